@@ -1,0 +1,31 @@
+"""Compile the Cython kernels. Everything else about the package is in pyproject.toml."""
+
+import os
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+# SURVAFT_CHECKED=1 builds with bounds checks, for hunting memory faults.
+CHECKED = os.environ.get("SURVAFT_CHECKED") == "1"
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-g" if CHECKED else "-g0"]
+
+setup(
+    ext_modules=cythonize(
+        [
+            Extension(f"survaft._kernels.{path.stem}", [path.as_posix()], extra_compile_args=FLAGS)
+            for path in sorted(Path("survaft/_kernels").glob("*.pyx"))
+        ],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count() or 1}},
+)

@@ -1,0 +1,3 @@
+# Used from Cython only.
+class ActiveSetQP:
+    def __init__(self, capacity: int) -> None: ...

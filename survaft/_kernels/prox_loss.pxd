@@ -1,0 +1,9 @@
+cdef class ProxLoss:
+    cdef readonly Py_ssize_t n
+    cdef const double[::1] weight
+    cdef Py_ssize_t n_tied
+    cdef Py_ssize_t[::1] tied_row
+    cdef double[::1] tied_share
+
+    cdef double evaluate(self, const double* resid) noexcept nogil
+    cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil

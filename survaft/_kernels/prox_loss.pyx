@@ -1,0 +1,52 @@
+"""What the augmented Lagrangian solver needs from a piecewise linear loss."""
+
+import numpy as np
+
+
+cdef class ProxLoss:
+    """A convex, piecewise linear function f of the residuals, with a cheap proximal operator.
+
+    A subclass implements two methods. ``evaluate`` returns f. ``envelope`` returns
+
+        min_z f(z) + sum_i weight_i (z_i - point_i)^2 / (2 step),
+
+    writes its gradient to ``dual``, and lists the rows that the minimizer holds at a kink, block
+    by block, in ``tied_row``. ``tied_share`` is a row's part in the weight of its block so far:
+    1 opens a block of rows tied to each other, and 0 marks a row tied to a constant. A loss uses
+    one kind or the other. The envelope's curvature is the scatter of these blocks over ``step``.
+
+    An instance keeps work space, so it serves one thread at a time.
+    """
+
+    def __init__(self, const double[::1] weight):
+        self.n = weight.shape[0]
+        self.weight = weight
+        self.n_tied = 0
+        self.tied_row = np.empty(self.n, dtype=np.intp)
+        self.tied_share = np.empty(self.n)
+
+    cdef double evaluate(self, const double* resid) noexcept nogil:
+        return 0
+
+    cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil:
+        return 0
+
+    def value(self, const double[::1] resid):
+        """The loss at these residuals."""
+        cdef double result
+        self.check_length(resid.shape[0])
+        with nogil:
+            result = self.evaluate(&resid[0])
+        return result
+
+    def prox(self, const double[::1] point, double step):
+        """The minimizer that defines the envelope."""
+        self.check_length(point.shape[0])
+        cdef double[::1] dual = np.empty(self.n)
+        with nogil:
+            self.envelope(&point[0], step, &dual[0])
+        return np.asarray(point) - step * np.asarray(dual) / np.asarray(self.weight)
+
+    def check_length(self, Py_ssize_t length):
+        if length != self.n:
+            raise ValueError(f"Expected {self.n} residuals, got {length}.")

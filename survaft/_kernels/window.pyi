@@ -1,0 +1,3 @@
+from survaft._typing import Floats, Ints
+
+def triangular_sums(position: Floats, stratum: Ints, values: Floats, width: float) -> Floats: ...

@@ -1,0 +1,101 @@
+"""Threads, interruption and progress bars."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_task = threading.local()
+_abandoned: dict[int, threading.Event] = {}
+_blas_lock = threading.Lock()
+_blas_users = 0
+_blas_limit: Any = None
+
+
+def checkpoint() -> None:
+    """Let Ctrl-C through, and stop a worker thread whose caller has given up."""
+    stop = getattr(_task, "stop", None)
+    if stop is not None and stop.is_set():
+        raise InterruptedError("The parallel run was abandoned.")
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Hold BLAS at one thread until the last overlapping fit ends.
+
+    The solvers' matrices are too small to gain from more, and a fixed count makes results the
+    same at any ``n_jobs``.
+    """
+    global _blas_users, _blas_limit
+    with _blas_lock:
+        if _blas_users == 0:
+            _blas_limit = _blas_controller().limit(limits=1, user_api="blas")
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if _blas_users == 0:
+                _blas_limit.restore_original_limits()
+
+
+def with_progress(
+    items: Iterable[Item], total: int, label: str, progress: bool | None
+) -> Iterable[Item]:
+    """Add a bar if asked, or by default for a long call at a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if progress is None else progress):
+        return items
+    from tqdm import tqdm
+
+    delay = 0 if progress else 1
+    return tqdm(items, total=total, desc=label, leave=False, delay=delay)
+
+
+def _run_task(function: Callable[[Item], Outcome], item: Item, run: int) -> Outcome:
+    outer = getattr(_task, "stop", None)
+    _task.stop = _abandoned.get(run)
+    try:
+        with single_blas_thread():
+            return function(item)
+    finally:
+        _task.stop = outer
+
+
+def parallel_map(
+    function: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None,
+    label: str,
+    progress: bool | None,
+) -> list[Outcome]:
+    """Apply a function through joblib, on threads unless the caller chose another backend."""
+    from joblib import Parallel, delayed
+
+    stop = threading.Event()
+    _abandoned[id(stop)] = stop
+    try:
+        outcomes = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")(
+            delayed(_run_task)(function, item, id(stop)) for item in items
+        )
+        return list(with_progress(outcomes, len(items), label, progress))
+    finally:
+        stop.set()
+        del _abandoned[id(stop)]

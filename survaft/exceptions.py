@@ -1,0 +1,36 @@
+"""The package's warnings. Bad input raises ``ValueError``."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = ["ConvergenceWarning", "InferenceWarning", "SurvaftWarning", "UnboundedEstimateWarning"]
+
+
+class SurvaftWarning(UserWarning):
+    """The base of every warning from this package."""
+
+
+class ConvergenceWarning(SurvaftWarning, sm_exceptions.ConvergenceWarning):
+    """A solver stopped short of its tolerance."""
+
+
+class UnboundedEstimateWarning(SurvaftWarning):
+    """The data put no limit on some coefficients, as when a factor level has no events."""
+
+
+class InferenceWarning(SurvaftWarning):
+    """Standard errors are missing or should not be trusted."""
+
+
+def warn(message: str, category: type[SurvaftWarning]) -> None:
+    """Warn, naming the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

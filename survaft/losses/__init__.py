@@ -1,0 +1,1 @@
+"""Functions of the residual vector. They know nothing of the design or of penalties."""
