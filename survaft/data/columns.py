@@ -1,0 +1,169 @@
+"""Reading frames and columns of any dtype as numbers, booleans or labels."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing, suggestion
+from survaft._typing import Bools, Floats
+
+_NUMBER_LIKE = re.compile(r"\s*[<>]?=?\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_DECIMAL = re.compile(r"\d[.,]\d")
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(data, "columns") or isinstance(data, Mapping)
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A pandas frame with text column names. The input is not changed."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif hasattr(data, "to_dict") and hasattr(data, "schema"):  # polars, without needing pyarrow
+        frame = pd.DataFrame({column: _from_polars(data[column]) for column in data.columns})
+    elif isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        frame = pd.DataFrame([data] if scalars else dict(data))
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        frame = pd.DataFrame(data)
+    else:
+        raise ValueError(
+            f"{name} must be a data frame or a dict of columns; got {type(data).__name__}."
+        )
+    if frame.columns.inferred_type != "string":
+        frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    levels = getattr(column.dtype, "categories", None)
+    if hasattr(levels, "to_list"):
+        return pd.Categorical(column.to_list(), categories=levels.to_list())
+    return column.to_numpy()
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str], where: str = "the data") -> None:
+    """Each name must belong to exactly one column."""
+    present = set(frame.columns)
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name not in present:
+            raise ValueError(
+                f"There is no column {name!r} in {where}.{suggestion(name, frame.columns)}"
+            )
+        if name in repeated:
+            raise ValueError(
+                f"More than one column of {where} is named {name!r}. Rename or drop all but one."
+            )
+
+
+def is_number_dtype(dtype: Any) -> bool:
+    return dtype.kind in "iuf"
+
+
+def plain_column(column: pd.Series) -> pd.Series:
+    """Turn nullable, Arrow and object columns of numbers or booleans into NumPy ones."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
+        return column
+    kind = pd.api.types.infer_dtype(column, skipna=True) if dtype.kind == "O" else None
+    complete = not column.isna().any()
+    if dtype.kind == "b" or kind == "boolean":
+        return column.astype(bool) if complete else column.astype(object)
+    if dtype.kind in "iu" and complete:
+        return column.astype(np.int64)  # so that a square cannot overflow a small integer type
+    if is_number_dtype(dtype) or kind in _NUMERIC_OBJECTS:
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        return pd.Series(values, index=column.index, name=column.name)
+    return column
+
+
+def as_numbers(column: pd.Series, name: str) -> Floats:
+    """The column as floats, or an error that shows what is not a number."""
+    column = plain_column(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = plain_column(column.astype(object))
+    if column.dtype.kind in "biuf":
+        return np.array(column, dtype=float)
+    text = column[pd.to_numeric(column.astype(str), errors="coerce").isna()]
+    shown = listing((text if len(text) else column).unique())
+    raise ValueError(
+        f"{name} must hold numbers, but has values such as {shown}. "
+        "Correct them, and convert the column with pd.to_numeric."
+    )
+
+
+def describe_rows(index: pd.Index, mask: Bools) -> str:
+    """'3 rows (index 4, 9, 11)'"""
+    count = int(np.count_nonzero(mask))
+    return f"{count} row{'s' if count != 1 else ''} (index {listing(index[mask])})"
+
+
+def per_row(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
+    """One value for each row of the frame, from a column name, an array or a Series."""
+    if isinstance(values, str):
+        require_columns(frame, [values])
+        return frame[values]
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if values.index.equals(frame.index):
+            return values
+        if values.index.is_unique and frame.index.isin(values.index).all():
+            return values.reindex(frame.index)
+        raise ValueError(
+            f"The index of {name} does not match that of the data. Align the two, or pass "
+            f"{name} as an array to match rows by position."
+        )
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    if not isinstance(values, (pd.api.extensions.ExtensionArray, list)):
+        values = np.asarray(values)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.ravel(values)
+    if np.shape(values) != (len(frame),):
+        raise ValueError(
+            f"{name} must have one value for each of the {len(frame)} rows; "
+            f"got shape {np.shape(values)}."
+        )
+    return pd.Series(values, index=frame.index)
+
+
+def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
+    """Refuse text that would silently become a factor nobody meant."""
+    keep = f"If it really is a factor, write C({name}) or give it the category dtype."
+    if not name.isidentifier():
+        keep = "If it really is a factor, give it the category dtype."
+    texts = [str(level) for level in levels]
+    numeric = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
+    decimals = sum(bool(_DECIMAL.search(text)) for text in numeric)
+    if len(numeric) > len(texts) / 2 and (len(numeric) > 10 or decimals > 2):
+        odd = [text for text in texts if not re.fullmatch(r"\s*[-+]?\d*\.?\d+\s*", text)]
+        raise ValueError(
+            f"{name!r} looks like numbers read as text, with values such as "
+            f"{listing(odd or texts)}. Correct them, and convert the column with pd.to_numeric. "
+            + keep
+        )
+    if len(levels) > 100 or (len(levels) > 10 and len(levels) > n_rows / 2):
+        raise ValueError(
+            f"{name!r} has {len(levels)} different values in {n_rows} rows ({listing(texts, 3)}), "
+            f"like an identifier. Leave it out of the model. {keep}"
+        )
+    spellings = defaultdict(list)
+    for text in texts:
+        spellings[" ".join(text.lower().split())].append(text)
+    for variants in spellings.values():
+        if len(variants) > 1:
+            raise ValueError(
+                f"{name!r} has levels that differ only in case, spaces or type: "
+                f"{listing(variants)}. Make them one, as with .str.strip().str.lower(). {keep}"
+            )

@@ -1,0 +1,172 @@
+"""The design matrix, and the state needed to build it again for new rows."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft._typing import Floats
+from survaft.data.columns import as_numbers, describe_rows, is_number_dtype
+from survaft.data.expression import Expression
+from survaft.data.factors import Factor
+from survaft.data.formula import Formula, Term
+
+_Product = list[tuple[str, Floats | None]]
+"""Factors to multiply, each with its contrast matrix if it is categorical."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names of a design's columns, and the run of columns that each term makes."""
+
+    names: list[str]
+    terms: dict[str, slice]
+
+
+class Design:
+    """Column names, factor levels, contrasts and spline knots, with no training rows.
+
+    Columns are named and ordered as by patsy with an intercept, which is then left out. Plain
+    numeric columns are copied as one block, and patsy only chooses the coding of the rest.
+    """
+
+    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+        numeric = {
+            name
+            for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
+            if is_number_dtype(dtype)
+        }
+        crossed = {name for term in formula.terms if len(term) > 1 for name in term}
+        plain = numeric - crossed - set(formula.expressions)
+        coded = [term for term in formula.terms if term[0] not in plain]
+        self.factors = {
+            name: Factor(formula.expressions.get(name) or Expression.of_column(name), frame)
+            for name in dict.fromkeys(name for term in coded for name in term)
+        }
+        codings = _choose_codings(coded, self.factors)
+
+        names: list[str] = []
+        terms: dict[str, slice] = {}
+        self._plain: dict[str, int] = {}
+        self._products: list[tuple[int, _Product]] = []
+        for term in self._in_patsy_order(formula.terms):
+            start = len(names)
+            if term in codings:
+                self._products += [(start + at, product) for at, product in codings[term][1]]
+                names += codings[term][0]
+            else:
+                self._plain[term[0]] = start
+                names.append(term[0])
+            terms[":".join(term)] = slice(start, len(names))
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        if repeated:
+            raise ValueError(f"Two columns of the design are named {listing(repeated)}. Rename one.")
+        self.columns = Columns(names, terms)
+        self.sources, self.required = source_columns(formula)
+
+    def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
+        """Purely categorical terms first, then by numeric factors as they appear, then by degree."""
+        categorical = {name for name, factor in self.factors.items() if factor.levels is not None}
+        buckets: dict[frozenset[str], int] = {frozenset(): 0}
+        keys = {
+            term: (buckets.setdefault(frozenset(term) - categorical, len(buckets)), len(term))
+            for term in terms
+        }
+        return sorted(terms, key=keys.__getitem__)
+
+    def build(self, frame: pd.DataFrame) -> Floats:
+        """The matrix of these rows, which must be complete."""
+        block = _number_block(frame, list(self._plain))
+        if not self._products:
+            matrix = block
+        else:
+            matrix = np.empty((len(frame), len(self.columns.names)))
+            matrix[:, list(self._plain.values())] = block
+        values = {name: factor.read(frame) for name, factor in self.factors.items()}
+        for start, product in self._products:
+            part = np.ones((len(frame), 1))
+            for name, contrast in product:
+                coded = values[name] if contrast is None else contrast[values[name].astype(np.intp)]
+                with np.errstate(invalid="ignore"):
+                    # Earlier factors vary fastest, as in patsy.
+                    part = (coded[:, :, None] * part[:, None, :]).reshape(len(frame), -1)
+            matrix[:, start : start + part.shape[1]] = part
+        bad = ~np.isfinite(matrix)
+        if bad.any():
+            first = int(np.argmax(bad.any(axis=0)))
+            raise ValueError(
+                f"{self.columns.names[first]!r} is infinite or undefined in "
+                f"{describe_rows(frame.index, bad[:, first])}. Correct or drop these rows, or "
+                "change the transformation."
+            )
+        return matrix
+
+    def check_row_wise(self) -> None:
+        for name, factor in self.factors.items():
+            if not factor.row_wise:
+                raise ValueError(
+                    f"{name} depends on the other rows, so it would mean something else on new "
+                    "data. Use center(), standardize() or fixed cut points, and fit again."
+                )
+
+
+def source_columns(formula: Formula) -> tuple[list[str], list[str]]:
+    """The columns that the terms read, and those of them that a row cannot do without."""
+    sources: dict[str, bool] = {}
+    for term in formula.terms:
+        for name in term:
+            expression = formula.expressions.get(name)
+            needed = expression is None or not expression.handles_missing
+            for column in expression.columns if expression else [name]:
+                sources[column] = needed or sources.get(column, False)
+    return list(sources), [column for column, needed in sources.items() if needed]
+
+
+def _number_block(frame: pd.DataFrame, names: list[str]) -> Floats:
+    block = frame[names]
+    if all(is_number_dtype(dtype) for dtype in set(block.dtypes)):
+        return np.array(block.to_numpy(dtype=float), order="C")
+    return np.column_stack([as_numbers(block[name], repr(name)) for name in names])
+
+
+def _choose_codings(
+    terms: list[Term], factors: dict[str, Factor]
+) -> dict[Term, tuple[list[str], list[tuple[int, _Product]]]]:
+    """Each term's column names and products, as patsy codes them beside an intercept."""
+    if not terms:
+        return {}
+    import patsy
+
+    lookups, stand_ins = {}, {}
+    for name, factor in factors.items():
+        if factor.levels is None:
+            lookups[name] = patsy.LookupFactor(name)
+            stand_ins[name] = np.zeros((1, factor.width))
+        else:
+            contrast: Any = factor.contrast
+            if len(factor.levels) == 1:  # keep a constant column, so that it is reported as one
+                contrast = patsy.ContrastMatrix(np.zeros((1, 1)), [f"[{factor.levels[0]}]"])
+            lookups[name] = patsy.LookupFactor(name, True, contrast, factor.levels)
+            stand_ins[name] = np.array([None])
+            stand_ins[name][0] = factor.levels[0]
+    wanted = {term: patsy.Term([lookups[name] for name in term]) for term in terms}
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [[patsy.INTERCEPT, *wanted.values()]], lambda: iter([stand_ins]), eval_env=0
+        )
+    except (patsy.PatsyError, ValueError) as error:
+        raise ValueError(f"Cannot code the factors of the formula: {error}") from error
+    codings = {}
+    for term, patsy_term in wanted.items():
+        products, at = [], 0
+        for part in info.term_codings[patsy_term]:
+            contrasts = {f: c.matrix for f, c in part.contrast_matrices.items()}
+            products.append((at, [(f.name(), contrasts.get(f)) for f in part.factors]))
+            at += part.num_columns
+        codings[term] = (info.column_names[info.term_slices[patsy_term]], products)
+    return codings

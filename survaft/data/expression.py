@@ -1,0 +1,191 @@
+"""The Python expressions inside a formula, kept in a form that can be pickled and run again."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import importlib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import suggestion
+from survaft.data.columns import plain_column
+
+_MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_ABSENT = object()
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """What ``C(data, contrast, levels)`` returns inside a formula."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+class _Remembered:
+    """A patsy stateful transform, such as a spline, that learns on its first call."""
+
+    def __init__(self, transform: Any) -> None:
+        self.transform = transform
+        self.learnt = False
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not self.learnt:
+            self.transform.memorize_chunk(*args, **kwargs)
+            self.transform.memorize_finish()
+            self.learnt = True
+        return self.transform.transform(*args, **kwargs)
+
+
+@dataclass(frozen=True)
+class _Module:
+    name: str
+
+
+class Expression:
+    """One factor of a formula, with its names resolved to columns and to the caller's objects."""
+
+    def __init__(self, code: str, columns: Collection[str], scope: Mapping[str, Any]) -> None:
+        self.code = code
+        try:
+            tree = ast.parse(code.strip(), mode="eval")
+        except SyntaxError as error:
+            raise ValueError(
+                f"Cannot read {code!r} in the formula. Quote an unusual column name as Q('name')."
+            ) from error
+        binder = _Binder(tree, columns, scope)
+        self._source = ast.unparse(binder.visit(tree))
+        self._aliases, self._objects = binder.aliases, binder.objects
+        self.column = next((c for c, a in self._aliases.items() if a == self._source), None)
+        """The column's name, if the expression is nothing more than a column."""
+        words = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
+        self.handles_missing = bool(words & _MISSING_AWARE)
+
+    @classmethod
+    def of_column(cls, name: str) -> Expression:
+        expression = cls(f"Q({name!r})", [name], {})
+        expression.code = name
+        return expression
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._aliases)
+
+    def evaluate(self, frame: pd.DataFrame) -> Any:
+        namespace = {
+            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
+            for name, value in self._objects.items()
+        }
+        for column, alias in self._aliases.items():
+            namespace[alias] = plain_column(frame[column]).reset_index(drop=True).copy()
+        try:
+            with np.errstate(all="ignore"):  # the caller reports bad values, with their rows
+                return eval(self._source, namespace)
+        except MemoryError:
+            raise
+        except Exception as error:
+            text = [c for c, alias in self._aliases.items() if namespace[alias].dtype.kind == "O"]
+            hint = f" (The column {text[0]!r} holds text or categories.)" if text else ""
+            raise ValueError(f"Cannot evaluate {self.code} in the formula: {error}{hint}") from error
+
+
+class _Binder(ast.NodeTransformer):
+    """Replaces columns and stateful transforms by aliases, so that `C(C)` or `np.log(np)` work."""
+
+    def __init__(self, tree: ast.AST, columns: Collection[str], scope: Mapping[str, Any]) -> None:
+        self.known, self.scope = columns, scope
+        self.aliases: dict[str, str] = {}
+        self.objects: dict[str, Any] = {}
+        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+        self.local |= {
+            node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+        }
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.local:
+            return node
+        if node.id in self.known:
+            return self._column(node.id)
+        return self._object(self._lookup(node.id))
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if ast.unparse(node) in self.known:
+            return self._column(ast.unparse(node))
+        if isinstance(node.value, ast.Name) and node.value.id not in self.local:
+            owner = self._find(node.value.id)
+            is_column = node.value.id in self.known
+            if isinstance(owner, ModuleType) and (hasattr(owner, node.attr) or not is_column):
+                return ast.Attribute(self._object(owner), node.attr, ast.Load())
+            if owner is _ABSENT and not is_column:
+                self._lookup(ast.unparse(node))
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = ast.unparse(node.func)
+        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            quoted = str(node.args[0].value)
+            if quoted in self.known:
+                return self._column(quoted)
+            return self._object(self._lookup(quoted))
+        function = self._function(name)
+        if function is _ABSENT:
+            return self.generic_visit(node)
+        if hasattr(function, "__patsy_stateful_transform__"):
+            function = _Remembered(function.__patsy_stateful_transform__())
+        node.func = ast.Constant(None)
+        self.generic_visit(node)
+        node.func = self._object(function)
+        return node
+
+    def _function(self, name: str) -> Any:
+        """What a called name means. A column or variable that shares it cannot be called."""
+        import patsy.builtins
+
+        head, _, rest = name.partition(".")
+        function = self._find(head)
+        if rest:
+            # Of dotted names, only patsy's own need special treatment.
+            function = getattr(function, rest, None) if function is patsy else _ABSENT
+        elif head in self.local:
+            return _ABSENT
+        elif not callable(function):
+            function = self._default(name)
+            if function is _ABSENT:
+                raise ValueError(f"The formula calls {name}(), but there is no such function.")
+        return Categorical if function is patsy.builtins.C else function
+
+    def _default(self, name: str) -> Any:
+        import patsy.builtins
+
+        if name in patsy.builtins.__all__:
+            return getattr(patsy.builtins, name)
+        return {"np": np, "pd": pd}.get(name, getattr(builtins, name, _ABSENT))
+
+    def _find(self, name: str) -> Any:
+        return self.scope[name] if name in self.scope else self._default(name)
+
+    def _lookup(self, name: str) -> Any:
+        value = self._find(name)
+        if value is _ABSENT:
+            raise ValueError(
+                f"The formula names {name!r}, which is not a column of the data."
+                + suggestion(name, self.known)
+            )
+        return value
+
+    def _column(self, name: str) -> ast.Name:
+        return ast.Name(self.aliases.setdefault(name, f"_column{len(self.aliases)}"), ast.Load())
+
+    def _object(self, value: Any) -> ast.Name:
+        alias = f"_object{len(self.objects)}"
+        self.objects[alias] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+        return ast.Name(alias, ast.Load())

@@ -1,0 +1,94 @@
+"""One factor of the design: its values as numbers, or as codes of its levels."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft._typing import Floats, Ints
+from survaft.data.columns import as_numbers, check_text_levels, describe_rows, plain_column
+from survaft.data.expression import Categorical, Expression
+
+
+class Factor:
+    """Learns its levels or width from the training rows, and reads any rows the same way."""
+
+    def __init__(self, expression: Expression, frame: pd.DataFrame) -> None:
+        self.expression, self.name = expression, expression.code
+        self.levels: list[Any] | None = None
+        self.contrast: Any = None
+        self.width = 1
+        value = expression.evaluate(frame)
+        data = self._as_rows(value, frame)
+        if isinstance(data, np.ndarray):
+            self.width = data.shape[1]
+        elif isinstance(value, Categorical):
+            self.contrast = value.contrast
+            self.levels = _levels(data) if value.levels is None else list(value.levels)
+        elif data.dtype.kind in "mM":
+            raise ValueError(
+                f"{self.name!r} holds dates or durations. Turn it into a number, such as days "
+                "since a fixed date, or leave it out."
+            )
+        elif data.dtype.kind == "b":
+            self.levels = [False, True]
+        elif data.dtype.kind not in "iuf":
+            self.levels = _levels(data)
+            if not isinstance(data.dtype, pd.CategoricalDtype):
+                check_text_levels(self.name, self.levels, len(frame))
+        self.row_wise = expression.column is not None or self._is_row_wise(frame)
+
+    def read(self, frame: pd.DataFrame) -> Floats | Ints:
+        """A matrix of numbers, or a vector of level codes."""
+        data = self._as_rows(self.expression.evaluate(frame), frame)
+        if self.levels is None:
+            if not isinstance(data, np.ndarray):
+                data = as_numbers(data, repr(self.name))[:, None]
+            return data
+        labels = pd.Series(data).astype(object)
+        codes = labels.map({level: code for code, level in enumerate(self.levels)})
+        unseen = codes.isna().to_numpy()
+        if unseen.any():
+            raise ValueError(
+                f"{self.name!r} has the level {listing(labels[unseen].unique())} in "
+                f"{describe_rows(frame.index, unseen)}, but the model knows only "
+                f"{listing(self.levels, 10)}. Recode or drop these rows."
+            )
+        return codes.to_numpy(dtype=np.intp)
+
+    def _as_rows(self, value: Any, frame: pd.DataFrame) -> pd.Series | Floats:
+        data = value.data if isinstance(value, Categorical) else value
+        if np.ndim(data) not in (1, 2) or len(data) != len(frame):
+            raise ValueError(
+                f"{self.name} must give one value for each of the {len(frame)} rows in use; "
+                f"got shape {np.shape(data)}. Put every variable in the data frame."
+            )
+        if np.ndim(data) == 2:
+            return np.asarray(data, dtype=float)
+        return plain_column(pd.Series(data))
+
+    def _is_row_wise(self, frame: pd.DataFrame) -> bool:
+        """Whether a row's value is the same in other company, unlike `x - x.mean()`."""
+        whole = self.read(frame)
+        rows = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")[: len(frame) // 3 + 1]
+        with suppress(ValueError):
+            part = self.read(frame[self.expression.columns].iloc[rows])
+            return part.shape == whole[rows].shape and np.allclose(
+                part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True
+            )
+        return False
+
+
+def _levels(data: pd.Series) -> list[Any]:
+    """The levels that occur, in the order of the categories or else sorted."""
+    if isinstance(data.dtype, pd.CategoricalDtype):
+        return list(data.cat.remove_unused_categories().cat.categories.tolist())
+    levels = data.dropna().unique().tolist()
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=str)

@@ -1,0 +1,74 @@
+"""Validation of survival times, event indicators and weights."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft._typing import Bools, Floats
+from survaft.data.columns import as_numbers, describe_rows, plain_column
+
+
+def read_response(
+    time: pd.Series, event: pd.Series, time_name: str, event_name: str
+) -> tuple[Floats, Bools, str | None]:
+    """Times, event indicators, and the unit if the times came with one."""
+    if _is_indicator(time) and not _is_indicator(event):
+        raise ValueError(
+            f"The time {time_name!r} holds only 0 and 1, and the event {event_name!r} does not. "
+            "They look swapped: the time comes first, as in Surv(time, event)."
+        )
+    times, unit = _read_times(time, time_name)
+    return times, _read_events(event, event_name), unit
+
+
+def _is_indicator(column: pd.Series) -> bool:
+    return bool(plain_column(column).isin([0, 1, False, True]).all())
+
+
+def _read_times(time: pd.Series, name: str) -> tuple[Floats, str | None]:
+    kind = pd.api.types.infer_dtype(time)
+    if time.dtype.kind == "M" or kind in ("date", "datetime"):
+        raise ValueError(
+            f"The time {name!r} holds dates, and the model needs durations. "
+            "Subtract the date at which follow-up started."
+        )
+    unit = None
+    if time.dtype.kind == "m" or kind == "timedelta":
+        time, unit = time.astype("timedelta64[us]") / pd.Timedelta(days=1), "days"
+    times = as_numbers(time, f"The time {name!r}")
+    for bad, fault, remedy in [
+        (np.isinf(times), "infinite", "Give a censored subject its last time under observation."),
+        (times < 0, "negative", "Correct or drop these rows."),
+        (times == 0, "zero", "Drop these rows, or give them a small time such as half a unit."),
+    ]:
+        if bad.any():
+            raise ValueError(
+                f"The time {name!r} is {fault} in {describe_rows(time.index, bad)}. The model "
+                f"takes logarithms, so times must be positive and finite. {remedy}"
+            )
+    return times, unit
+
+
+def _read_events(event: pd.Series, name: str) -> Bools:
+    event = plain_column(event)
+    if _is_indicator(event):
+        return np.array(event.astype(object) == 1, dtype=bool)
+    values = sorted(event.unique(), key=str)
+    raise ValueError(
+        f"The event {name!r} must be 0/1 or boolean, with 1 for an observed event, but has the "
+        f"values {listing(values)}. Say which one is the event, as in "
+        f"`{name} == {listing(values[-1:])}`."
+    )
+
+
+def read_weights(weights: pd.Series) -> Floats:
+    values = as_numbers(weights, "weights")
+    bad = np.isinf(values) | (values < 0)
+    if bad.any():
+        raise ValueError(
+            f"weights are negative or infinite in {describe_rows(weights.index, bad)}. "
+            "Sampling weights must be finite and at least zero."
+        )
+    return values

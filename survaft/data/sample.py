@@ -1,0 +1,53 @@
+"""The validated arrays that estimators work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from survaft._typing import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete rows with finite values and positive weights. Labels are integer codes."""
+
+    log_time: Floats
+    event: Bools
+    exog: Floats
+    weights: Floats
+    cluster: Ints | None = None
+    strata: Ints | None = None
+
+    def __len__(self) -> int:
+        return len(self.event)
+
+    @property
+    def n_events(self) -> int:
+        return int(np.count_nonzero(self.event))
+
+    @property
+    def shares(self) -> Floats:
+        """The weights, scaled to sum to one."""
+        return self.weights / self.weights.sum()
+
+    @property
+    def units(self) -> Ints:
+        """Each row's independent unit, numbered from zero: its cluster, or itself."""
+        if self.cluster is None:
+            return np.arange(len(self))
+        return np.unique(self.cluster, return_inverse=True)[1]
+
+    def take(self, rows: Ints) -> Sample:
+        return Sample(
+            self.log_time[rows],
+            self.event[rows],
+            self.exog[rows],
+            self.weights[rows],
+            None if self.cluster is None else self.cluster[rows],
+            None if self.strata is None else self.strata[rows],
+        )
+
+    def with_columns(self, columns: Ints | Bools) -> Sample:
+        return replace(self, exog=self.exog[:, columns])
