@@ -1,0 +1,1 @@
+"""Standard errors, and checks that an estimate is identified."""

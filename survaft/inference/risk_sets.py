@@ -1,0 +1,57 @@
+"""Sums over the risk sets of residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+
+
+class RiskSets:
+    """A sample's rows in order of stratum and residual. All arrays here are in that order.
+
+    An exact fit ties some residuals up to rounding. They are made equal, so that results do not
+    depend on which way the rounding fell.
+    """
+
+    def __init__(self, sample: Sample, resid: Floats) -> None:
+        n = len(resid)
+        if sample.strata is None:
+            self.order, self.stratum = np.argsort(resid), np.zeros(n, dtype=np.intp)
+        else:
+            self.order = np.lexsort((resid, sample.strata))
+            self.stratum = sample.strata[self.order]
+        resid = resid[self.order]
+        self.event, self.weights = sample.event[self.order], sample.shares[self.order]
+        new_stratum = np.concatenate([[True], np.diff(self.stratum) != 0])
+        new_value = new_stratum.copy()
+        new_value[1:] |= np.diff(resid) > 1e-10 * np.ptp(resid)
+        self.tie_start, self.tie_stop = _runs(new_value)
+        self.stratum_start, self.stratum_stop = _runs(new_stratum)
+        self.resid = resid[self.tie_start]
+        self.at_risk = np.maximum(self.sum_from(self.weights), self.weights)
+
+    def sum_from(self, values: Floats) -> Floats:
+        """For each row, the sum over its stratum's rows with a residual at least as large."""
+        totals = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values[::-1], axis=0, out=totals[-2::-1])
+        return totals[self.tie_start] - totals[self.stratum_stop]
+
+    def sum_until(self, values: Floats, *, strict: bool = False) -> Floats:
+        """For each row, the sum over its stratum's rows with a smaller, or equal, residual."""
+        totals = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values, axis=0, out=totals[1:])
+        return totals[self.tie_start if strict else self.tie_stop] - totals[self.stratum_start]
+
+    def unsort(self, values: Floats) -> Floats:
+        out = np.empty_like(values)
+        out[self.order] = values
+        return out
+
+
+def _runs(is_start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each position, where its run starts and stops."""
+    edges = np.append(np.flatnonzero(is_start), len(is_start))
+    run = np.cumsum(is_start) - 1
+    return edges[run], edges[run + 1]

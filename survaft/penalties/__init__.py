@@ -1,0 +1,1 @@
+"""Penalties. They know nothing of losses."""

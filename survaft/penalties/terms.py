@@ -1,0 +1,101 @@
+"""The convex form that solvers see in place of a penalty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from survaft._kernels.penalty import PenaltyKernel
+from survaft._typing import Bools, Floats, Ints
+
+
+def _no_members() -> Ints:
+    return np.zeros(0, dtype=np.intp)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """P(b) = sum_j l1_j |b_j| + sum_j l2_j b_j^2 / 2 + sum_g group_weight_g ||b_g||.
+
+    Group g is ``members[starts[g]:starts[g + 1]]``. Its weight is positive, and its columns have
+    no l2 term. An infinite weight holds a column or group at zero.
+    """
+
+    l1: Floats
+    l2: Floats
+    members: Ints = field(default_factory=_no_members)
+    starts: Ints = field(default_factory=lambda: np.zeros(1, dtype=np.intp))
+    group_weight: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def none(cls, n_columns: int) -> Terms:
+        return cls(np.zeros(n_columns), np.zeros(n_columns))
+
+    def kernel(self) -> PenaltyKernel:
+        return PenaltyKernel(self.l1, self.l2, self.members, self.starts, self.group_weight)
+
+    def value(self, coef: Floats) -> float:
+        return self.kernel().value(coef)
+
+    def times(self, alpha: float) -> Terms:
+        """alpha P, for a positive alpha."""
+        return Terms(
+            alpha * self.l1, alpha * self.l2, self.members, self.starts, alpha * self.group_weight
+        )
+
+    @property
+    def sparse(self) -> Bools:
+        """The columns that a large enough multiple of P sets to zero."""
+        mask = self.l1 > 0
+        mask[self.members] = True
+        return mask
+
+    @property
+    def unpenalized(self) -> Bools:
+        return ~self.sparse & (self.l2 == 0)
+
+    def norm_part(self) -> Terms:
+        """P without its squares."""
+        return Terms(self.l1, np.zeros_like(self.l2), self.members, self.starts, self.group_weight)
+
+    def whole_groups(self, mask: Bools) -> Bools:
+        """Widen a choice of columns to the groups that it touches."""
+        if not len(self.members):
+            return mask
+        touched = np.logical_or.reduceat(mask[self.members], self.starts[:-1])
+        mask = mask.copy()
+        mask[self.members] = np.repeat(touched, np.diff(self.starts))
+        return mask
+
+    def restrict(self, columns: Ints) -> Terms:
+        """The penalty on these columns, with all others at zero."""
+        if not len(self.members):
+            return Terms(self.l1[columns], self.l2[columns])
+        position = np.full(len(self.l1), -1, dtype=np.intp)
+        position[columns] = np.arange(len(columns))
+        members = position[self.members]
+        sizes = np.add.reduceat(members >= 0, self.starts[:-1], dtype=np.intp)
+        starts = np.concatenate([[0], np.cumsum(sizes[sizes > 0])]).astype(np.intp)
+        return Terms(
+            self.l1[columns],
+            self.l2[columns],
+            members[members >= 0],
+            starts,
+            self.group_weight[sizes > 0],
+        )
+
+    def common_scale(self, scale: Floats) -> Floats:
+        """Give the columns of each group one scale, so that its norm stays a plain norm."""
+        if not len(self.members):
+            return scale
+        sizes = np.diff(self.starts)
+        shared = np.sqrt(np.add.reduceat(scale[self.members] ** 2, self.starts[:-1]) / sizes)
+        scale = scale.copy()
+        scale[self.members] = np.repeat(shared, sizes)
+        return scale
+
+    def in_units(self, unit: Floats) -> Terms:
+        """The function c -> P(unit c), for a unit that is constant within groups."""
+        group_weight = self.group_weight * unit[self.members[self.starts[:-1]]]
+        return Terms(self.l1 * unit, self.l2 * unit**2, self.members, self.starts, group_weight)
