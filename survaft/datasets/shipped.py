@@ -1,0 +1,56 @@
+"""Public data sets that ship with the package. SOURCES.md, beside them, gives credit and terms."""
+
+from __future__ import annotations
+
+from importlib import resources
+
+import pandas as pd
+
+
+def _read(name: str, levels: dict[str, list[str]]) -> pd.DataFrame:
+    with resources.files(__package__).joinpath(name).open("rb") as file:
+        frame = pd.read_csv(file)
+    return frame.astype({column: pd.CategoricalDtype(each) for column, each in levels.items()})
+
+
+def load_pbc() -> pd.DataFrame:
+    """The Mayo Clinic study of primary biliary cholangitis: 418 patients.
+
+    The columns are those of ``survival::pbc`` in R. ``time`` is in days, and ``status`` is 0 for
+    censored, 1 for transplant and 2 for death. The last 106 patients were not in the trial, and
+    lack many measurements.
+
+    From the R package survival, by Terry Therneau and others, under the LGPL (2 or later).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.datasets.load_pbc().shape
+    (418, 20)
+    """
+    return _read("pbc.csv", {"sex": ["m", "f"]})
+
+
+def load_nki70() -> pd.DataFrame:
+    """Metastasis-free survival of 144 node-positive breast cancer patients, with 70 genes.
+
+    The columns are ``time``, ``event`` (metastasis or death), ``diam`` (tumour diameter),
+    ``nodes`` (affected lymph nodes), ``er`` (oestrogen receptor), ``grade``, ``age``, and the
+    expression of 70 genes.
+
+    From van de Vijver et al. (2002) at the Netherlands Cancer Institute, by way of the R package
+    penalized (GPL 2 or later) and SurvSet (GPL 3).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.datasets.load_nki70().shape
+    (144, 77)
+    """
+    levels = {
+        "diam": ["<=2cm", ">2cm"],
+        "nodes": ["1-3", ">=4"],
+        "er": ["Negative", "Positive"],
+        "grade": ["Well diff", "Intermediate", "Poorly diff"],
+    }
+    return _read("nki70.csv", levels)
