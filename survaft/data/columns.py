@@ -45,7 +45,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    levels = getattr(column.dtype, "categories", None)
+    levels: Any = getattr(column.dtype, "categories", None)
     if hasattr(levels, "to_list"):
         return pd.Categorical(column.to_list(), categories=levels.to_list())
     return column.to_numpy()
@@ -108,6 +108,13 @@ def describe_rows(index: pd.Index, mask: Bools) -> str:
     return f"{count} row{'s' if count != 1 else ''} (index {listing(index[mask])})"
 
 
+def as_array(values: Any) -> np.ndarray:
+    """A NumPy array, with NaN for any masked entries."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float).filled(np.nan)
+    return np.asarray(values)
+
+
 def per_row(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
     """One value for each row of the frame, from a column name, an array or a Series."""
     if isinstance(values, str):
@@ -124,10 +131,8 @@ def per_row(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
             f"The index of {name} does not match that of the data. Align the two, or pass "
             f"{name} as an array to match rows by position."
         )
-    if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
     if not isinstance(values, (pd.api.extensions.ExtensionArray, list)):
-        values = np.asarray(values)
+        values = as_array(values)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.ravel(values)
     if np.shape(values) != (len(frame),):

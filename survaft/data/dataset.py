@@ -12,7 +12,14 @@ import pandas as pd
 
 from survaft._checks import check_choice, listing
 from survaft._typing import Bools, Floats, Ints
-from survaft.data.columns import as_frame, describe_rows, is_frame, per_row, require_columns
+from survaft.data.columns import (
+    as_array,
+    as_frame,
+    describe_rows,
+    is_frame,
+    per_row,
+    require_columns,
+)
 from survaft.data.design import Design, source_columns
 from survaft.data.expression import Expression
 from survaft.data.formula import Formula, parse_formula
@@ -77,6 +84,29 @@ class Dataset:
     def index(self) -> pd.Index:
         return self.input_index[self.rows]
 
+    def read_like(self, newdata: Any) -> Sample:
+        """The complete rows of another frame with the same columns, response included."""
+        schema = self.schema
+        frame, keep, exog = schema.new_rows(newdata)
+        time = schema.time or Expression.of_column("time")
+        event = schema.event if schema.time else Expression.of_column("event")
+        options = {name: column for name, column in schema.row_options.items() if column}
+        if "strata" in schema.row_options and "strata" not in options:
+            raise ValueError("To score new data, give strata as a column name, not an array.")
+        options = {n: c for n, c in options.items() if n == "strata" or c in frame.columns}
+        needed = [*time.columns, *(event.columns if event else ()), *options.values()]
+        require_columns(frame, needed, "the new data")
+        usable = ~frame[needed].isna().to_numpy().any(axis=1)
+        weights = np.ones(len(frame))
+        if "weights" in options:
+            weights[usable] = read_weights(frame[options["weights"]][usable])
+        usable &= keep & (weights > 0)
+        if not usable.any():
+            raise ValueError("The new data have no complete rows.")
+        times, events, _ = evaluate_response(time, event, frame[usable])
+        labels = {name: frame[column][usable] for name, column in options.items()}
+        return Sample(np.log(times), events, exog[usable[keep]], weights[usable], **_codes(labels))
+
     def align(self, values: Any, name: str) -> pd.Series:
         """Values given for all the input's rows, or for the sample's, cut to the sample's."""
         if not isinstance(values, pd.Series) and np.shape(values) == (len(self.input_index),):
@@ -86,9 +116,7 @@ class Dataset:
         return per_row(values, pd.DataFrame(index=self.index), name)
 
 
-def read_dataset(
-    time: Any, event: Any, exog: Any, *, missing: str, **row_options: Any
-) -> Dataset:
+def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_options: Any) -> Dataset:
     """Validate a model's input, with one mask of missing values for every array."""
     check_choice("missing", missing, ["drop", "raise"])
     row_options = {name: value for name, value in row_options.items() if value is not None}
@@ -98,7 +126,9 @@ def read_dataset(
         frame = _with_callers_vectors(as_frame(exog.data), exog)
         own = set(as_frame(exog.data).columns)
         formula = parse_formula(
-            exog.formula, list(frame.columns), exog.scope,
+            exog.formula,
+            list(frame.columns),
+            exog.scope,
             not_in_dot={*named, *(set(frame.columns) - own)},
         )
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
@@ -137,22 +167,31 @@ def read_dataset(
     design = Design(formula, used)
     if not design.columns.names:
         raise ValueError("The model has no covariates. Give it at least one.")
-    codes = {
-        name: pd.factorize(given[name], sort=given[name].dtype != object)[0].astype(np.intp)
-        for name in ("cluster", "strata")
-        if name in given
-    }
-    sample = Sample(np.log(times), events, design.build(used), weights[rows], **codes)
+    sample = Sample(np.log(times), events, design.build(used), weights[rows], **_codes(given))
     options = {
         name: value if isinstance(value, str) else None for name, value in row_options.items()
     }
     schema = Schema(
-        design, text, formula.response_name, formula.time, formula.event, unit,
-        formula.drops_intercept, options,
+        design,
+        text,
+        formula.response_name,
+        formula.time,
+        formula.event,
+        unit,
+        formula.drops_intercept,
+        options,
     )
     return Dataset(
         sample, schema, frame.index, rows, int(incomplete.sum()), int(keep.sum()) - len(rows)
     )
+
+
+def _codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
+    return {
+        name: pd.factorize(given[name])[0].astype(np.intp)
+        for name in ("cluster", "strata")
+        if name in given
+    }
 
 
 def evaluate_response(
@@ -248,11 +287,13 @@ def _exog_frame(exog: Any, like: Any) -> pd.DataFrame:
 def _array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
     if hasattr(exog, "toarray"):
         raise ValueError("Sparse matrices are not supported. Convert with .toarray().")
-    array = exog.astype(float).filled(np.nan) if np.ma.isMaskedArray(exog) else np.asarray(exog)
+    array = as_array(exog)
     if array.ndim == 1:
         array = array[None, :] if names and len(names) > 1 else array[:, None]
     if array.ndim != 2 or (names and array.shape[1] != len(names)):
         wanted = f"{len(names)} columns" if names else "a column for each covariate"
         raise ValueError(f"Expected a matrix with {wanted}; got shape {array.shape}.")
     names = names or [f"x{j + 1}" for j in range(array.shape[1])]
-    return pd.DataFrame(array.astype(float) if array.dtype == bool else array, None, names, copy=False)
+    return pd.DataFrame(
+        array.astype(float) if array.dtype == bool else array, None, names, copy=False
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,12 +64,14 @@ class Design:
             terms[":".join(term)] = slice(start, len(names))
         repeated = [name for name, count in Counter(names).items() if count > 1]
         if repeated:
-            raise ValueError(f"Two columns of the design are named {listing(repeated)}. Rename one.")
+            raise ValueError(
+                f"Two columns of the design are named {listing(repeated)}. Rename one."
+            )
         self.columns = Columns(names, terms)
         self.sources, self.required = source_columns(formula)
 
     def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
-        """Purely categorical terms first, then by numeric factors as they appear, then by degree."""
+        """Categorical terms first, then by numeric factors as they appear, then by degree."""
         categorical = {name for name, factor in self.factors.items() if factor.levels is not None}
         buckets: dict[frozenset[str], int] = {frozenset(): 0}
         keys = {
@@ -140,20 +141,18 @@ def _choose_codings(
     """Each term's column names and products, as patsy codes them beside an intercept."""
     if not terms:
         return {}
-    import patsy
+    import patsy.builtins
 
-    lookups, stand_ins = {}, {}
+    lookups = {name: patsy.LookupFactor(name) for name in factors}
+    stand_ins = {}
     for name, factor in factors.items():
         if factor.levels is None:
-            lookups[name] = patsy.LookupFactor(name)
             stand_ins[name] = np.zeros((1, factor.width))
         else:
-            contrast: Any = factor.contrast
+            contrast, factor.contrast = factor.contrast, None  # it cannot be pickled
             if len(factor.levels) == 1:  # keep a constant column, so that it is reported as one
                 contrast = patsy.ContrastMatrix(np.zeros((1, 1)), [f"[{factor.levels[0]}]"])
-            lookups[name] = patsy.LookupFactor(name, True, contrast, factor.levels)
-            stand_ins[name] = np.array([None])
-            stand_ins[name][0] = factor.levels[0]
+            stand_ins[name] = patsy.builtins.C(factor.levels[:1], contrast, factor.levels)
     wanted = {term: patsy.Term([lookups[name] for name in term]) for term in terms}
     try:
         (info,) = patsy.design_matrix_builders(

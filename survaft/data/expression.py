@@ -36,6 +36,14 @@ class _Remembered:
         self.transform = transform
         self.learnt = False
 
+    # patsy's objects refuse to be pickled, but what they have learnt is plain numbers.
+    def __getstate__(self) -> tuple[type, dict[str, Any]]:
+        return type(self.transform), vars(self.transform)
+
+    def __setstate__(self, state: tuple[type, dict[str, Any]]) -> None:
+        self.transform, self.learnt = state[0](), True
+        vars(self.transform).update(state[1])
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.learnt:
             self.transform.memorize_chunk(*args, **kwargs)
@@ -93,7 +101,9 @@ class Expression:
         except Exception as error:
             text = [c for c, alias in self._aliases.items() if namespace[alias].dtype.kind == "O"]
             hint = f" (The column {text[0]!r} holds text or categories.)" if text else ""
-            raise ValueError(f"Cannot evaluate {self.code} in the formula: {error}{hint}") from error
+            raise ValueError(
+                f"Cannot evaluate {self.code} in the formula: {error}{hint}"
+            ) from error
 
 
 class _Binder(ast.NodeTransformer):

@@ -130,9 +130,8 @@ def check_weights(values: Any, count: int, option: str, each: str) -> Floats:
             f"{weights.size}. A dict by name may list only some."
         )
     if not (weights >= 0).all():
-        raise ValueError(
-            f"The penalty's {option} must be at least zero; got {listing(weights[~(weights >= 0)])}."
-        )
+        bad = listing(weights[~(weights >= 0)])
+        raise ValueError(f"The penalty's {option} must be at least zero; got {bad}.")
     return weights
 
 

@@ -90,4 +90,4 @@ class ElasticNet(Penalty, name="elastic_net"):
 
     def bind(self, columns: Columns) -> BoundPenalty:
         l1 = mix(self.l1_ratio, self._column_weights(columns))
-        return BoundPenalty(Terms(l1, (1.0 - self.l1_ratio) * self._penalized(columns)))
+        return BoundPenalty(Terms(l1, np.where(self._penalized(columns), 1.0 - self.l1_ratio, 0.0)))

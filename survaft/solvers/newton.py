@@ -82,7 +82,7 @@ class NewtonProblem:
             else:
                 dual = self._origin.dual.copy()
             score = dual @ self.design
-            bound = max(penalty.bound(dual @ self.response, score, coef, self.spread), 0.0)
+            bound = max(penalty.bound(float(dual @ self.response), score, coef, self.spread), 0.0)
             gap = max(objective - bound, 0.0) / max(objective, self._floor)
             levels = penalty.levels(score)
             if gap <= tol or (complete and not (levels[~chosen] > 1).any()):
@@ -93,7 +93,7 @@ class NewtonProblem:
 def _grow(chosen: Bools, levels: Floats, terms: Terms) -> tuple[Bools, bool]:
     """Add the columns nearest to entering, and say whether every violator found room."""
     waiting = np.flatnonzero((levels > NEARLY_ACTIVE) & ~chosen)
-    room = max(2 * np.count_nonzero(chosen), 50)
+    room = max(2 * int(chosen.sum()), 50)
     complete = True
     if len(waiting) > room:
         waiting = waiting[np.argsort(-levels[waiting], kind="stable")]

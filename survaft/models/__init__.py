@@ -1,0 +1,1 @@
+"""The four verbs once, then one short file a model."""

@@ -1,0 +1,1 @@
+"""What the verbs return. Results refer to their model, but never import one."""

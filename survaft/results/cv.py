@@ -1,0 +1,117 @@
+"""The results of cross-validation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from survaft.results.estimate import sample_facts
+from survaft.results.fit import FitResults
+from survaft.results.path import PathResults
+from survaft.results.summary import Summary, number
+from survaft.selection.criteria import Criterion
+from survaft.selection.cross_validation import Curve
+
+
+class CVResults:
+    """Held-out scores along one or more paths, and the fits that they choose.
+
+    Attributes
+    ----------
+    scores : DataFrame
+        Columns ``mean``, ``se`` and ``n_selected``, indexed by alpha. When a list of penalties was
+        tuned, the index is (position in the list, alpha).
+    penalty, path
+        The penalty with the best score, and its path on all rows. ``paths`` has every penalty's.
+    alpha_min : float
+        The alpha with the best score.
+    alpha_1se : float
+        The largest alpha on the same path that scores within one standard error of the best.
+    converged : bool
+        Whether every fit, in every fold, converged.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> cv = sa.rank_aft("Surv(time, event) ~ .", sa.datasets.load_nki70()).fit_cv(seed=0)
+    >>> cv.alpha_1se >= cv.alpha_min == cv.best.alpha
+    True
+    """
+
+    def __init__(
+        self, paths: list[PathResults], curves: list[Curve], criterion: Criterion, scheme: str
+    ) -> None:
+        self.paths, self._curves, self._scheme = paths, curves, scheme
+        self._label = criterion.label
+        self._sign = -1.0 if criterion.greater_is_better else 1.0
+        frames = [
+            pd.DataFrame(
+                {"mean": curve.mean, "se": curve.error, "n_selected": path.n_selected},
+                index=pd.Index(path.alphas, name="alpha"),
+            )
+            for path, curve in zip(paths, curves, strict=True)
+        ]
+        self.scores = frames[0]
+        if len(frames) > 1:
+            self.scores = pd.concat(frames, keys=range(len(frames)), names=["penalty"])
+        self._winner = int(np.argmin([np.nanmin(self._sign * curve.mean) for curve in curves]))
+        self.path = paths[self._winner]
+        self.model, self.penalty = self.path.model, self.path.penalty
+        self.alpha_min, self.alpha_1se = map(float, self.path.alphas[self._choices(self._winner)])
+        self.converged = all(path.converged.all() for path in paths) and not any(
+            curve.n_unconverged for curve in curves
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self.model.title}: {self.penalty!r} cross-validated, alpha {self.alpha_min:.4g}>"
+
+    def _choices(self, candidate: int) -> list[int]:
+        curve = self._curves[candidate]
+        loss = self._sign * curve.mean
+        best = int(np.nanargmin(loss))
+        return [best, int(np.argmax(loss <= loss[best] + curve.error[best]))]
+
+    @cached_property
+    def best(self) -> FitResults:
+        """The fit on all rows at ``alpha_min``."""
+        return self.path.at(self.alpha_min)
+
+    @cached_property
+    def best_1se(self) -> FitResults:
+        """The fit on all rows at ``alpha_1se``."""
+        return self.path.at(self.alpha_1se)
+
+    def summary(self) -> Summary:
+        """The best and one-standard-error choices, and the best of each other penalty."""
+        best, simple = self._choices(self._winner)
+        rows = [("best", self._winner, best), ("one standard error", self._winner, simple)]
+        rows += [
+            (f"best of {path.penalty!r}", candidate, self._choices(candidate)[0])
+            for candidate, path in enumerate(self.paths)
+            if candidate != self._winner
+        ]
+        table = pd.DataFrame(
+            [
+                [
+                    f"{self.paths[candidate].alphas[at]:.4g}",
+                    number(self._curves[candidate].mean[at]),
+                    number(self._curves[candidate].error[at]),
+                    str(self.paths[candidate].n_selected[at]),
+                ]
+                for _, candidate, at in rows
+            ],
+            index=[label for label, _, _ in rows],
+            columns=["alpha", "score", "std err", "selected"],
+        )
+        facts = sample_facts(self.model.data) | {
+            "Penalty": repr(self.penalty),
+            "Criterion": self._label,
+            "Validation": self._scheme,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        notes = [f"{'Lower' if self._sign > 0 else 'Higher'} scores are better."]
+        if 0 < best == len(self.path.alphas) - 1:
+            notes.append("The best alpha is the smallest tried: a lower alpha_min_ratio may help.")
+        return Summary(f"{self.model.title}: cross-validation", facts, table, notes)

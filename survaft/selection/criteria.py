@@ -1,0 +1,84 @@
+"""Scores of held-out predictions, with standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.inference.risk_sets import RiskSets
+from survaft.losses.gehan import GehanLoss
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Rows that a path did not see, and its predicted log times: a column an alpha."""
+
+    sample: Sample
+    predicted: Floats
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """A score of one set of predictions, and how folds are combined.
+
+    ``measure`` returns the score and each row's influence on it. A pooled criterion is measured
+    once on all folds' predictions; otherwise it is averaged over folds.
+    """
+
+    label: str
+    measure: Callable[[Sample, Floats], tuple[float, Floats]]
+    pooled: bool
+    greater_is_better: bool = False
+
+    def check_folds(self, folds: list[Sample]) -> None:
+        if self.pooled:
+            folds = [_concatenate(folds)]
+        if any(len(fold) < 2 or not fold.n_events for fold in folds):
+            raise ValueError(
+                f"The {self.label} needs an event and two rows in every set that it scores. "
+                "Use fewer folds, or the default criterion."
+            )
+
+    def score(self, folds: list[HeldOut]) -> tuple[Floats, Floats]:
+        """The score at each alpha, and its standard error."""
+        if self.pooled or len(folds) == 1:
+            sample = _concatenate([fold.sample for fold in folds])
+            units = sample.units
+            scores, errors = [], []
+            for predicted in np.vstack([fold.predicted for fold in folds]).T:
+                score, influence = self.measure(sample, predicted)
+                scores.append(score)
+                errors.append(np.linalg.norm(np.bincount(units, influence)))
+            return np.array(scores), np.array(errors)
+        each = np.array([[self.measure(f.sample, p)[0] for p in f.predicted.T] for f in folds])
+        return each.mean(axis=0), each.std(axis=0, ddof=1) / np.sqrt(len(folds))
+
+
+def without_exog(sample: Sample) -> Sample:
+    return replace(sample, exog=np.empty((len(sample), 0)))
+
+
+def _concatenate(samples: list[Sample]) -> Sample:
+    parts = {name: [vars(sample)[name] for sample in samples] for name in vars(samples[0])}
+    return replace(
+        samples[0], **{name: np.concatenate(v) for name, v in parts.items() if v[0] is not None}
+    )
+
+
+def gehan_loss(sample: Sample, predicted: Floats) -> tuple[float, Floats]:
+    resid = sample.log_time - predicted
+    resid -= resid.mean()
+    loss = GehanLoss(sample.event, sample.shares, sample.strata).value(resid)
+    sets = RiskSets(sample, resid)
+    e, w, a = sets.resid, sets.weights, sets.weights * sets.event
+    as_event = a * (sets.sum_from(w * e) - e * sets.at_risk)
+    at_risk = w * (e * sets.sum_until(a) - sets.sum_until(a * e))
+    return loss, sets.unsort(as_event + at_risk - 2 * w * loss)
+
+
+LINEAR_PREDICTOR = Criterion("cross-validated linear-predictor score", gehan_loss, pooled=True)
+GEHAN = Criterion("per-fold Gehan loss", gehan_loss, pooled=False)

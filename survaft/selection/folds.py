@@ -1,0 +1,115 @@
+"""Splits of a sample into rows to fit and rows to score."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_count
+from survaft._typing import Ints
+from survaft.data.dataset import Dataset
+from survaft.data.sample import Sample
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows to fit, and either the rows to score or a separate validation sample."""
+
+    train: Ints
+    test: Ints | Sample
+
+    def held_out(self, sample: Sample) -> Sample:
+        return self.test if isinstance(self.test, Sample) else sample.take(self.test)
+
+
+def make_splits(
+    cv: Any, data: Dataset, repeats: int, rng: np.random.Generator
+) -> list[list[Split]]:
+    """The splits of each repeat. Within a repeat, no row is scored twice."""
+    sample = data.sample
+    check_count("repeats", repeats)
+    if isinstance(cv, Integral):
+        n_folds = check_count("cv", cv, 2)
+        _check_fold_count(n_folds, sample)
+        rounds = [_from_labels(stratified_labels(sample, n_folds, rng)) for _ in range(repeats)]
+    elif repeats > 1:
+        raise ValueError("repeats needs random folds: give cv as a number of folds.")
+    elif isinstance(cv, str):
+        if cv != "loo":
+            raise ValueError(
+                f"cv must be a number of folds, 'loo', fold labels, a splitter or a validation "
+                f"frame; got {cv!r}."
+            )
+        rounds = [_from_labels(sample.units)]
+    elif hasattr(cv, "columns"):
+        rounds = [[Split(np.arange(len(sample)), data.read_like(cv))]]
+    elif hasattr(cv, "split"):
+        groups = {} if sample.cluster is None else {"groups": sample.cluster}
+        rounds = _into_rounds(cv.split(sample.exog, sample.event.astype(int), **groups))
+    else:
+        labels = pd.factorize(data.align(cv, "cv"))[0]
+        if labels.min() < 0 or labels.max() < 1:
+            raise ValueError("Fold labels must have no missing values, and at least two folds.")
+        rounds = [_from_labels(labels)]
+    for split in (split for splits in rounds for split in splits):
+        _check_split(split, sample)
+    return rounds
+
+
+def stratified_labels(sample: Sample, n_folds: int, rng: np.random.Generator) -> Ints:
+    """Deal whole clusters to folds in turn, those with the most events first."""
+    units = sample.units
+    events = np.bincount(units, sample.event)
+    shuffled = rng.permutation(len(events))
+    dealt = shuffled[np.argsort(-events[shuffled], kind="stable")]
+    fold = np.empty(len(events), dtype=np.intp)
+    fold[dealt] = np.arange(len(events)) % n_folds
+    return fold[units]
+
+
+def _check_fold_count(n_folds: int, sample: Sample) -> None:
+    events = np.bincount(sample.units, sample.event)
+    what = "events" if sample.cluster is None else "clusters with events"
+    if n_folds > np.count_nonzero(events) and n_folds != len(events):
+        raise ValueError(
+            f"{np.count_nonzero(events)} {what} are too few for {n_folds} folds. "
+            "Use fewer folds, or cv='loo'."
+        )
+
+
+def _from_labels(labels: Ints) -> list[Split]:
+    return [
+        Split(np.flatnonzero(labels != fold), np.flatnonzero(labels == fold))
+        for fold in range(labels.max() + 1)
+    ]
+
+
+def _into_rounds(pairs: Any) -> list[list[Split]]:
+    rounds: list[list[Split]] = [[]]
+    seen: set[int] = set()
+    for train, test in pairs:
+        if not seen.isdisjoint(test):
+            rounds.append([])
+            seen.clear()
+        seen.update(test)
+        rounds[-1].append(Split(np.asarray(train, dtype=np.intp), np.asarray(test, dtype=np.intp)))
+    return rounds
+
+
+def _check_split(split: Split, sample: Sample) -> None:
+    if len(split.train) < 2 or not sample.event[split.train].any():
+        raise ValueError(
+            "One fold holds all the events, which leaves none to fit. Spread the events over "
+            "the folds; at least two are needed."
+        )
+    if sample.cluster is None or isinstance(split.test, Sample):
+        return
+    if np.isin(sample.cluster[split.test], sample.cluster[split.train]).any():
+        raise ValueError(
+            "These folds split a cluster, so its rows would be used to predict each other. "
+            "Keep each cluster in one fold, or give cv as a number."
+        )
