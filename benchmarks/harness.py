@@ -1,0 +1,91 @@
+"""Timing, data and peers for the benchmarks. Import it first: it sets BLAS to one thread."""
+
+from __future__ import annotations
+
+import os
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import json
+import platform
+import shutil
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+HERE = Path(__file__).parent
+
+
+def timed(call: Callable[[], Any], budget: float = 3.0, most: int = 25) -> tuple[float, Any]:
+    """The median time of as many runs as fit in the budget, and the last result."""
+    times: list[float] = []
+    while not times or (sum(times) < budget and len(times) < most):
+        start = time.perf_counter()
+        result = call()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times)), result
+
+
+@cache
+def r_version(package: str) -> str | None:
+    """The version of an R package, or None if R or the package is missing."""
+    if shutil.which("Rscript") is None:
+        return None
+    command = ["Rscript", "-e", f"cat(format(packageVersion('{package}')))"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    return done.stdout if done.returncode == 0 else None
+
+
+def run_r(task: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
+    """Run a function of peers.R on a frame whose first columns are time and event."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder)
+        frame.to_numpy(dtype=float).T.tofile(path / "data")
+        (path / "in.json").write_text(json.dumps({"rows": len(frame), "options": options}))
+        subprocess.run(["Rscript", HERE / "peers.R", task, folder], check=True)
+        return json.loads((path / "out.json").read_text())
+
+
+def survset(name: str, *, factors: bool = False) -> pd.DataFrame:
+    """A SurvSet data set's rows with a positive time: time, event, and its numeric columns."""
+    from SurvSet.data import SurvLoader
+
+    frame = SurvLoader().load_dataset(name)["df"]
+    columns = frame.filter(regex="^(num|fac)_" if factors else "^num_").columns
+    return frame.loc[frame["time"] > 0, ["time", "event", *columns]]
+
+
+def survset_names(min_numeric: int = 0) -> list[str]:
+    """The SurvSet data sets with one row a subject and more numeric columns than this."""
+    from SurvSet.data import SurvLoader
+
+    index = SurvLoader().df_ds
+    return sorted(index["ds"][~index["is_td"] & (index["n_num"] > min_numeric)], key=str.lower)
+
+
+def print_environment(r_packages: Iterable[str] = ()) -> None:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    print(f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores, one BLAS thread")
+    versions = [f"Python {platform.python_version()}"]
+    for package in ("survaft", "numpy", "scipy", "pandas", "statsmodels"):
+        versions.append(f"{package} {metadata.version(package)}")
+    for package in r_packages:
+        versions.append(f"{package} (R) {r_version(package) or 'is not installed'}")
+    print(", ".join(versions), end="\n\n", flush=True)
+
+
+def print_row(*cells: Any, header: bool = False) -> None:
+    """A row of a Markdown table."""
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |")
+    print("|---" * len(cells) + "|\n" if header else "", end="", flush=True)
