@@ -1,0 +1,377 @@
+"""The exact lasso path of the Gehan loss: a parametric simplex method on ordered ties.
+
+A vertex is an ordering of the residuals into tied clusters, with as many ties as active columns.
+There the multiplier u is linear in alpha. Alpha falls until an inactive column reaches its bound,
+or the top of some cluster reaches its share F of the loss. The column enters or the cluster
+splits, and b moves until two clusters meet or a coefficient reaches zero.
+
+The caller jitters the response, so every pivot moves b a positive distance and no basis can
+recur. Each basis is solved afresh, on the true response too, so errors do not pile up.
+"""
+
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memcpy
+from scipy.linalg.cython_lapack cimport dgetrf, dgetrs
+
+from .blas cimport add_scaled, dot
+from .sorting cimport Entry, sort_descending
+
+import numpy as np
+
+ENTRY = np.dtype([("key", np.float64), ("row", np.intp)], align=True)
+
+
+cdef class Vertex:
+    """``columns`` is the design transposed. ``order`` lists rows by stratum, then falling response.
+
+    ``l1`` is read at every call, so the caller may change it where the basis stays optimal.
+    """
+
+    cdef const double[:, ::1] columns
+    cdef const double[::1] response, jittered, weight, event_weight, l1
+    cdef const Py_ssize_t[::1] stratum
+    cdef Py_ssize_t n, p
+    cdef double tolerance
+    # The basis. joined[i] ties position i of the order to the one before it.
+    cdef Py_ssize_t[::1] order, active, tie_row, tie_root
+    cdef char[::1] joined, is_active
+    cdef double[::1] sign, lu
+    cdef int[::1] pivots
+    cdef readonly int size
+    # Its solution: u = base + alpha slope.
+    cdef double[::1] coef, true_coef, resid, base, slope, above, remaining, rhs, move, rate
+    # Columns that may be near their bound, and the point at which the others were last priced.
+    cdef Py_ssize_t[::1] candidates
+    cdef Py_ssize_t n_candidates
+    cdef double[::1] norm, slack, priced_dual
+    cdef double priced_alpha, margin, margin_rate
+    # The next pivot: a column, or the cluster [split_start, split_stop) and its top rows.
+    cdef Py_ssize_t entering, split_start, split_stop
+    cdef double entering_sign
+    cdef char[::1] on_top
+    cdef Entry[::1] items, spare
+    cdef public double alpha
+
+    def __init__(self, columns, response, jittered, weight, event_weight, stratum, order, l1):
+        self.columns, self.response, self.jittered = columns, response, jittered
+        self.weight, self.event_weight, self.stratum, self.l1 = weight, event_weight, stratum, l1
+        self.p, self.n = columns.shape
+        cdef Py_ssize_t most = min(self.n, self.p) + 1
+        self.order, self.size, self.alpha = order.copy(), 0, INFINITY
+        self.tolerance = 1e-11 / self.n
+        self.active, self.tie_row, self.tie_root = np.empty((3, most), dtype=np.intp)
+        self.joined, self.on_top = np.zeros((2, self.n + 1), dtype=np.byte)
+        self.is_active = np.zeros(self.p, dtype=np.byte)
+        self.sign, self.coef, self.true_coef, self.move = np.empty((4, most))
+        self.lu, self.rhs = np.empty(most * most), np.empty(2 * most)
+        self.pivots = np.empty(most, dtype=np.intc)
+        self.resid, self.base, self.slope, self.rate = np.empty((4, self.n))
+        self.above, self.remaining, self.priced_dual = np.zeros((3, self.n))
+        self.candidates, self.slack = np.empty(self.p, dtype=np.intp), np.empty(self.p)
+        self.norm = np.sqrt(np.einsum("ij,ij->i", columns, columns))
+        self.items, self.spare = np.empty((2, self.n), dtype=ENTRY)
+        self.forget_prices()
+
+    def forget_prices(self):
+        """Call this after changing ``l1``."""
+        self.n_candidates, self.margin = 0, -INFINITY
+
+    def descend(self, double floor):
+        """Lower ``alpha`` as far as this vertex is optimal. False if that is down to ``floor``."""
+        cdef double best = floor
+        with nogil:
+            self.solve_basis()
+            self.entering = self.split_start = -1
+            best = self.price(best, self.n_candidates, &self.candidates[0])
+            best = self.check_clusters(best)
+            if not self.others_are_safe(best):
+                best = self.price(best, self.p, NULL)
+                self.choose_candidates(best)
+        self.alpha = best
+        return self.entering >= 0 or self.split_start >= 0
+
+    def solution(self):
+        """Active columns, their coefficients and the residuals, and u'y at the present alpha."""
+        cdef Py_ssize_t a
+        cdef double[::1] resid = np.array(self.response)
+        for a in range(self.size):
+            add_scaled(self.n, -self.true_coef[a], &self.columns[self.active[a], 0], &resid[0])
+        cdef double bound = dot(self.n, &self.base[0], &self.response[0])
+        bound += self.alpha * dot(self.n, &self.slope[0], &self.response[0])
+        return (
+            np.array(self.active[:self.size]), np.array(self.true_coef[:self.size]),
+            np.asarray(resid), bound,
+        )
+
+    def pivot(self):
+        """Move to the next vertex."""
+        with nogil:
+            self.set_direction()
+            self.move_to_next()
+
+    cdef void solve(self, char* transpose, int count, double* rhs) noexcept nogil:
+        cdef int info
+        if self.size:
+            dgetrs(
+                transpose, &self.size, &count, &self.lu[0], &self.size, &self.pivots[0], rhs,
+                &self.size, &info,
+            )
+
+    cdef int solve_basis(self) except -1 nogil:
+        cdef Py_ssize_t i, t = 0, a, row, root = 0, stop = 0, k = self.size
+        cdef double above = 0, remaining = 0, own
+        cdef const double* column
+        cdef int info = 0
+        # A cluster's first row takes its whole share of F; the ties' multipliers then spread it.
+        for i in range(self.n):
+            row = self.order[i]
+            if i == stop:
+                above = remaining = 0
+                while stop < self.n and self.stratum[self.order[stop]] == self.stratum[row]:
+                    remaining += self.event_weight[self.order[stop]]
+                    stop += 1
+            self.above[i], self.remaining[i] = above, remaining
+            self.base[row] = self.slope[row] = 0
+            if self.joined[i]:
+                self.tie_row[t], self.tie_root[t] = row, root
+                t += 1
+            else:
+                root = row
+            own = self.event_weight[row]
+            remaining -= own
+            self.base[root] += self.weight[row] * remaining - own * above
+            above += self.weight[row]
+        for a in range(k):
+            column = &self.columns[self.active[a], 0]
+            for t in range(k):
+                self.lu[a * k + t] = column[self.tie_row[t]] - column[self.tie_root[t]]
+            self.rhs[a] = -dot(self.n, column, &self.base[0])
+            self.rhs[k + a] = self.sign[a] * self.l1[self.active[a]]
+        if k:
+            dgetrf(&self.size, &self.size, &self.lu[0], &self.size, &self.pivots[0], &info)
+        if info:
+            raise ArithmeticError("The basis is singular.")
+        self.solve("T", 2, &self.rhs[0])
+        for t in range(k):
+            row, root = self.tie_row[t], self.tie_root[t]
+            self.base[row], self.slope[row] = self.rhs[t], self.rhs[k + t]
+            self.base[root] -= self.rhs[t]
+            self.slope[root] -= self.rhs[k + t]
+            self.coef[t] = self.jittered[row] - self.jittered[root]
+            self.true_coef[t] = self.response[row] - self.response[root]
+        self.solve("N", 1, &self.coef[0])
+        self.solve("N", 1, &self.true_coef[0])
+        memcpy(&self.resid[0], &self.jittered[0], self.n * sizeof(double))
+        for a in range(k):
+            add_scaled(self.n, -self.coef[a], &self.columns[self.active[a], 0], &self.resid[0])
+        return 0
+
+    cdef double price(self, double best, Py_ssize_t count, const Py_ssize_t* among) noexcept nogil:
+        """Raise ``best`` to the largest alpha at which one of these columns reaches its bound."""
+        cdef Py_ssize_t i, j
+        cdef double base, slope, side
+        for i in range(count):
+            j = i if among == NULL else among[i]
+            if self.is_active[j] or self.l1[j] == INFINITY:
+                continue
+            base = dot(self.n, &self.columns[j, 0], &self.base[0])
+            slope = dot(self.n, &self.columns[j, 0], &self.slope[0])
+            side = 1 if base + best * slope > 0 else -1
+            base, slope = side * base, self.l1[j] - side * slope
+            if base - best * slope > self.tolerance * self.n and slope > 0 and best < self.alpha:
+                best = min(base / slope, self.alpha)
+                self.entering, self.entering_sign, self.split_start = j, side, -1
+        return best
+
+    cdef bint others_are_safe(self, double alpha) noexcept nogil:
+        """|x'u| has moved by at most ||x|| ||u - priced u||: is every non-candidate still in?"""
+        cdef Py_ssize_t i
+        cdef double total = 0, gap
+        for i in range(self.n):
+            gap = self.base[i] + alpha * self.slope[i] - self.priced_dual[i]
+            total += gap * gap
+        return sqrt(total) + (self.priced_alpha - alpha) * self.margin_rate < self.margin
+
+    cdef void choose_candidates(self, double alpha) noexcept nogil:
+        cdef Py_ssize_t i, j, wanted = 2 * self.size + 50
+        cdef double low = 0, high = 0
+        self.priced_alpha = alpha
+        for i in range(self.n):
+            self.priced_dual[i] = self.base[i] + alpha * self.slope[i]
+        for j in range(self.p):
+            self.slack[j] = INFINITY
+            if self.l1[j] < INFINITY:
+                self.slack[j] = alpha * self.l1[j]
+                self.slack[j] -= fabs(dot(self.n, &self.columns[j, 0], &self.priced_dual[0]))
+                self.slack[j] /= self.norm[j]
+                high = max(high, self.slack[j])
+        for _ in range(25):  # bisect for the slack that admits the wanted number
+            self.margin, i = (low + high) / 2, 0
+            for j in range(self.p):
+                i += self.slack[j] <= self.margin
+            low, high = (self.margin, high) if i < wanted else (low, self.margin)
+        self.n_candidates, self.margin, self.margin_rate = 0, INFINITY, 0
+        for j in range(self.p):
+            if self.slack[j] <= high or self.is_active[j]:
+                self.candidates[self.n_candidates] = j
+                self.n_candidates += 1
+            elif self.l1[j] < INFINITY:
+                self.margin = min(self.margin, self.slack[j])
+                self.margin_rate = max(self.margin_rate, self.l1[j] / self.norm[j])
+
+    cdef double check_clusters(self, double best) noexcept nogil:
+        """Raise ``best`` to the largest alpha at which a cluster splits (Dinkelbach)."""
+        cdef Py_ssize_t start = 0, stop
+        cdef double root
+        while start < self.n:
+            stop = start + 1
+            while self.joined[stop]:
+                stop += 1
+            while stop - start > 1 and best < self.alpha:
+                root = self.worst_top(start, stop, best)
+                if root <= best:
+                    break
+                best = min(root, self.alpha)
+            start = stop
+        return best
+
+    cdef double worst_top(self, Py_ssize_t start, Py_ssize_t stop, double alpha) noexcept nogil:
+        """Find the rows whose u most exceeds F at alpha, and return where the two are equal."""
+        cdef Entry* items = &self.items[0]
+        cdef Py_ssize_t i, row, a = 0, b, m = stop - start, n_events, best_a = 0, best_b = 0
+        cdef double excess = 0, best = self.tolerance, w, slope = 0
+        cdef double above = self.above[start], left = self.remaining[start]
+        b = m
+        for i in range(start, stop):
+            row = self.order[i]
+            w = (self.base[row] + alpha * self.slope[row]) / self.weight[row]
+            if self.event_weight[row] > 0:
+                items[a] = Entry(w, row)
+                a += 1
+            else:
+                b -= 1
+                items[b] = Entry(w, row)
+        n_events = a
+        sort_descending(items, n_events, &self.spare[0])
+        sort_descending(items + n_events, m - n_events, &self.spare[0])
+        b = n_events
+        for a in range(n_events + 1):
+            while b < m and items[b].key > left:
+                excess += self.weight[items[b].row] * (items[b].key - left)
+                above += self.weight[items[b].row]
+                b += 1
+            if excess > best and (a < n_events or b < m):
+                best, best_a, best_b = excess, a, b
+            if a < n_events:
+                w = self.weight[items[a].row]
+                left -= w
+                excess += w * (items[a].key - left + above)
+                above += w
+        if best_b == 0:
+            return alpha
+        # Censored rows do not hold each other, so they leave one at a time: the worst first.
+        if best_a == 0:
+            best_b, row = n_events + 1, items[n_events].row
+            best = self.weight[row] * (items[n_events].key - self.remaining[start])
+        elif best_a == n_events:
+            best_b, row = m - 1, items[m - 1].row
+            best = self.weight[row] * (left - items[m - 1].key)
+        for i in range(m):
+            if i < best_a or n_events <= i < best_b:
+                slope += self.slope[items[i].row]
+        if slope >= 0 or alpha - best / slope <= alpha:
+            return alpha
+        for i in range(m):
+            self.on_top[items[i].row] = i < best_a or n_events <= i < best_b
+        self.split_start, self.split_stop, self.entering = start, stop, -1
+        return alpha - best / slope
+
+    cdef void set_direction(self) noexcept nogil:
+        """Release the chosen constraint, and find the rates of change of b and the residuals."""
+        cdef Py_ssize_t i, t, a, row, top, bottom = 0, k = self.size
+        cdef const double* column
+        if self.entering >= 0:
+            column = &self.columns[self.entering, 0]
+            for t in range(k):
+                self.move[t] = column[self.tie_root[t]] - column[self.tie_row[t]]
+                self.move[t] *= self.entering_sign
+            self.solve("N", 1, &self.move[0])
+            self.active[k], self.is_active[self.entering] = self.entering, True
+            self.sign[k] = self.move[k] = self.entering_sign
+            self.coef[k] = 0
+            self.size += 1
+        else:
+            row = self.order[self.split_start]
+            for t in range(k):
+                self.move[t] = 0
+                if self.tie_root[t] == row:
+                    self.move[t] = self.on_top[row] - self.on_top[self.tie_row[t]]
+            self.solve("N", 1, &self.move[0])
+            top = self.split_start
+            for i in range(self.split_start, self.split_stop):
+                row = self.order[i]
+                if self.on_top[row]:
+                    self.order[top] = row
+                    top += 1
+                else:
+                    self.items[bottom].row = row
+                    bottom += 1
+            for i in range(bottom):
+                self.order[top + i] = self.items[i].row
+            self.joined[top] = False
+        for i in range(self.n):
+            self.rate[i] = 0
+        for a in range(self.size):
+            add_scaled(self.n, -self.move[a], &self.columns[self.active[a], 0], &self.rate[0])
+
+    cdef int move_to_next(self) except -1 nogil:
+        """The ratio test. Only neighbours in the order, one with an event, can meet."""
+        cdef Py_ssize_t a, i, row, start = 0, stop, upper = -1, free_from = 0
+        cdef Py_ssize_t leaving = -1, mover = -1, target = -1, tie = -1
+        cdef double best = INFINITY, tiny = 0
+        cdef bint has_event
+        for a in range(self.size):
+            tiny = max(tiny, 1e-10 * fabs(self.move[a]))
+        while start < self.n:
+            row = self.order[start]
+            if start and self.stratum[row] != self.stratum[self.order[start - 1]]:
+                upper, free_from = -1, start
+            stop, has_event = start + 1, self.event_weight[row] > 0
+            while self.joined[stop]:
+                has_event = has_event or self.event_weight[self.order[stop]] > 0
+                stop += 1
+            if not has_event:
+                if upper >= 0 and self.meets_sooner(upper, row, tiny, &best):
+                    mover, target, tie = start, free_from, free_from
+            else:
+                if upper >= 0 and free_from == start and self.meets_sooner(upper, row, tiny, &best):
+                    mover, target, tie = start, start, start
+                for i in range(free_from, start):
+                    if self.meets_sooner(self.order[i], row, tiny, &best):
+                        mover, target, tie = i, start - 1, start
+                upper, free_from = row, stop
+            start = stop
+        for a in range(self.size):
+            if self.l1[self.active[a]] > 0 and self.sign[a] * self.move[a] < -tiny:
+                if -self.coef[a] / self.move[a] < best:
+                    best, leaving = -self.coef[a] / self.move[a], a
+        if leaving >= 0:
+            self.is_active[self.active[leaving]] = False
+            self.size -= 1
+            self.active[leaving], self.sign[leaving] = self.active[self.size], self.sign[self.size]
+        elif mover >= 0:
+            self.order[mover], self.order[target] = self.order[target], self.order[mover]
+            self.joined[tie] = True
+        else:
+            raise ArithmeticError("Nothing stops the edge.")
+        return 0
+
+    cdef inline bint meets_sooner(
+        self, Py_ssize_t upper, Py_ssize_t lower, double tiny, double* best
+    ) noexcept nogil:
+        cdef double closing = self.rate[lower] - self.rate[upper]
+        cdef double distance = self.resid[upper] - self.resid[lower]
+        if closing > tiny and distance < best[0] * closing:
+            best[0] = distance / closing
+            return True
+        return False

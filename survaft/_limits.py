@@ -1,0 +1,65 @@
+"""Limits on the size of a call, which the user can raise."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(slots=True)
+class Limits:
+    """Calls that would exceed these by their size alone are refused before they start.
+
+    Attributes
+    ----------
+    memory_gb : float or None
+        Working memory for one call. None means 80% of what the machine, its container and the
+        process's limit allow.
+    operations : float
+        Arithmetic for one call. The default, 1e13, is about an hour on one core.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.limits.operations
+    10000000000000.0
+    """
+
+    memory_gb: float | None = None
+    operations: float = 1e13
+
+
+limits = Limits()
+
+
+def _memory_on_offer() -> float:
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int((Path("/sys/fs/cgroup") / name).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return 0.8 * min((size for size in sizes if size > 0), default=16e9)
+
+
+def check_size(what: str, remedy: str, *, n_bytes: float = 0, operations: float = 0) -> None:
+    """Refuse work that is too large, naming the limit."""
+    allowed = limits.memory_gb
+    if allowed is None:
+        allowed = _memory_on_offer() / 1e9 if n_bytes > 5e7 else 0.05
+    if n_bytes > 1e9 * allowed:
+        raise ValueError(
+            f"{what} would need about {n_bytes / 1e9:.3g} GB of memory, and the limit is "
+            f"{allowed:.3g} GB. {remedy}, or raise survaft.limits.memory_gb."
+        )
+    if operations > limits.operations:
+        raise ValueError(
+            f"{what} would take about {operations:.1e} operations, and the limit is "
+            f"{limits.operations:.1e}. {remedy}, or raise survaft.limits.operations."
+        )
