@@ -1,6 +1,7 @@
 """Semiparametric accelerated failure time regression, plain and penalized."""
 
 from survaft import datasets
+from survaft._limits import limits
 from survaft.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
@@ -8,12 +9,17 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
 )
 from survaft.models.rank import RankAFT, rank_aft
+from survaft.penalties.adaptive import AdaptiveLasso
+from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MCP",
+    "SCAD",
+    "AdaptiveLasso",
     "ConvergenceWarning",
     "ElasticNet",
     "GroupLasso",
@@ -25,5 +31,6 @@ __all__ = [
     "SurvaftWarning",
     "UnboundedEstimateWarning",
     "datasets",
+    "limits",
     "rank_aft",
 ]

@@ -111,7 +111,7 @@ def describe_rows(index: pd.Index, mask: Bools) -> str:
 def as_array(values: Any) -> np.ndarray:
     """A NumPy array, with NaN for any masked entries."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
 
 

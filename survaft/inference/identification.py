@@ -47,6 +47,15 @@ def check_identified(sample: Sample, names: list[str]) -> Bools:
     return _unbounded(design, sample.event, strata)
 
 
+def is_identified(sample: Sample) -> bool:
+    """Whether a plain fit on all the columns has a unique, finite answer."""
+    p = sample.exog.shape[1]
+    try:
+        return p == 0 or not check_identified(sample, [""] * p).any()
+    except ValueError:
+        return False
+
+
 def _means(design: Floats, strata: Ints, weights: Floats) -> Floats:
     totals = np.maximum(np.bincount(strata, weights), 1)
     return np.column_stack([np.bincount(strata, weights * x) / totals for x in design.T])

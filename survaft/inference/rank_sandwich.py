@@ -1,46 +1,97 @@
-"""The slope and influence terms of the Gehan score, with no loop over pairs.
+"""The slope and influence terms of a rank score, with no loop over pairs.
 
-The score is U(b) = sum_i sum_j w_i event_i w_j (x_i - x_j) 1(e_j >= e_i), within strata.
+The score is U(b) = sum_i sum_j a_i w_j (x_i - x_j) 1(e_j >= e_i) within strata, where
+a_i = w_i event_i psi_i, and psi depends on the rank weights.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from survaft._kernels.window import triangular_sums
+from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.risk_sets import RiskSets
+from survaft.losses.rank_weights import event_factors, rank_subgradient
+from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.scaling import weighted_gram
 
 _CELLS_A_BLOCK = 2_000_000
+_SERIES_TERMS = 3
+_REACH = 3.0
+"""The difference step, in rough standard errors. Those are about two thirds of the final ones."""
 
 
-def gehan_sandwich(sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-    """The slope of U with its indicator smoothed, and each row's influence on U."""
+def rank_sandwich(
+    sample: Sample, design: Floats, resid: Floats, rho: float | None
+) -> tuple[Floats, Floats]:
+    """The slope of U, and each row's influence on it: the change in U if the row were left out."""
     sets = RiskSets(sample, resid)
-    design = design[sets.order]
-    w, a = sets.weights, sets.weights * sets.event
-    width = _bandwidth(sets)
+    a = sets.weights * sets.event * event_factors(sets, rho)
+    ordered = design[sets.order]
+    slope = _kernel_slope(sets, a, ordered)
+    influence = np.empty_like(ordered)
+    for block in _blocks(ordered):
+        influence[sets.order, block] = _influence(sets, a, ordered[:, block], rho)
+    if rho is not None and np.linalg.cond(slope) < 1e12:
+        slope = _difference_slope(sample, design, resid, rho, np.linalg.solve(slope, influence.T))
+    return slope, influence
+
+
+def _blocks(design: Floats) -> Iterator[slice]:
+    step = max(_CELLS_A_BLOCK // len(design), 1)
+    for start in range(0, design.shape[1], step):
+        checkpoint()
+        yield slice(start, start + step)
+
+
+def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
+    """sum_i sum_j a_i w_j K(e_j - e_i) (x_i - x_j)(x_i - x_j)': the slope if psi were fixed."""
+    w, width = sets.weights, _bandwidth(sets)
 
     def nearby(values: Floats) -> Floats:
         return triangular_sums(sets.resid, sets.stratum, np.ascontiguousarray(values), width)
 
     near_risk, near_events = nearby(np.column_stack([w, a])).T
-    slope = weighted_gram(design, a * near_risk + w * near_events)
-    cross = np.empty_like(slope)
-    influence = np.empty_like(design)
-    own = a * sets.at_risk - w * sets.sum_until(a)
-    step = max(_CELLS_A_BLOCK // len(design), 1)
-    for start in range(0, design.shape[1], step):
-        block = slice(start, start + step)
-        x = design[:, block]
-        wx, ax = w[:, None] * x, a[:, None] * x
-        cross[:, block] = design.T @ (a[:, None] * nearby(wx))
-        influence[sets.order, block] = (
-            own[:, None] * x - a[:, None] * sets.sum_from(wx) + w[:, None] * sets.sum_until(ax)
-        )
-    return slope - cross - cross.T, influence
+    cross = np.hstack(
+        [design.T @ (a[:, None] * nearby(w[:, None] * design[:, at])) for at in _blocks(design)]
+    )
+    return weighted_gram(design, a * near_risk + w * near_events) - cross - cross.T
+
+
+def _difference_slope(
+    sample: Sample, design: Floats, resid: Floats, rho: float, deviations: np.ndarray
+) -> Floats:
+    """Central differences of U along the axes of a rough covariance (after Zeng and Lin, 2008)."""
+    values, axes = np.linalg.eigh(deviations @ deviations.T)
+    lengths = _REACH * np.sqrt(np.maximum(values, 1e-16 * np.var(resid) + 1e-300))
+
+    def score(shift: Floats) -> Floats:
+        checkpoint()
+        return -rank_subgradient(RiskSets(sample, resid - shift), rho) @ design
+
+    shifts = (design @ (length * axis) for length, axis in zip(lengths, axes.T, strict=True))
+    changes = np.column_stack([score(shift) - score(-shift) for shift in shifts])
+    return changes / (2 * lengths) @ axes.T
+
+
+def _influence(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:
+    a, w, at_risk = a[:, None], sets.weights[:, None], sets.at_risk[:, None]
+    risk_mean = sets.sum_from(w * x) / at_risk
+    own = a * at_risk * (x - risk_mean)
+    if rho is None:
+        return own + w * (sets.sum_until(a * x) - sets.sum_until(a) * x)
+    # Leaving row k out moves the mean of risk set i by h / (1 - h) of its distance from that row,
+    # where h = w_k / (weight at risk). The later terms of that series matter in the thin tail.
+    for power in range(_SERIES_TERMS):
+        scaled = a / at_risk**power
+        pull = sets.sum_until(scaled * risk_mean) - sets.sum_until(scaled) * x
+        own += w ** (power + 1) * pull
+        if power:  # the row's own event goes with it
+            own -= w ** (power + 1) * scaled * (risk_mean - x)
+    return own
 
 
 def _bandwidth(sets: RiskSets) -> float:

@@ -15,7 +15,7 @@ class RiskSets:
     depend on which way the rounding fell.
     """
 
-    def __init__(self, sample: Sample, resid: Floats) -> None:
+    def __init__(self, sample: Sample, resid: Floats, tie_width: float = 1e-10) -> None:
         n = len(resid)
         if sample.strata is None:
             self.order, self.stratum = np.argsort(resid), np.zeros(n, dtype=np.intp)
@@ -26,7 +26,7 @@ class RiskSets:
         self.event, self.weights = sample.event[self.order], sample.shares[self.order]
         new_stratum = np.concatenate([[True], np.diff(self.stratum) != 0])
         new_value = new_stratum.copy()
-        new_value[1:] |= np.diff(resid) > 1e-10 * np.ptp(resid)
+        new_value[1:] |= np.diff(resid) > tie_width * np.ptp(resid)
         self.tie_start, self.tie_stop = _runs(new_value)
         self.stratum_start, self.stratum_stop = _runs(new_stratum)
         self.resid = resid[self.tie_start]
@@ -43,6 +43,13 @@ class RiskSets:
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
         np.cumsum(values, axis=0, out=totals[1:])
         return totals[self.tie_start if strict else self.tie_stop] - totals[self.stratum_start]
+
+    def survival_before(self) -> Floats:
+        """The Kaplan-Meier estimate just below each residual. Events precede tied censorings."""
+        deaths = np.bincount(self.tie_start, self.weights * self.event, len(self.resid))
+        # Only a stratum's last step can reach zero, and no row lies after that one.
+        steps = np.where(self.tie_stop < self.stratum_stop, deaths / self.at_risk, 0)
+        return np.exp(self.sum_until(np.log1p(-np.minimum(steps, 1 - 1e-16)), strict=True))
 
     def unsort(self, values: Floats) -> Floats:
         out = np.empty_like(values)

@@ -5,29 +5,33 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
-from survaft._runtime import single_blas_thread, with_progress
+from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset, FormulaInput
-from survaft.exceptions import ConvergenceWarning, InferenceWarning, UnboundedEstimateWarning, warn
-from survaft.inference.identification import check_identified
-from survaft.inference.sandwich import sandwich_covariance
+from survaft.inference.covariance import CovarianceRequest
+from survaft.models import estimation
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.penalties.separable import ElasticNet
 from survaft.results.cv import CVResults
-from survaft.results.estimate import Covariance, Estimate
+from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
 from survaft.selection.criteria import Criterion
 from survaft.selection.cross_validation import Candidate, cross_validate
 from survaft.selection.folds import make_splits
+from survaft.selection.information import Information
+from survaft.selection.noise import alpha_before_noise
+from survaft.selection.pilots import learn
 from survaft.solvers.base import Estimator
-from survaft.solvers.path import PathPoint, PathSolver, PathSpec
-from survaft.solvers.plain import PlainFit
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.point import Point
 
 
 class Model:
@@ -37,6 +41,7 @@ class Model:
     _estimator: Estimator
     _criteria: ClassVar[dict[str, Criterion]]
     """Cross-validation criteria by name, the default first."""
+    _default_cov_type: ClassVar[str] = "sandwich"
 
     @classmethod
     def from_formula(
@@ -78,7 +83,11 @@ class Model:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return list(self.data.schema.design.columns.names)
+        return ["Intercept"] * self._estimator.has_intercept + self._columns
+
+    @property
+    def _columns(self) -> list[str]:
+        return self.data.schema.design.columns.names
 
     @property
     def endog_names(self) -> str:
@@ -87,7 +96,8 @@ class Model:
     @property
     def exog(self) -> Floats:
         """The design matrix of the rows used, read-only."""
-        return _read_only(self.data.sample.exog)
+        exog = self.data.sample.exog
+        return _read_only(np.insert(exog, 0, 1, axis=1) if self._estimator.has_intercept else exog)
 
     @property
     def endog(self) -> Floats:
@@ -103,42 +113,36 @@ class Model:
     def nobs(self) -> int:
         return len(self.data.sample)
 
-    @single_blas_thread()
-    def fit(self, cov_type: str = "sandwich") -> FitResults:
+    def fit(
+        self,
+        cov_type: str | None = None,
+        *,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
+    ) -> FitResults:
         """Fit with no penalty.
 
         Parameters
         ----------
-        cov_type : {"sandwich", "none"}
+        cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
+            The model's documentation gives its default. The resamples draw clusters with
+            replacement, give each an exponential weight, or draw 63.2% without replacement.
+        n_resamples : int
+        seed : int or Generator, optional
+        n_jobs : int, optional
+            Workers, as in joblib. The result does not depend on it.
+        solver : str, optional
+            Another algorithm, where the model has one.
+        progress : bool, optional
+            Show a bar. By default, only at a terminal or in a notebook.
         """
-        check_choice("cov_type", cov_type, ["sandwich", "none"])
-        sample, names = self.data.sample, self.exog_names
-        unbounded = check_identified(sample, names)
-        notes = self._warn_unbounded([names[j] for j in np.flatnonzero(unbounded)])
-        fit = PlainFit(self._estimator, sample)
-        solution = fit.solution
-        notes += _warn_unconverged(not solution.converged, f"the fit (gap {solution.gap:.1e})")
-        covariance = None
-        if cov_type == "sandwich":
-            parts = self._estimator.sandwich(sample, fit.whitening.design, solution.coef)
-            matrix = fit.whitening.matrix
-            matrix = matrix @ sandwich_covariance(sample, *parts) @ matrix.T
-            if np.isnan(matrix).any() and not unbounded.any():
-                notes += ("The data are too sparse for sandwich standard errors.",)
-                warn(notes[-1], InferenceWarning)
-            matrix[unbounded, :] = matrix[:, unbounded] = np.nan
-            covariance = Covariance(cov_type, np.arange(len(names)), matrix)
-        estimate = Estimate(
-            fit.coef,
-            solution.objective,
-            solution.gap,
-            solution.converged,
-            solution.n_iter,
-            covariance=covariance,
-            notes=notes,
-        )
-        return FitResults(self, estimate)
+        request = self._request(cov_type, True, n_resamples, seed, n_jobs, progress)
+        return self._plain_results(self._with_solver(solver), request)
 
+    @single_blas_thread()
     def fit_regularized(
         self,
         alpha: float,
@@ -146,7 +150,14 @@ class Model:
         *,
         L1_wt: float | None = None,
         standardize: bool = True,
-        tol: float = 1e-6,
+        tol: float | None = None,
+        solver: str | None = None,
+        refit: bool = False,
+        cov_type: str | None = None,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> FitResults:
         """Minimize the loss plus a penalty of strength ``alpha``.
 
@@ -154,14 +165,21 @@ class Model:
         ----------
         alpha : float
         penalty : Penalty or str
-            A penalty object, or a name such as ``"lasso"``, ``"ridge"`` or ``"elastic_net"``.
+            A penalty object, or a name such as ``"lasso"``, ``"elastic_net"`` or ``"scad"``.
         L1_wt : float, optional
             Short for ``penalty=ElasticNet(L1_wt)``, as in statsmodels.
         standardize : bool
             Penalize the coefficients of columns divided by their standard deviations. Results are
             in the data's units either way.
-        tol : float
-            The relative duality gap at which to stop.
+        tol : float, optional
+            The relative duality gap at which to stop: 1e-6 by default.
+        refit : bool
+            Fit the selected columns again with no penalty.
+        cov_type : str, optional
+            As for :meth:`fit`, for the selected columns. The default is ``"none"`` unless
+            ``refit``. Such errors ignore selection.
+        solver, n_resamples, seed, n_jobs, progress
+            As for :meth:`fit`.
         """
         alpha = check_number("alpha", alpha, 0, closed=True)
         if L1_wt is not None:
@@ -169,7 +187,11 @@ class Model:
                 raise ValueError("L1_wt is short for ElasticNet(L1_wt): give it or a penalty.")
             penalty = ElasticNet(check_number("L1_wt", L1_wt, 0, 1, closed=True))
         penalty = as_penalty(penalty)
-        return self._penalized_results(penalty, self._spec(penalty, standardize, tol), alpha, None)
+        spec = self._spec(penalty, standardize, tol, solver, warn=False)
+        return self._penalized_results(
+            penalty, spec, alpha, None, refit=refit, cov_type=cov_type, n_resamples=n_resamples,
+            seed=seed, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
 
     @single_blas_thread()
     def fit_path(
@@ -180,14 +202,15 @@ class Model:
         alpha_min_ratio: float | None = None,
         *,
         standardize: bool = True,
-        tol: float = 1e-6,
+        tol: float | None = None,
+        solver: str | None = None,
         progress: bool | None = None,
     ) -> PathResults:
         """Fit a decreasing grid of alphas, each from the one before.
 
         Parameters
         ----------
-        penalty, standardize, tol
+        penalty, standardize, tol, solver, progress
             As for :meth:`fit_regularized`.
         alphas : array, optional
             By default, ``n_alphas`` values evenly spaced in the logarithm, from where the first
@@ -195,15 +218,13 @@ class Model:
         n_alphas : int
         alpha_min_ratio : float, optional
             0.1 by default, and 1e-4 for ridge.
-        progress : bool, optional
-            Show a bar. By default, only at a terminal or in a notebook.
         """
         penalty = as_penalty(penalty)
-        spec = self._spec(penalty, standardize, tol)
-        solver = PathSolver(spec, self.data.sample)
         grid = _given_grid(alphas, n_alphas, alpha_min_ratio)
-        grid = solver.grid(n_alphas, alpha_min_ratio) if grid is None else grid
-        points = list(with_progress(solver.solve(grid), len(grid), "alphas", progress))
+        spec = self._spec(penalty, standardize, tol, solver)
+        path = PathSolver(spec, self.data.sample)
+        grid = path.grid(n_alphas, alpha_min_ratio) if grid is None else grid
+        points = list(with_progress(path.solve(grid), len(grid), "alphas", progress))
         return self._path_results(penalty, spec, points)
 
     @single_blas_thread()
@@ -220,12 +241,16 @@ class Model:
         n_alphas: int = 50,
         alpha_min_ratio: float | None = None,
         standardize: bool = True,
-        tol: float = 1e-6,
+        tol: float | None = None,
+        solver: str | None = None,
+        refit: bool = False,
+        cov_type: str | None = None,
+        n_resamples: int = 200,
         progress: bool | None = None,
     ) -> CVResults:
         """Choose alpha by cross-validation.
 
-        All folds share the grid of the full data. Scaling is learnt inside each fold.
+        All folds share the grid of the full data. Scaling and pilot fits are learnt inside each.
 
         Parameters
         ----------
@@ -239,99 +264,166 @@ class Model:
             Average over this many sets of random folds.
         criterion : str, optional
             The model's documentation lists its criteria.
-        seed : int or Generator, optional
-        n_jobs : int, optional
-            Workers, as in joblib. The result does not depend on it.
-        alphas, n_alphas, alpha_min_ratio, standardize, tol, progress
+        refit : bool
+            Score, and return, fits whose selected columns are refitted with no penalty. An alpha
+            that selects too many columns for that scores NaN.
+        alphas, n_alphas, alpha_min_ratio
             As for :meth:`fit_path`.
+        seed, n_jobs, standardize, tol, solver, cov_type, n_resamples, progress
+            As for :meth:`fit_regularized`.
         """
         criterion = next(iter(self._criteria)) if criterion is None else criterion
         check_choice("criterion", criterion, self._criteria)
+        self._request(cov_type, refit, n_resamples)
         listed: Any = penalty if isinstance(penalty, (list, tuple)) else [penalty]
         penalties = [as_penalty(each) for each in listed]
         if not penalties:
             raise ValueError("The list of penalties is empty.")
         given = _given_grid(alphas, n_alphas, alpha_min_ratio)
-        sample = self.data.sample
-        rounds = make_splits(cv, self.data, repeats, np.random.default_rng(seed))
+        sample, rng = self.data.sample, np.random.default_rng(seed)
+        rounds = make_splits(cv, self.data, repeats, rng)
         candidates = []
         for each in penalties:
-            spec = self._spec(each, standardize, tol)
+            spec = self._spec(each, standardize, tol, solver)
             grid = given
             if grid is None:
                 grid = PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio)
-            candidates.append(Candidate(spec, grid))
+            candidates.append(Candidate(spec, grid, bool(refit)))
         curves = cross_validate(
             sample, candidates, rounds, self._criteria[criterion], n_jobs=n_jobs, progress=progress
         )
         failures = sum(curve.n_unconverged for curve in curves)
-        _warn_unconverged(failures > 0, f"{failures} fits inside the folds")
+        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds")
         paths = [
             self._path_results(each, candidate.spec, curve.points)
             for each, candidate, curve in zip(penalties, candidates, curves, strict=True)
         ]
         scheme = f"{len(rounds[0])} folds" if len(rounds[0]) > 1 else "held-out rows"
         scheme += f", {len(rounds)} times" if len(rounds) > 1 else ""
-        return CVResults(paths, curves, self._criteria[criterion], scheme)
+        options = {
+            "refit": refit, "cov_type": cov_type, "n_resamples": n_resamples, "n_jobs": n_jobs,
+            "seed": int(rng.integers(2**63)), "progress": progress,
+        }  # fmt: skip
+        return CVResults(paths, curves, self._criteria[criterion], scheme, options)
 
-    def _spec(self, penalty: Penalty, standardize: bool, tol: float) -> PathSpec:
-        """Bind a penalty to the columns, and check those that it leaves unpenalized."""
-        tol = check_number("tol", tol, 0, 1)
-        bound = penalty.bind(self.data.schema.design.columns)
-        self._warn_unbounded(self._unbounded_among(bound.terms.unpenalized))
-        return PathSpec(self._estimator, bound, bool(standardize), tol)
+    @single_blas_thread()
+    def fit_noise(
+        self,
+        penalty: Penalty | str = "lasso",
+        *,
+        n_noise: int = 10,
+        repeats: int = 5,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        standardize: bool = True,
+        **options: Any,
+    ) -> FitResults:
+        """Choose the smallest alpha that keeps added columns of pure noise out of the model.
 
-    def _unbounded_among(self, columns: Bools) -> list[str]:
-        sample = self.data.sample
-        chosen = np.flatnonzero(columns)
-        chosen = chosen[np.ptp(sample.exog[:, chosen], axis=0) > 0]
-        if not len(chosen):
-            return []
-        names = np.array(self.exog_names, dtype=object)[chosen]
-        return list(names[check_identified(sample.with_columns(chosen), list(names))])
+        This aims at selection, where cross-validation aims at prediction. About one useless
+        column in ``n_noise`` still gets in, so ``n_noise`` should be near the number of columns.
 
-    def _warn_unbounded(self, names: list[str]) -> tuple[str, ...]:
-        if not names:
-            return ()
-        message = (
-            f"The data put no limit on {listing(names, 10)}, as when a level has no events. The "
-            "value shown is one of many that fit equally well, and has no standard error. Merge "
-            "the level with another, or penalize it."
+        Parameters
+        ----------
+        n_noise : int
+            Normal columns to add. The returned fit does not have them.
+        repeats : int
+            The median alpha over this many sets of noise is used.
+        penalty, seed, n_jobs, standardize, **options
+            As for :meth:`fit_regularized`.
+        """
+        penalty, rng = as_penalty(penalty), np.random.default_rng(seed)
+        tol, solver = options.pop("tol", None), options.pop("solver", None)
+        spec = self._spec(penalty, standardize, tol, solver, warn=False)
+        if not (spec.terms.sparse & np.isfinite(spec.terms.l1)).any():
+            raise ValueError(f"{penalty!r} sets no column to zero, so noise cannot tune it.")
+        outcomes = parallel_map(
+            partial(alpha_before_noise, spec, self.data.sample, check_count("n_noise", n_noise)),
+            list(rng.integers(2**63, size=check_count("repeats", repeats))),
+            n_jobs=n_jobs,
+            label="sets of noise",
+            progress=options.get("progress"),
         )
-        warn(message, UnboundedEstimateWarning)
-        return (message,)
+        estimation.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
+        alpha = float(np.median([alpha for alpha, _ in outcomes]))
+        return self._penalized_results(
+            penalty, spec, alpha, None, seed=rng, n_jobs=n_jobs, **options
+        )
 
-    def _path_results(
-        self, penalty: Penalty, spec: PathSpec, points: list[PathPoint]
-    ) -> PathResults:
+    def _with_solver(self, solver: str | None) -> Estimator:
+        if solver is not None:
+            raise ValueError(f"{type(self).__name__} has only its default solver; got {solver!r}.")
+        return self._estimator
+
+    def _information_criteria(self) -> dict[str, Information]:
+        raise NotImplementedError
+
+    def _results(self, estimate: Estimate) -> FitResults:
+        return FitResults(self, estimate)
+
+    def _request(
+        self, cov_type: str | None, plain: bool, *args: Any, **more: Any
+    ) -> CovarianceRequest:
+        default = self._default_cov_type if plain else "none"
+        return CovarianceRequest(default if cov_type is None else cov_type, *args, **more)
+
+    def _spec(
+        self,
+        penalty: Penalty,
+        standardize: bool,
+        tol: float | None,
+        solver: str | None,
+        *,
+        warn: bool = True,
+    ) -> PathSpec:
+        """Bind a penalty to the columns, check those that it leaves free, and learn its weights."""
+        estimator, sample = self._with_solver(solver), self.data.sample
+        tol = estimator.default_tol if tol is None else check_number("tol", tol, 0, 1)
+        bound = penalty.bind(self.data.schema.design.columns)
+        spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol)
+        free = estimation.free_columns(spec, sample)
+        unbounded = estimation.find_unbounded(sample, self._columns, free)
+        if warn:
+            estimation.caution_unbounded(self._columns, unbounded)
+        return learn(spec, sample)
+
+    def _path_results(self, penalty: Penalty, spec: PathSpec, points: list[Point]) -> PathResults:
         failed = [float(f"{point.alpha:.4g}") for point in points if not point.converged]
-        _warn_unconverged(bool(failed), f"the fits at alpha {listing(failed)}")
+        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}")
         return PathResults(self, penalty, spec, points)
 
     @single_blas_thread()
+    def _plain_results(
+        self, estimator: Estimator, request: CovarianceRequest, method: str | None = None
+    ) -> FitResults:
+        estimate = estimation.plain_estimate(estimator, self.data.sample, self._columns, request)
+        return self._results(replace(estimate, method=method))
+
+    @single_blas_thread()
     def _penalized_results(
-        self, penalty: Penalty, spec: PathSpec, alpha: float, near: PathPoint | None
+        self, penalty: Penalty, spec: PathSpec, alpha: float, near: Point | None, **options: Any
     ) -> FitResults:
         """The results at ``alpha``, solved from a nearby point unless that is the one."""
-        if alpha == 0:
-            return self.fit(cov_type="none")
+        sample, refit = self.data.sample, options.pop("refit", False)
+        request = self._request(options.pop("cov_type", None), refit, **options)
         point = near
         if point is None or point.alpha != alpha:
-            solver = PathSolver(spec, self.data.sample)
-            (point,) = solver.solve([alpha], None if near is None else near.coef)
-        notes = _warn_unconverged(not point.converged, f"the fit (gap {point.gap:.1e})")
-        estimate = Estimate(
-            point.coef,
-            point.objective,
-            point.gap,
-            point.converged,
-            point.n_iter,
-            alpha,
-            penalty,
-            spec.standardize,
-            notes=notes,
+            if alpha == 0 and np.isfinite(spec.terms.l1).all():
+                return self._plain_results(spec.estimator, request)
+            start = None if near is None else near.coef
+            (point,) = PathSolver(spec, sample).solve([max(alpha, 1e-300)], start)
+        if refit:
+            estimation.caution_unconverged(not point.converged, "the fit that selected the columns")
+        finish = estimation.refitted_estimate if refit else estimation.penalized_estimate
+        estimate = finish(spec, sample, self._columns, point, request)
+        return self._results(
+            replace(
+                estimate,
+                penalty=penalty,
+                standardize=spec.standardize,
+                penalty_weights=spec.terms.l1,
+            )
         )
-        return FitResults(self, estimate)
 
 
 def _read_only(array: Any) -> Any:
@@ -354,11 +446,3 @@ def _given_grid(alphas: Any, n_alphas: int, min_ratio: float | None) -> Floats |
             "Use fit() for alpha = 0."
         )
     return np.unique(grid)[::-1].copy()
-
-
-def _warn_unconverged(failed: bool, what: str) -> tuple[str, ...]:
-    if not failed:
-        return ()
-    message = f"The solver did not converge in {what}. The coefficients may be off the optimum."
-    warn(message, ConvergenceWarning)
-    return (message,)

@@ -2,28 +2,81 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+
+from survaft._checks import check_choice, check_count, check_number
+from survaft._runtime import single_blas_thread
 from survaft._typing import Floats
 from survaft.data.dataset import read_dataset
 from survaft.data.sample import Sample
-from survaft.inference.rank_sandwich import gehan_sandwich
+from survaft.exceptions import ConvergenceWarning
+from survaft.inference.rank_sandwich import rank_sandwich
+from survaft.inference.sandwich import sandwich_covariance
 from survaft.losses.gehan import GehanLoss
+from survaft.models import estimation
 from survaft.models.base import Model
-from survaft.selection.criteria import GEHAN, LINEAR_PREDICTOR, Criterion
-from survaft.solvers.base import Problem
+from survaft.penalties.base import Penalty, as_penalty
+from survaft.results.exact_path import ExactPathResults
+from survaft.results.fit import FitResults
+from survaft.selection.criteria import CONCORDANCE, GEHAN, LINEAR_PREDICTOR, Criterion
+from survaft.selection.information import Information, log_loss_criteria
+from survaft.solvers.admm import PAPER_TOL, AdmmProblem
+from survaft.solvers.base import Estimator, Problem, Solution
+from survaft.solvers.exact_path import exact_path
+from survaft.solvers.induced import smooth_root
 from survaft.solvers.newton import NewtonProblem
+from survaft.solvers.path import PathSolver
+from survaft.solvers.weighted_rank import ReweightedGehan, find_root
+
+_RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
+_MOST_ROWS_TO_SMOOTH = 5000
 
 
 @dataclass(frozen=True)
-class RankEstimator:
-    def problem(self, sample: Sample, design: Floats) -> Problem:
-        loss = GehanLoss(sample.event, sample.shares, sample.strata)
-        return NewtonProblem(loss, design, sample.log_time - sample.shares @ sample.log_time)
+class RankEstimator(Estimator):
+    """``rho`` is None for Gehan's weights, and otherwise the power of the Kaplan-Meier weight."""
 
-    def sandwich(self, sample: Sample, design: Floats, coef: Floats) -> tuple[Floats, Floats]:
-        return gehan_sandwich(sample, design, sample.log_time - design @ coef)
+    rho: float | None = None
+    admm: bool = False
+    smoothed: bool = False
+
+    @property
+    def default_tol(self) -> float:
+        return PAPER_TOL if self.admm else super().default_tol
+
+    def problem(self, sample: Sample, design: Floats) -> Problem:
+        if self.rho is not None:
+            return ReweightedGehan(sample, design, self.rho)
+        loss = GehanLoss(sample.event, sample.shares, sample.strata)
+        response = sample.log_time - sample.shares @ sample.log_time
+        if self.admm:
+            return AdmmProblem(loss, design, response, sample)
+        return NewtonProblem(loss, design, response)
+
+    def solve_plain(
+        self, sample: Sample, design: Floats, start: Floats | None, tol: float
+    ) -> Solution:
+        def parts(coef: Floats) -> tuple[Floats, Floats]:
+            return self.sandwich(sample, design, sample.log_time - design @ coef)
+
+        if self.rho is None:
+            tol = PAPER_TOL / 100 if self.admm else tol
+            solution = super().solve_plain(sample, design, start, tol)
+        else:
+            if start is None:
+                start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
+            solution = find_root(sample, design, self.rho, start, *parts(start))
+        if not self.smoothed:
+            return solution
+        slope, influence = parts(solution.coef)
+        covariance = sandwich_covariance(sample, slope, influence)
+        return smooth_root(sample, design, self.rho, solution, slope, covariance)
+
+    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        return rank_sandwich(sample, design, resid, self.rho)
 
 
 class RankAFT(Model):
@@ -34,8 +87,8 @@ class RankAFT(Model):
         n^-2 sum_i sum_j event_i (r_j - r_i)_+ + penalty.
 
     There is no intercept. Censoring may depend on the covariates. The criteria of ``fit_cv`` are
-    ``"linear_predictor"`` (the default: this loss on all folds' residuals together) and
-    ``"gehan"`` (its mean over folds).
+    ``"linear_predictor"`` (the default: this loss on all folds' residuals together),
+    ``"gehan"`` (its mean over folds) and ``"concordance"``. Errors are sandwich ones by default.
 
     Parameters
     ----------
@@ -45,6 +98,11 @@ class RankAFT(Model):
         1 or True where the event was observed, 0 or False where the time is censored.
     exog : array or DataFrame
         Covariates, with no constant column. Text and categorical columns are coded as factors.
+    rank_weights : {"gehan", "logrank", "prentice", "g-rho"}
+        How events are weighted: by the number at risk, equally, by the residuals' Kaplan-Meier
+        curve, or by its power ``rho``. Log-rank is efficient for extreme-value errors, and Prentice
+        for logistic ones. Only Gehan's weights give a convex problem.
+    rho : float, optional
     weights : array or column name, optional
         Sampling weights. A pair of rows counts as the product of their weights.
     cluster : array or column name, optional
@@ -65,7 +123,9 @@ class RankAFT(Model):
     _criteria: ClassVar[dict[str, Criterion]] = {
         "linear_predictor": LINEAR_PREDICTOR,
         "gehan": GEHAN,
+        "concordance": CONCORDANCE,
     }
+    _estimator: RankEstimator
 
     def __init__(
         self,
@@ -73,19 +133,126 @@ class RankAFT(Model):
         event: Any,
         exog: Any,
         *,
+        rank_weights: str = "gehan",
+        rho: float | None = None,
         weights: Any = None,
         cluster: Any = None,
         strata: Any = None,
         missing: str = "drop",
     ) -> None:
-        self._estimator = RankEstimator()
+        check_choice("rank_weights", rank_weights, _RANK_WEIGHTS)
+        if (rho is None) == (rank_weights == "g-rho"):
+            raise ValueError("rho goes with rank_weights='g-rho': give both or neither.")
+        self.rank_weights = rank_weights
+        self.rho = None if rho is None else check_number("rho", rho, 0, closed=True)
+        self._estimator = RankEstimator(
+            {"logrank": 0.0, "prentice": 1.0}.get(rank_weights, self.rho)
+        )
         self.data = read_dataset(
             time, event, exog, missing=missing, weights=weights, cluster=cluster, strata=strata
         )
 
     @property
     def title(self) -> str:
-        return "Rank AFT regression (Gehan)"
+        power = "" if self.rho is None else f" {self.rho:g}"
+        return f"Rank AFT regression ({_RANK_WEIGHTS[self.rank_weights]}{power})"
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        *,
+        method: str | None = None,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        solver: str | None = None,
+        progress: bool | None = None,
+    ) -> FitResults:
+        """Fit with no penalty.
+
+        Parameters
+        ----------
+        cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
+            The default is the sandwich. The resamples draw clusters with replacement, give each an
+            exponential weight, or draw 63.2% without replacement.
+        method : {"exact", "smoothed"}, optional
+            ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. Gehan's weights default
+            to exact. The other scores are step functions with no exact root, so they are smoothed
+            by default up to 5,000 rows; beyond that the steps are small and smoothing is slow.
+        n_resamples : int
+        seed : int or Generator, optional
+        n_jobs : int, optional
+            Workers, as in joblib. The result does not depend on it.
+        solver : {"newton", "admm"}, optional
+            ADMM is Suder and Molstad's algorithm. It is slower, and stores every pair of rows.
+        progress : bool, optional
+            Show a bar. By default, only at a terminal or in a notebook.
+        """
+        if method is None:
+            smooth = self.rank_weights != "gehan" and self.nobs <= _MOST_ROWS_TO_SMOOTH
+            method = "smoothed" if smooth else "exact"
+        check_choice("method", method, ["exact", "smoothed"])
+        request = self._request(cov_type, True, n_resamples, seed, n_jobs, progress)
+        estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
+        return self._plain_results(estimator, request, method)
+
+    @single_blas_thread()
+    def fit_exact_path(
+        self,
+        penalty: Penalty | str = "lasso",
+        *,
+        alpha_min_ratio: float | None = None,
+        standardize: bool = True,
+        max_knots: int = 200_000,
+    ) -> ExactPathResults:
+        """Every knot of the Gehan lasso or adaptive lasso path.
+
+        Parameters
+        ----------
+        penalty, standardize
+            As for :meth:`fit_regularized`.
+        alpha_min_ratio : float, optional
+            Stop at this fraction of the first knot. By default, go on to the plain fit if there
+            are more events than columns, and otherwise stop at 0.1.
+        max_knots : int
+            Past this many the path stops, with a warning. Knots grow as the square of the rows.
+        """
+        self._require_gehan("The exact path")
+        penalty, sample = as_penalty(penalty), self.data.sample
+        spec = self._spec(penalty, standardize, None, None)
+        if not spec.penalty.convex or spec.terms.l2.any() or len(spec.terms.members):
+            raise ValueError(
+                f"The exact path is for the lasso and adaptive lasso; got {penalty!r}. "
+                "Use fit_path()."
+            )
+        if alpha_min_ratio is None:
+            alpha_min_ratio = 0 if sample.n_events > sample.exog.shape[1] else 0.1
+        ratio = check_number("alpha_min_ratio", alpha_min_ratio, 0, 1, closed=True)
+        scaled = PathSolver(spec, sample)
+        limit = check_count("max_knots", max_knots)
+        knots = exact_path(sample, scaled.problem.design, scaled.terms.l1, ratio, limit)
+        if not knots.complete:
+            estimation.caution(
+                f"The exact path stopped after {limit:,} knots, at alpha = {knots.alphas[-1]:.4g}. "
+                "Use fit_path(), which solves a grid of alphas much faster, or raise max_knots.",
+                ConvergenceWarning,
+            )
+        path = ExactPathResults(self, penalty, spec, knots, scaled.scale)
+        estimation.caution_unconverged(not path.converged.all(), f"{np.sum(~path.converged)} knots")
+        return path
+
+    def _require_gehan(self, what: str) -> None:
+        if self.rank_weights != "gehan":
+            raise ValueError(f"{what} needs rank_weights='gehan'; got {self.rank_weights!r}.")
+
+    def _with_solver(self, solver: str | None) -> RankEstimator:
+        check_choice("solver", "newton" if solver is None else solver, ["newton", "admm"])
+        if solver == "admm":
+            self._require_gehan("solver='admm'")
+        return replace(self._estimator, admm=solver == "admm")
+
+    def _information_criteria(self) -> dict[str, Information]:
+        return log_loss_criteria(power=2)
 
 
 rank_aft = RankAFT.from_formula

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,11 +17,31 @@ from survaft.penalties.terms import Terms
 _BY_NAME: dict[str, type[Penalty]] = {}
 
 
+class Pilots(Protocol):
+    """Fits of the model at hand. ``like`` says which columns are free, and which excluded."""
+
+    def plain(self, like: Terms) -> Floats | None: ...
+
+    def ridge(self, like: Terms) -> Floats: ...
+
+
 @dataclass(frozen=True)
 class BoundPenalty:
     """A penalty resolved to the columns of one design: alpha times ``terms``."""
 
     terms: Terms
+    convex: ClassVar[bool] = True
+
+    def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
+        """The terms for one sample, and the penalty that its folds and resamples should use."""
+        return self, self.terms
+
+    def tangent(self, terms: Terms, coef: Floats) -> Terms:
+        """Convex terms that touch the penalty at ``coef``. ``terms`` already includes alpha."""
+        return terms
+
+    def value(self, terms: Terms, coef: Floats) -> float:
+        return terms.value(coef)
 
 
 class _Named(tuple[tuple[Any, Any], ...]):

@@ -32,8 +32,7 @@ class Lasso(Penalty, name="lasso"):
     """
 
     def bind(self, columns: Columns) -> BoundPenalty:
-        weights = self._column_weights(columns)
-        return BoundPenalty(Terms(weights, np.zeros_like(weights)))
+        return BoundPenalty(Terms.lasso(self._column_weights(columns)))
 
 
 @dataclass(frozen=True, repr=False)

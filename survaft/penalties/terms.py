@@ -32,6 +32,10 @@ class Terms:
     def none(cls, n_columns: int) -> Terms:
         return cls(np.zeros(n_columns), np.zeros(n_columns))
 
+    @classmethod
+    def lasso(cls, weights: Floats) -> Terms:
+        return cls(weights, np.zeros_like(weights))
+
     def kernel(self) -> PenaltyKernel:
         return PenaltyKernel(self.l1, self.l2, self.members, self.starts, self.group_weight)
 
@@ -99,3 +103,27 @@ class Terms:
         """The function c -> P(unit c), for a unit that is constant within groups."""
         group_weight = self.group_weight * unit[self.members[self.starts[:-1]]]
         return Terms(self.l1 * unit, self.l2 * unit**2, self.members, self.starts, group_weight)
+
+    def local_quadratic(self, coef: Floats) -> Floats:
+        """D such that sum_j D_j b_j^2 / 2 has the gradient of P at ``coef``, where it is not 0."""
+        curvature = self.l2 + np.divide(self.l1, np.abs(coef), out=0 * coef, where=coef != 0)
+        if len(self.members):
+            norms = np.sqrt(np.add.reduceat(coef[self.members] ** 2, self.starts[:-1]))
+            each = np.divide(self.group_weight, norms, out=0 * norms, where=norms > 0)
+            curvature[self.members] += np.repeat(each, np.diff(self.starts))
+        return curvature
+
+    def with_typical_columns(self, count: int) -> Terms:
+        """More columns at the end, each penalized like the median column that can be selected."""
+        typical = self.sparse & np.isfinite(self.l1)
+        l1, l2 = (np.append(w, np.full(count, np.median(w[typical]))) for w in (self.l1, self.l2))
+        if not len(self.members):
+            return Terms(l1, l2)
+        each = np.median(self.group_weight / np.sqrt(np.diff(self.starts)))
+        return Terms(
+            l1,
+            l2,
+            np.append(self.members, len(self.l1) + np.arange(count)),
+            np.append(self.starts, len(self.members) + 1 + np.arange(count)),
+            np.append(self.group_weight, np.full(count, each)),
+        )

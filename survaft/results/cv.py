@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,9 +42,15 @@ class CVResults:
     """
 
     def __init__(
-        self, paths: list[PathResults], curves: list[Curve], criterion: Criterion, scheme: str
+        self,
+        paths: list[PathResults],
+        curves: list[Curve],
+        criterion: Criterion,
+        scheme: str,
+        options: dict[str, Any],
     ) -> None:
         self.paths, self._curves, self._scheme = paths, curves, scheme
+        self._options = options
         self._label = criterion.label
         self._sign = -1.0 if criterion.greater_is_better else 1.0
         frames = [
@@ -56,7 +63,13 @@ class CVResults:
         self.scores = frames[0]
         if len(frames) > 1:
             self.scores = pd.concat(frames, keys=range(len(frames)), names=["penalty"])
-        self._winner = int(np.argmin([np.nanmin(self._sign * curve.mean) for curve in curves]))
+        lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
+        if not np.isfinite(lowest).all():
+            raise ValueError(
+                f"The {criterion.label} is undefined at every alpha: a fold has no comparable "
+                "pair, or too few events to refit. Use fewer folds."
+            )
+        self._winner = int(np.argmin(lowest))
         self.path = paths[self._winner]
         self.model, self.penalty = self.path.model, self.path.penalty
         self.alpha_min, self.alpha_1se = map(float, self.path.alphas[self._choices(self._winner)])
@@ -76,12 +89,12 @@ class CVResults:
     @cached_property
     def best(self) -> FitResults:
         """The fit on all rows at ``alpha_min``."""
-        return self.path.at(self.alpha_min)
+        return self.path.at(self.alpha_min, **self._options)
 
     @cached_property
     def best_1se(self) -> FitResults:
         """The fit on all rows at ``alpha_1se``."""
-        return self.path.at(self.alpha_1se)
+        return self.path.at(self.alpha_1se, **self._options)
 
     def summary(self) -> Summary:
         """The best and one-standard-error choices, and the best of each other penalty."""

@@ -5,32 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from survaft._typing import Floats, Ints
+from survaft._typing import Floats
 from survaft.data.dataset import Dataset
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """The covariance of the coefficients at positions ``columns``."""
-
-    kind: str
-    columns: Ints
-    matrix: Floats
+from survaft.inference.covariance import Covariance
+from survaft.solvers.point import Point
 
 
 @dataclass(frozen=True)
 class Estimate:
-    coef: Floats
-    objective: float
-    gap: float
-    converged: bool
-    n_iter: int
-    alpha: float = 0.0
-    penalty: Any = None
-    standardize: bool = True
+    point: Point
     covariance: Covariance | None = None
     notes: tuple[str, ...] = ()
     """Cautions that the summary repeats."""
+    penalty: Any = None
+    standardize: bool = True
+    penalty_weights: Floats | None = None
+    method: str | None = None
 
 
 class Described(Protocol):

@@ -9,11 +9,13 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from survaft._checks import check_choice, check_count, check_number
+from survaft._typing import Ints
 from survaft.results.estimate import Described, Estimate, sample_facts
 from survaft.results.summary import Summary, number, p_value
+from survaft.results.wald import WaldTests
 
 
-class FitResults:
+class FitResults(WaldTests):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
@@ -25,6 +27,10 @@ class FitResults:
     nobs, n_events, n_dropped : int
         Rows and events used, and rows dropped for missing values.
     converged : bool
+    status : {"converged", "cycle", "failed"}
+        An iteration that circles in a narrow cycle counts as converged.
+    cycle_length : int or None
+        The cycle's period, or 0 if it wandered without repeating.
     objective : float
         The loss plus the penalty.
     gap : float
@@ -32,6 +38,7 @@ class FitResults:
     alpha, penalty
         The penalty's strength and kind; 0 and None for a plain fit.
     cov_type : str
+    n_failed_resamples : int
 
     Examples
     --------
@@ -48,10 +55,16 @@ class FitResults:
         sample = model.data.sample
         self.nobs, self.n_events = len(sample), sample.n_events
         self.n_dropped = model.data.n_missing
-        self.converged, self.n_iter = bool(estimate.converged), estimate.n_iter
-        self.objective, self.gap = float(estimate.objective), float(estimate.gap)
-        self.alpha, self.penalty = estimate.alpha, estimate.penalty
+        self._point = point = estimate.point
+        self.converged, self.n_iter = bool(point.converged), point.n_iter
+        self.cycle_length = point.cycle_length
+        self.status = "converged" if point.converged else "failed"
+        if point.cycle_length is not None:
+            self.status = "cycle"
+        self.objective, self.gap = float(point.objective), float(point.gap)
+        self.alpha, self.penalty = point.alpha, estimate.penalty
         self.cov_type = estimate.covariance.kind if estimate.covariance else "none"
+        self.n_failed_resamples = estimate.covariance.n_failed if estimate.covariance else 0
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -63,23 +76,36 @@ class FitResults:
     @property
     def params(self) -> pd.Series:
         """The coefficients, in the units of the data."""
-        return self._labelled(self._estimate.coef)
+        return self._labelled(self._point.params)
 
     @property
     def selected(self) -> list[str]:
         """The names of the columns in the model: with a penalty, those that are not zero."""
-        names = self.model.exog_names
+        names = self.model.data.schema.design.columns.names
         if self.penalty is None:
-            return names
-        return [names[j] for j in np.flatnonzero(self._estimate.coef)]
+            return list(names)
+        return [names[j] for j in np.flatnonzero(self._point.coef)]
+
+    @property
+    def cycle_width(self) -> pd.Series:
+        """The range of each coefficient over the iteration's cycle; 0 if there was none."""
+        width = self._point.cycle_width
+        return self._labelled(0.0 if width is None else width)
+
+    @property
+    def penalty_weights(self) -> pd.Series:
+        """The weight on each |b_j| at alpha = 1, with any that a pilot fit supplied."""
+        weights = self._estimate.penalty_weights
+        names = self.model.data.schema.design.columns.names
+        return pd.Series(0.0 if weights is None else weights, index=names, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        errors = np.full(len(self._estimate.coef), np.nan)
+        errors = np.full(len(self._point.params), np.nan)
         covariance = self._estimate.covariance
         if covariance is not None:
-            errors[covariance.columns] = np.sqrt(np.diag(covariance.matrix))
+            errors[covariance.positions] = np.sqrt(np.diag(covariance.matrix))
         return self._labelled(errors)
 
     @property
@@ -97,19 +123,44 @@ class FitResults:
         covariance = self._estimate.covariance
         if covariance is None:
             raise ValueError("This fit has no covariance. Fit again with a cov_type.")
-        names = pd.Index(self.model.exog_names)[covariance.columns]
+        names = pd.Index(self.model.exog_names)[covariance.positions]
         return pd.DataFrame(covariance.matrix, names, names, copy=True)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals of level 1 - ``alpha``, with the limits in columns 0 and 1."""
-        reach = ndtri(1 - check_number("alpha", alpha, 0, 1) / 2) * self.bse
+    @property
+    def resamples(self) -> pd.DataFrame:
+        """The coefficients of each resample. Subsamples are stretched to the estimate's spread."""
+        covariance = self._estimate.covariance
+        if covariance is None or covariance.draws is None:
+            raise ValueError(
+                "This needs a fit with cov_type 'bootstrap', 'perturbation' or 'subsample'."
+            )
+        names = pd.Index(self.model.exog_names)[covariance.positions]
+        return pd.DataFrame(covariance.draws, columns=names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+        """Intervals of level 1 - ``alpha``, with the limits in columns 0 and 1.
+
+        ``method`` is ``"normal"``, or ``"percentile"`` for the quantiles of the resamples.
+        """
+        tail = check_number("alpha", alpha, 0, 1) / 2
+        check_choice("method", method, ["normal", "percentile"])
+        if method == "percentile":
+            limits = self.resamples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
+            return limits.reindex(self.model.exog_names).where(self.bse.notna(), axis=0)
+        reach = ndtri(1 - tail) * self.bse
         return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def _term_positions(self) -> dict[str, Ints]:
+        first = int(self._point.intercept is not None)
+        terms = self.model.data.schema.design.columns.terms
+        positions = {name: first + np.arange(at.start, at.stop) for name, at in terms.items()}
+        return {"Intercept": np.arange(1)} | positions if first else positions
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The linear predictor of the rows used."""
         data = self.model.data
-        return pd.Series(data.sample.exog @ self._estimate.coef, index=data.index)
+        return pd.Series(self._point.predict(data.sample.exog), index=data.index)
 
     @property
     def resid(self) -> pd.Series:
@@ -131,12 +182,12 @@ class FitResults:
             return self.fittedvalues
         frame, complete, exog = self.model.data.schema.new_rows(newdata)
         predicted = np.full(len(frame), np.nan)
-        predicted[complete] = exog @ self._estimate.coef
+        predicted[complete] = self._point.predict(exog)
         return pd.Series(predicted, index=frame.index)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
         """Every coefficient with its error, test, interval and time ratio, as numbers."""
-        limits = self.conf_int(alpha)
+        limits = self.conf_int(alpha, method=interval)
         frame = pd.DataFrame({
             "coef": self.params, "std_err": self.bse, "z": self.tvalues, "p": self.pvalues,
             "ci_lower": limits[0], "ci_upper": limits[1],
@@ -147,25 +198,29 @@ class FitResults:
             frame["time_ratio_upper"] = np.exp(frame["ci_upper"])
         return frame
 
-    def summary(self, alpha: float = 0.05, *, max_rows: int = 200) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, interval: str = "normal", max_rows: int = 200
+    ) -> Summary:
         """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
         Parameters
         ----------
         alpha : float
             Intervals have level 1 - ``alpha``.
+        interval : {"normal", "percentile"}
         max_rows : int
             A penalized fit lists its selected columns, up to this many.
         """
-        frame = self.summary_frame(alpha).loc[self.selected]
+        intercept = self.model.exog_names[: self._point.intercept is not None]
+        frame = self.summary_frame(alpha, interval=interval).loc[intercept + self.selected]
         facts = sample_facts(self.model.data)
         notes = [*self._estimate.notes]
         if self.penalty is not None:
             facts["Penalty"] = repr(self.penalty)
             facts["alpha"] = f"{self.alpha:.4g}"
             facts["Standardized"] = "yes" if self._estimate.standardize else "no"
-            facts["Selected"] = f"{len(frame):,} of {len(self._estimate.coef):,}"
-            if frame.empty:
+            facts["Selected"] = f"{len(self.selected):,} of {len(self._point.coef):,}"
+            if not self.selected:
                 notes.append("No column is selected at this alpha.")
             elif len(frame) > check_count("max_rows", max_rows):
                 notes.append(f"The first {max_rows} selected columns are shown; params has all.")
@@ -173,6 +228,19 @@ class FitResults:
         facts["Objective"] = f"{self.objective:.7g}"
         facts["Converged"] = "yes" if self.converged else "NO"
         facts["Covariance"] = self.cov_type
+        if self._estimate.method:
+            facts["Method"] = self._estimate.method
+        covariance = self._estimate.covariance
+        if covariance is not None and covariance.draws is not None:
+            facts["Resamples"] = f"{len(covariance.draws):,}, {covariance.n_failed:,} failed"
+            facts["Intervals"] = interval
+        if self.cycle_length is not None:
+            period = f"period {self.cycle_length}" if self.cycle_length else "no period"
+            facts["Converged"] += f" (cycle, {period})"
+            notes.append(
+                "The iteration ended in a cycle. Its point with the lowest objective is shown, "
+                f"and no coefficient moves by more than {self.cycle_width.max():.2g} within it."
+            )
         notes.append("A time ratio, exp(coef), above 1 means longer survival.")
         return Summary(self.model.title, facts, self._table(frame, alpha), notes)
 

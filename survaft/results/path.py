@@ -1,34 +1,123 @@
-"""The results along a grid of alphas."""
+"""The results along a path of alphas."""
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from survaft._checks import check_number
+from survaft._checks import check_choice, check_number
+from survaft._typing import Bools, Floats, Ints
 from survaft.penalties.base import Penalty
 from survaft.results.estimate import Described, sample_facts
 from survaft.results.fit import FitResults
 from survaft.results.summary import Summary
-from survaft.solvers.path import PathPoint, PathSpec
+from survaft.selection.information import Information
+from survaft.solvers.path import PathSpec
+from survaft.solvers.point import Point
 
 
 class Penalizable(Described, Protocol):
+    def _information_criteria(self) -> dict[str, Information]: ...
+
     def _penalized_results(
-        self, penalty: Penalty, spec: PathSpec, alpha: float, near: PathPoint | None
+        self, penalty: Penalty, spec: PathSpec, alpha: float, near: Point | None, **options: Any
     ) -> FitResults: ...
 
 
-class PathResults:
+class BasePath:
+    """What paths on a grid and exact paths share."""
+
+    model: Penalizable
+    penalty: Penalty
+    alphas: Floats
+    objective: Floats
+    gap: Floats
+    converged: Bools
+    n_selected: Ints
+    _losses: Floats
+    _spec: PathSpec
+
+    def __repr__(self) -> str:
+        return f"<{self.model.title}: {self.penalty!r} path of {len(self.alphas)} alphas>"
+
+    def _coef(self, row: int) -> Floats:
+        raise NotImplementedError
+
+    def _near(self, alpha: float) -> Point:
+        """The point at this alpha if it is known, or else one to start from."""
+        raise NotImplementedError
+
+    def _rows_to_show(self) -> Ints:
+        return np.arange(len(self.alphas))
+
+    def at(self, alpha: float, **options: Any) -> FitResults:
+        """The fit at any alpha. It is solved there, not interpolated.
+
+        Parameters
+        ----------
+        alpha : float
+        **options
+            ``refit``, ``cov_type`` and the resampling options of ``fit_regularized``.
+        """
+        alpha = check_number("alpha", alpha, 0, closed=True)
+        near = self._near(alpha)
+        return self.model._penalized_results(self.penalty, self._spec, alpha, near, **options)
+
+    def information(self, criterion: str = "bic") -> pd.Series:
+        """An information criterion at each alpha. Lower is better.
+
+        They suit many more events than columns. Near a perfect fit they break down: use ``fit_cv``.
+        """
+        criteria = self.model._information_criteria()
+        check_choice("criterion", criterion, criteria)
+        if not self._spec.terms.sparse.any():
+            raise ValueError("Ridge selects no columns for a criterion to count. Use fit_cv().")
+        values = criteria[criterion](self.model.data.sample, self._losses, self.n_selected)
+        return pd.Series(values, pd.Index(self.alphas, name="alpha"), name=criterion)
+
+    def select(self, criterion: str = "bic", **options: Any) -> FitResults:
+        """The fit with the lowest :meth:`information` criterion. Options are as for :meth:`at`."""
+        return self.at(self.information(criterion).idxmin(), **options)
+
+    def summary(self) -> Summary:
+        """A row an alpha, with the columns that enter there."""
+        names = np.array(self.model.data.schema.design.columns.names, dtype=object)
+        rows = self._rows_to_show()
+        before = np.zeros(len(names), dtype=bool)
+        entering = []
+        for row in rows:
+            active = self._coef(row) != 0
+            new, before = names[active & ~before], active
+            entering.append(", ".join(new[:2]) + (f" (+{len(new) - 2})" if len(new) > 2 else ""))
+        table = pd.DataFrame(
+            {
+                "selected": self.n_selected[rows].astype(str),
+                "objective": [f"{value:.7f}" for value in self.objective[rows]],
+                "gap": ["" if np.isnan(gap) else f"{gap:.0e}" for gap in self.gap[rows]],
+                "converged": np.where(self.converged[rows], "yes", "NO"),
+                "entering": entering,
+            },
+            index=pd.Index([f"{alpha:.4g}" for alpha in self.alphas[rows]], name="alpha"),
+        )
+        facts = sample_facts(self.model.data) | {
+            "Penalty": repr(self.penalty),
+            "Columns": f"{len(names):,}",
+            "Alphas": f"{len(self.alphas):,}",
+        }
+        return Summary(f"{self.model.title}: path", facts, table, [])
+
+
+class PathResults(BasePath):
     """Penalized fits at decreasing alphas.
 
     Attributes
     ----------
     alphas : ndarray
-    objective, gap, converged : ndarray
-        At each alpha: loss plus penalty, the relative duality gap, and whether it met ``tol``.
+    objective, gap, converged, n_selected : ndarray
+        At each alpha: loss plus penalty, the relative duality gap (NaN unless the problem is
+        convex), whether the fit met its tolerance, and its count of non-zero coefficients.
     penalty, model
 
     Examples
@@ -42,53 +131,24 @@ class PathResults:
     """
 
     def __init__(
-        self, model: Penalizable, penalty: Penalty, spec: PathSpec, points: list[PathPoint]
+        self, model: Penalizable, penalty: Penalty, spec: PathSpec, points: list[Point]
     ) -> None:
         self.model, self.penalty, self._spec, self._points = model, penalty, spec, points
         self.alphas = np.array([point.alpha for point in points])
         self.objective = np.array([point.objective for point in points])
         self.gap = np.array([point.gap for point in points])
         self.converged = np.array([point.converged for point in points])
-
-    def __repr__(self) -> str:
-        return f"<{self.model.title}: {self.penalty!r} path of {len(self.alphas)} alphas>"
+        self.n_selected = np.array([np.count_nonzero(point.coef) for point in points])
+        self._losses = np.array([point.loss for point in points])
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients in the units of the data, a row an alpha."""
-        coef = np.array([point.coef for point in self._points])
-        return pd.DataFrame(coef, pd.Index(self.alphas, name="alpha"), self.model.exog_names)
+        values = np.array([point.params for point in self._points])
+        return pd.DataFrame(values, pd.Index(self.alphas, name="alpha"), self.model.exog_names)
 
-    @property
-    def n_selected(self) -> np.ndarray:
-        """The number of non-zero coefficients at each alpha."""
-        return np.array([np.count_nonzero(point.coef) for point in self._points])
+    def _coef(self, row: int) -> Floats:
+        return self._points[row].coef
 
-    def at(self, alpha: float) -> FitResults:
-        """The fit at any alpha. Off the grid it is solved, not interpolated."""
-        alpha = check_number("alpha", alpha, 0, closed=True)
-        near = self._points[int(np.argmin(np.abs(self.alphas - alpha)))]
-        return self.model._penalized_results(self.penalty, self._spec, alpha, near)
-
-    def summary(self) -> Summary:
-        """A row an alpha, with the columns that enter there."""
-        names = np.array(self.model.exog_names, dtype=object)
-        before = np.zeros(len(names), dtype=bool)
-        entering = []
-        for point in self._points:
-            new = names[(point.coef != 0) & ~before]
-            entering.append(", ".join(new[:2]) + (f" (+{len(new) - 2})" if len(new) > 2 else ""))
-            before = point.coef != 0
-        table = pd.DataFrame(
-            {
-                "selected": self.n_selected.astype(str),
-                "objective": [f"{value:.7f}" for value in self.objective],
-                "gap": ["" if np.isnan(gap) else f"{gap:.0e}" for gap in self.gap],
-                "converged": np.where(self.converged, "yes", "NO"),
-                "entering": entering,
-            },
-            index=pd.Index([f"{alpha:.4g}" for alpha in self.alphas], name="alpha"),
-        )
-        facts = sample_facts(self.model.data)
-        facts |= {"Penalty": repr(self.penalty), "Columns": f"{len(names):,}"}
-        return Summary(f"{self.model.title}: path", facts, table, [])
+    def _near(self, alpha: float) -> Point:
+        return self._points[int(np.argmin(np.abs(self.alphas - alpha)))]

@@ -9,8 +9,9 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.risk_sets import RiskSets
 from survaft.losses.gehan import GehanLoss
+from survaft.losses.risk_sets import RiskSets
+from survaft.selection.concordance import concordance
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,11 @@ class Criterion:
                 "Use fewer folds, or the default criterion."
             )
 
+    def _measure(self, sample: Sample, predicted: Floats) -> tuple[float, Floats]:
+        if np.isnan(predicted).any():  # a refit that does not exist
+            return np.nan, np.full(len(sample), np.nan)
+        return self.measure(sample, predicted)
+
     def score(self, folds: list[HeldOut]) -> tuple[Floats, Floats]:
         """The score at each alpha, and its standard error."""
         if self.pooled or len(folds) == 1:
@@ -50,11 +56,11 @@ class Criterion:
             units = sample.units
             scores, errors = [], []
             for predicted in np.vstack([fold.predicted for fold in folds]).T:
-                score, influence = self.measure(sample, predicted)
+                score, influence = self._measure(sample, predicted)
                 scores.append(score)
                 errors.append(np.linalg.norm(np.bincount(units, influence)))
             return np.array(scores), np.array(errors)
-        each = np.array([[self.measure(f.sample, p)[0] for p in f.predicted.T] for f in folds])
+        each = np.array([[self._measure(f.sample, p)[0] for p in f.predicted.T] for f in folds])
         return each.mean(axis=0), each.std(axis=0, ddof=1) / np.sqrt(len(folds))
 
 
@@ -82,3 +88,4 @@ def gehan_loss(sample: Sample, predicted: Floats) -> tuple[float, Floats]:
 
 LINEAR_PREDICTOR = Criterion("cross-validated linear-predictor score", gehan_loss, pooled=True)
 GEHAN = Criterion("per-fold Gehan loss", gehan_loss, pooled=False)
+CONCORDANCE = Criterion("per-fold concordance", concordance, pooled=False, greater_is_better=True)

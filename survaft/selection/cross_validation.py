@@ -12,7 +12,10 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.selection.criteria import Criterion, HeldOut, without_exog
 from survaft.selection.folds import Split
-from survaft.solvers.path import PathPoint, PathSolver, PathSpec
+from survaft.selection.pilots import learn
+from survaft.selection.refit import refit_path
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.point import Point
 
 
 @dataclass(frozen=True)
@@ -21,13 +24,14 @@ class Candidate:
 
     spec: PathSpec
     alphas: Floats
+    refit: bool = False
 
 
 @dataclass(frozen=True)
 class Curve:
     """A candidate's path on all rows, and its held-out score at each alpha."""
 
-    points: list[PathPoint]
+    points: list[Point]
     mean: Floats
     error: Floats
     n_unconverged: int
@@ -67,16 +71,20 @@ def cross_validate(
     return curves
 
 
-def _fit(
-    sample: Sample, task: tuple[Candidate, Split | None]
-) -> tuple[list[PathPoint], Floats, int]:
+def _fit(sample: Sample, task: tuple[Candidate, Split | None]) -> tuple[list[Point], Floats, int]:
     """The path on all rows, or one fold's predictions and its count of unconverged fits."""
     candidate, split = task
-    solver = PathSolver(candidate.spec, sample if split is None else sample.take(split.train))
-    points = list(solver.solve(candidate.alphas))
     if split is None:
-        return points, np.empty((0, 0)), 0
+        return list(PathSolver(candidate.spec, sample).solve(candidate.alphas)), np.empty(0), 0
+    train, test = sample.take(split.train), split.held_out(sample)
+    spec = learn(candidate.spec, train)
+    solver = PathSolver(spec, train)
+    points = list(solver.solve(candidate.alphas))
+    failures = sum(not point.converged for point in points)
+    fits = refit_path(spec.estimator, train, points, spec.tol) if candidate.refit else points
+    if candidate.refit:
+        failures += sum(fit is not None and not fit.converged for fit in fits)
     # Centring makes the folds' predictors comparable, wherever the columns have their zero.
-    centred = split.held_out(sample).exog - solver.centre
-    predicted = centred @ np.array([point.coef for point in points]).T
-    return [], predicted, sum(not point.converged for point in points)
+    exog = test.exog if spec.estimator.has_intercept else test.exog - solver.centre
+    predicted = [np.full(len(test), np.nan) if fit is None else fit.predict(exog) for fit in fits]
+    return [], np.column_stack(predicted), failures

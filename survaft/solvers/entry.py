@@ -9,19 +9,19 @@ from survaft.penalties.terms import Terms
 from survaft.solvers.base import Problem, Solution
 
 _TIGHT = 1e-11
+_JUST_ABOVE = 1 + 1e-8
+"""At the entry point itself a whole segment can be optimal, and not only its empty end."""
 
 
-def null_fit(problem: Problem, terms: Terms, free: Bools) -> tuple[Solution, bool]:
-    """The fit on the ``free`` columns alone, and whether its score is the only one possible."""
-    origin, smooth = problem.origin()
+def null_fit(problem: Problem, terms: Terms, free: Bools) -> Solution:
+    """The fit on the ``free`` columns alone."""
     free = free & np.isfinite(terms.l1)
     if not free.any():
-        return origin, smooth
-    only_free = Terms(np.where(free, 0.0, np.inf), np.zeros(len(free)))
-    return problem.solve(only_free, origin, _TIGHT), False
+        return problem.origin()
+    return problem.solve(Terms.lasso(np.where(free, 0.0, np.inf)), problem.origin(), _TIGHT)
 
 
-def entry_point(problem: Problem, norm: Terms, null: Solution, smooth: bool) -> float:
+def entry_point(problem: Problem, norm: Terms, null: Solution) -> float:
     """The smallest alpha at which the null fit minimizes the loss plus alpha times the norm.
 
     Any subgradient at the null fit gives an upper limit, and that is the answer if there is only
@@ -29,12 +29,14 @@ def entry_point(problem: Problem, norm: Terms, null: Solution, smooth: bool) -> 
     lower limit, and solving there again climbs to the answer (Dinkelbach's iteration).
     """
     penalty, sparse = norm.kernel(), norm.sparse
+    if (frozen := problem.frozen(null)) is not problem:
+        problem, null = frozen, null_fit(frozen, norm, ~sparse)
     upper = first = float(penalty.levels(null.score)[sparse].max())
     negligible = float(penalty.levels(np.full(len(sparse), 1e-9))[sparse].max())
     if first <= negligible:
         return 0.0
-    if smooth:
-        return upper
+    if problem.is_smooth(null):
+        return upper * _JUST_ABOVE
 
     def beats_null(solution: Solution) -> bool:
         saved = null.objective - solution.objective
@@ -51,4 +53,4 @@ def entry_point(problem: Problem, norm: Terms, null: Solution, smooth: bool) -> 
         solution = problem.solve(norm.times(lower), solution, _TIGHT)
         if not beats_null(solution):
             break
-    return min(lower, upper)
+    return min(lower, upper) * _JUST_ABOVE

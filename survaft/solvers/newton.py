@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from survaft._kernels.lagrangian import Lagrangian
+from survaft._kernels.penalty import PenaltyKernel
 from survaft._kernels.prox_loss import ProxLoss
 from survaft._runtime import checkpoint
 from survaft._typing import Bools, Floats
@@ -36,7 +37,7 @@ class NewtonProblem:
     def __init__(self, loss: PiecewiseLinearLoss, design: Floats, response: Floats) -> None:
         self.loss, self.design, self.response = loss, design, response
         self.spread = float(np.sqrt(loss.weights @ response**2 / loss.weights.sum())) or 1.0
-        dual, self._smooth_at_origin = loss.subgradient(response)
+        dual = loss.subgradient(response)[0]
         value = loss.value(response)
         coef = np.zeros(design.shape[1])
         self._origin = Solution(coef, dual, dual @ design, value, value, 0.0, True)
@@ -46,8 +47,20 @@ class NewtonProblem:
         # A perfect fit has objective zero, where a relative gap means nothing.
         self._floor = 1e-3 * value or 1e-300
 
-    def origin(self) -> tuple[Solution, bool]:
-        return self._origin, self._smooth_at_origin
+    def origin(self) -> Solution:
+        return self._origin
+
+    def frozen(self, at: Solution) -> NewtonProblem:
+        return self
+
+    def is_smooth(self, at: Solution) -> bool:
+        return not at.coef.any() and self.loss.subgradient(self.response)[1]
+
+    def relative_gap(
+        self, objective: float, penalty: PenaltyKernel, dual: Floats, score: Floats, coef: Floats
+    ) -> float:
+        bound = max(penalty.bound(float(dual @ self.response), score, coef, self.spread), 0.0)
+        return max(objective - bound, 0.0) / max(objective, self._floor)
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
         penalty = terms.kernel()
@@ -82,8 +95,7 @@ class NewtonProblem:
             else:
                 dual = self._origin.dual.copy()
             score = dual @ self.design
-            bound = max(penalty.bound(float(dual @ self.response), score, coef, self.spread), 0.0)
-            gap = max(objective - bound, 0.0) / max(objective, self._floor)
+            gap = self.relative_gap(objective, penalty, dual, score, coef)
             levels = penalty.levels(score)
             if gap <= tol or (complete and not (levels[~chosen] > 1).any()):
                 loss = objective - penalty.value(coef)

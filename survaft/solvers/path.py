@@ -15,28 +15,22 @@ from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Estimator, Solution
 from survaft.solvers.entry import entry_point, null_fit
+from survaft.solvers.point import Point
 from survaft.solvers.scaling import centre_columns
 
-
-@dataclass(frozen=True)
-class PathPoint:
-    """A penalized fit, in the user's units."""
-
-    alpha: float
-    coef: Floats
-    loss: float
-    objective: float
-    gap: float
-    converged: bool
-    n_iter: int
+MAX_TANGENTS = 500
 
 
 @dataclass(frozen=True)
 class PathSpec:
-    """Everything that defines a penalized fit, but for the sample and alpha."""
+    """Everything that defines a penalized fit, but for the sample and alpha.
+
+    ``terms`` are the penalty's at alpha = 1, with any weights that it has learnt from the sample.
+    """
 
     estimator: Estimator
     penalty: BoundPenalty
+    terms: Terms
     standardize: bool
     tol: float
 
@@ -51,12 +45,15 @@ class PathSolver:
     def __init__(self, spec: PathSpec, sample: Sample) -> None:
         self.spec = spec
         design, self.centre, deviation = centre_columns(sample.exog, sample.weights, "F")
-        terms = spec.penalty.terms
-        terms = replace(terms, l1=np.where(deviation > 0, terms.l1, np.inf))
+        terms = replace(spec.terms, l1=np.where(deviation > 0, spec.terms.l1, np.inf))
         scale = deviation if spec.standardize else terms.common_scale(deviation)
         self.scale = np.where(scale > 0, scale, 1.0)
         design /= self.scale
-        self.terms = terms if spec.standardize else terms.in_units(1 / self.scale)
+        self._as_given, self._unit = (
+            terms,
+            np.ones(len(scale)) if spec.standardize else 1 / self.scale,
+        )
+        self.terms = terms.in_units(self._unit)
         self._basis: Floats | None = None
         self._has_entry = bool((self.terms.sparse & np.isfinite(self.terms.l1)).any())
         if not self._has_entry and design.shape[1] > len(design):
@@ -80,7 +77,7 @@ class PathSolver:
         return np.column_stack([design[:, free], triangle.T / size])
 
     @cached_property
-    def _null(self) -> tuple[Solution, bool]:
+    def _null(self) -> Solution:
         return null_fit(self.problem, self.terms, self.terms.unpenalized)
 
     def grid(self, n_alphas: int, min_ratio: float | None) -> Floats:
@@ -89,7 +86,7 @@ class PathSolver:
             free = ~self.terms.sparse
             same = np.array_equal(free, self.terms.unpenalized)
             null = self._null if same else null_fit(self.problem, self.terms, free)
-            largest = entry_point(self.problem, self.terms.norm_part(), *null)
+            largest = entry_point(self.problem, self.terms.norm_part(), null)
         else:
             largest = self._ridge_start()
         if not largest > 0:
@@ -105,31 +102,43 @@ class PathSolver:
         """The alpha at which the linear predictor has about 2% of the response's spread."""
         ridged = (self.terms.l2 > 0) & np.isfinite(self.terms.l1)
         coef = np.zeros(len(ridged))
-        coef[ridged] = self._null[0].score[ridged] / self.terms.l2[ridged]
+        coef[ridged] = self._null.score[ridged] / self.terms.l2[ridged]
         return float(np.std(self.problem.design @ coef) / (0.02 * self.problem.spread))
 
-    def solve(self, alphas: Iterable[float], start: Floats | None = None) -> Iterator[PathPoint]:
+    def solve(self, alphas: Iterable[float], start: Floats | None = None) -> Iterator[Point]:
         """Fit each alpha from the one before, and the first from ``start`` if given."""
-        null = solution = self._null[0]
-        if start is not None and self._basis is None:
+        null = solution = self._null
+        if start is not None and self._basis is None and self.spec.penalty.convex:
             solution = replace(null, coef=start * self.scale)
         for alpha in alphas:
             solution = self.problem.solve(self.terms.times(alpha), solution, self.spec.tol)
-            if null.objective <= solution.objective * (1 + 1e-12) and np.isfinite(solution.gap):
-                # At the entry point a whole segment is optimal: take its empty end.
-                solution = replace(
-                    solution, coef=null.coef, loss=null.loss, objective=null.objective
-                )
-            yield self._point(alpha, solution)
+            if null.objective <= solution.objective and np.isfinite(solution.gap):
+                solution = replace(null, gap=solution.gap, converged=solution.converged)
+            final = solution if self.spec.penalty.convex else self._descend(alpha, solution)
+            yield Point.of(
+                final, alpha, self.centre, self._unscale, self.spec.estimator.has_intercept
+            )
 
-    def _point(self, alpha: float, solution: Solution) -> PathPoint:
-        coef = solution.coef if self._basis is None else self._basis @ solution.coef
-        return PathPoint(
-            float(alpha),
-            coef / self.scale + 0.0,  # adding zero turns -0.0 into 0.0
-            solution.loss,
-            solution.objective,
-            solution.gap,
-            solution.converged,
-            solution.n_iter,
+    def _descend(self, alpha: float, solution: Solution) -> Solution:
+        """Local linear approximation: from the lasso, solve with the penalty's tangent, again."""
+        penalty, terms = self.spec.penalty, self._as_given.times(alpha)
+        tangent, settled, n_iter = terms, False, solution.n_iter
+        values = [np.inf]
+        for _ in range(MAX_TANGENTS):
+            coef = solution.coef * self._unit
+            values.append(solution.loss + penalty.value(terms, coef))
+            before, tangent = tangent, penalty.tangent(terms, coef)
+            # Each pass lowers a convex loss's objective; an iterated one may circle instead.
+            stuck = np.isnan(solution.gap) and values[-1] >= values[-2]
+            settled = stuck or np.allclose(tangent.l1, before.l1, 0, self.spec.tol * alpha)
+            if settled:
+                break
+            solution = self.problem.solve(tangent.in_units(self._unit), solution, self.spec.tol)
+            n_iter += solution.n_iter
+        converged = solution.converged and settled
+        return replace(
+            solution, objective=values[-1], gap=np.nan, converged=converged, n_iter=n_iter
         )
+
+    def _unscale(self, coef: Floats) -> Floats:
+        return (coef if self._basis is None else coef @ self._basis.T) / self.scale

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
+from survaft._limits import check_size
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.penalties.terms import Terms
-from survaft.solvers.base import Estimator, Solution
+from survaft.solvers.base import Estimator
+from survaft.solvers.point import Point
 from survaft.solvers.scaling import Whitening
 
 EXACT = 1e-11
@@ -15,18 +18,25 @@ EXACT = 1e-11
 ACCEPTABLE = 1e-8
 
 
-class PlainFit:
-    """Solves on whitened columns, so that units and correlation cannot affect the accuracy."""
-
-    def __init__(
-        self, estimator: Estimator, sample: Sample, start: Floats | None = None, tol: float = EXACT
-    ) -> None:
-        self.whitening = Whitening(sample.exog, sample.weights)
-        problem = estimator.problem(sample, self.whitening.design)
-        origin = problem.origin()[0]
-        if start is not None:
-            origin = replace(origin, coef=self.whitening.to_internal(start))
-        solution = problem.solve(Terms.none(sample.exog.shape[1]), origin, tol)
-        converged = solution.converged or solution.gap <= ACCEPTABLE
-        self.solution: Solution = replace(solution, converged=converged)
-        self.coef = self.whitening.matrix @ solution.coef
+def fit_plain(
+    estimator: Estimator, sample: Sample, start: Floats | None = None, tol: float = EXACT
+) -> Point:
+    """Solve on whitened columns, so that units and correlation cannot affect the accuracy."""
+    n, p = sample.exog.shape
+    check_size(
+        f"A fit of {n:,} rows and {p:,} columns with no penalty",
+        "Use fewer columns or a penalty",
+        n_bytes=8.0 * (3 * n * p + 6 * p * p),
+        operations=100.0 * n * p * p,
+    )
+    if p == 0:
+        origin = estimator.problem(sample, np.zeros((n, 1))).origin()
+        origin = replace(origin, coef=np.zeros(0), cycle=None)
+        return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
+    whitening = Whitening(sample.exog, sample.weights)
+    warm = None if start is None else whitening.to_internal(start)
+    solution = estimator.solve_plain(sample, whitening.design, warm, tol)
+    solution = replace(solution, converged=solution.converged or solution.gap <= ACCEPTABLE)
+    return Point.of(
+        solution, 0.0, whitening.centre, lambda c: c @ whitening.matrix.T, estimator.has_intercept
+    )

@@ -1,0 +1,3 @@
+from survaft._typing import Floats, Ints
+
+def sums_before(key: Ints, rank: Ints, weight: Floats) -> tuple[Floats, Floats]: ...

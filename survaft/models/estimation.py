@@ -1,0 +1,210 @@
+"""From a solver's point to an estimate: its covariance, and every caution that goes with it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from survaft._checks import listing
+from survaft._typing import Bools, Floats
+from survaft.data.sample import Sample
+from survaft.exceptions import (
+    ConvergenceWarning,
+    InferenceWarning,
+    SurvaftWarning,
+    UnboundedEstimateWarning,
+    warn,
+)
+from survaft.inference.covariance import Covariance, CovarianceRequest
+from survaft.inference.identification import check_identified, is_identified
+from survaft.inference.resampling import Refit, resampled_covariance
+from survaft.inference.sandwich import sandwich_at
+from survaft.results.estimate import Estimate
+from survaft.selection.pilots import learn
+from survaft.selection.refit import widen
+from survaft.solvers.base import Estimator
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+from survaft.solvers.scaling import DependentColumnError, centre_columns
+
+_RESAMPLE_TOL = 1e-6
+_FEW_CLUSTERS = 15
+_SELECTION = (
+    "These standard errors, tests and intervals ignore selection: they treat the chosen columns "
+    "and alpha as fixed in advance, and so overstate the evidence."
+)
+
+
+def caution(message: str, category: type[SurvaftWarning]) -> tuple[str, ...]:
+    """Warn, and return the text for the summary's notes."""
+    warn(message, category)
+    return (message,)
+
+
+def caution_unconverged(failed: bool, what: str) -> tuple[str, ...]:
+    message = f"The solver did not converge in {what}. The coefficients may be off the solution."
+    return caution(message, ConvergenceWarning) if failed else ()
+
+
+def find_unbounded(sample: Sample, names: list[str], free: Bools) -> Bools:
+    """Check that the ``free`` columns are identified, and mark those with no finite estimate."""
+    unbounded = np.zeros(len(names), dtype=bool)
+    if free.any():
+        narrow = sample if free.all() else sample.with_columns(free)
+        unbounded[free] = check_identified(narrow, [names[j] for j in np.flatnonzero(free)])
+    return unbounded
+
+
+def free_columns(spec: PathSpec, sample: Sample) -> Bools:
+    """The unpenalized columns. A constant one is left out, and gets zero."""
+    free = spec.terms.unpenalized
+    free[free] = centre_columns(sample.exog[:, free], sample.weights, "C")[2] > 0
+    return free
+
+
+def caution_unbounded(names: list[str], unbounded: Bools) -> tuple[str, ...]:
+    if not unbounded.any():
+        return ()
+    return caution(
+        f"The data put no limit on {listing((names[j] for j in np.flatnonzero(unbounded)), 10)}, "
+        "as when a level has no events. The value shown is one of many that fit equally well, and "
+        "has no standard error. Merge the level with another, or penalize it.",
+        UnboundedEstimateWarning,
+    )
+
+
+def plain_estimate(
+    estimator: Estimator, sample: Sample, names: list[str], request: CovarianceRequest
+) -> Estimate:
+    everything = np.ones(len(names), dtype=bool)
+    unbounded = find_unbounded(sample, names, everything)
+    point = fit_plain(estimator, sample)
+    refit = partial(_refit_plain, estimator, point.coef, not unbounded.any(), len(sample))
+    covariance = _covariance(estimator, sample, point, everything, None, refit, request)
+    return _with_cautions(Estimate(point, covariance), sample, names, unbounded)
+
+
+def refitted_estimate(
+    spec: PathSpec, sample: Sample, names: list[str], point: Point, request: CovarianceRequest
+) -> Estimate:
+    chosen = point.coef != 0
+    narrow = [names[j] for j in np.flatnonzero(chosen)]
+    estimate = plain_estimate(spec.estimator, sample.with_columns(chosen), narrow, request)
+    point = widen(estimate.point, chosen, point.alpha)
+    notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
+    if estimate.covariance is None:
+        return Estimate(point, None, notes)
+    covariance = replace(estimate.covariance, positions=np.flatnonzero(_mask(point, chosen)))
+    return Estimate(point, covariance, (*notes, _SELECTION))
+
+
+def penalized_estimate(
+    spec: PathSpec, sample: Sample, names: list[str], point: Point, request: CovarianceRequest
+) -> Estimate:
+    chosen, curvature = point.coef != 0, None
+    if request.kind == "sandwich":
+        unit = centre_columns(sample.exog, sample.weights, "C")[2] if spec.standardize else 1.0
+        scaled = point.coef * unit
+        terms = spec.penalty.tangent(spec.terms.times(point.alpha), scaled)
+        curvature = (terms.local_quadratic(scaled) * unit**2)[chosen]
+    refit = partial(_refit_penalized, spec, point, _mask(point, chosen))
+    covariance = _covariance(spec.estimator, sample, point, chosen, curvature, refit, request)
+    estimate = Estimate(point, covariance, () if covariance is None else (_SELECTION,))
+    unbounded = find_unbounded(sample, names, free_columns(spec, sample))
+    return _with_cautions(estimate, sample, names, unbounded)
+
+
+def _mask(point: Point, columns: Bools, intercept: bool = True) -> Bools:
+    """A choice of columns, as a choice of parameters."""
+    return columns if point.intercept is None else np.append(intercept, columns)
+
+
+def _covariance(
+    estimator: Estimator,
+    sample: Sample,
+    point: Point,
+    chosen: Bools,
+    curvature: Floats | None,
+    refit: Refit,
+    request: CovarianceRequest,
+) -> Covariance | None:
+    positions = np.flatnonzero(_mask(point, chosen))
+    if request.kind == "none":
+        return None
+    if not len(positions):
+        return Covariance(request.kind, positions, np.empty((0, 0)))
+    if request.kind != "sandwich":
+        return resampled_covariance(refit, sample, point.params[positions], positions, request)
+    narrow = sample if chosen.all() else sample.with_columns(chosen)
+    matrix = sandwich_at(estimator, narrow, replace(point, coef=point.coef[chosen]), curvature)
+    return Covariance("sandwich", positions, matrix)
+
+
+def _refit_plain(
+    estimator: Estimator, start: Floats, bounded: bool, n_rows: int, resample: Sample
+) -> Floats | None:
+    # A resample that has lost rows may have lost all the events of a rare level.
+    if bounded and len(resample) < n_rows and not is_identified(resample):
+        return None
+    try:
+        point = fit_plain(estimator, resample, start, _RESAMPLE_TOL)
+    except DependentColumnError:
+        return None
+    return point.params if point.converged else None
+
+
+def _refit_penalized(spec: PathSpec, start: Point, kept: Bools, resample: Sample) -> Floats | None:
+    (point,) = PathSolver(learn(spec, resample), resample).solve([start.alpha], start.coef)
+    return point.params[kept] if point.converged else None
+
+
+def _with_cautions(
+    estimate: Estimate, sample: Sample, names: list[str], unbounded: Bools
+) -> Estimate:
+    point, covariance = estimate.point, estimate.covariance
+    gap = "" if np.isnan(point.gap) else f" (gap {point.gap:.1e})"
+    what = "the fit" + (gap if point.cycle_length is None else ": its iteration circles widely")
+    notes = caution_unbounded(names, unbounded) + caution_unconverged(not point.converged, what)
+    if covariance is not None and len(covariance.positions):
+        lost = _mask(point, unbounded, bool(unbounded.any()))[covariance.positions]
+        errors = np.sqrt(np.diag(covariance.matrix))
+        # An error that is zero up to rounding comes from ties or a perfect fit, not from precision.
+        columns = covariance.positions[point.intercept is not None :] - (
+            point.intercept is not None
+        )
+        reach = np.ptp(sample.exog, axis=0)[columns]
+        reach = reach if point.intercept is None else np.append(1.0, reach)
+        useless = ~(errors * reach > 1e-7 * np.ptp(sample.log_time))
+        notes += _inference_cautions(point, covariance, sample, bool((useless & ~lost).any()))
+        covariance.matrix[lost | useless, :] = covariance.matrix[:, lost | useless] = np.nan
+    return replace(estimate, notes=notes + estimate.notes)
+
+
+def _inference_cautions(
+    point: Point, covariance: Covariance, sample: Sample, degenerate: bool
+) -> tuple[str, ...]:
+    messages = []
+    if covariance.n_failed and covariance.draws is not None:
+        messages.append(
+            f"{covariance.n_failed} of {covariance.n_failed + len(covariance.draws)} resamples had "
+            "no usable fit and were left out, so the errors may be too small."
+            + (" Perturbation keeps every row." if covariance.kind != "perturbation" else "")
+        )
+    if degenerate:
+        messages.append(f"The data are too sparse or too tied for {covariance.kind} errors.")
+    if sample.cluster is not None and sample.units.max() + 1 < _FEW_CLUSTERS:
+        messages.append(f"With only {sample.units.max() + 1} clusters, the errors are unreliable.")
+    notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
+    if point.converged and point.cycle_width is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            widths = point.cycle_width[covariance.positions] / np.sqrt(np.diag(covariance.matrix))
+        if not degenerate and (widths > 0.5).any():
+            notes += caution(
+                f"The iteration circles over {np.nanmax(widths):.2g} standard errors. Other points "
+                "of the cycle have as good a claim to be the estimate: see cycle_width.",
+                ConvergenceWarning,
+            )
+    return notes

@@ -1,0 +1,109 @@
+"""The results at every knot of a lasso path."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_number
+from survaft._typing import Floats
+from survaft.losses.gehan import GehanLoss
+from survaft.penalties.base import Penalty
+from survaft.results.fit import FitResults
+from survaft.results.path import BasePath, Penalizable
+from survaft.solvers.exact_path import Knots
+from survaft.solvers.path import PathSpec
+from survaft.solvers.point import Point
+
+_DENSE_CELLS = 5e6
+
+
+class ExactPathResults(BasePath):
+    """The whole lasso path, with the attributes and methods of a path on a grid.
+
+    The coefficients are constant between knots in alpha: row k of ``params`` is optimal from
+    ``alphas[k]`` up to ``alphas[k - 1]``. They are linear between knots in the L1 norm.
+
+    Attributes
+    ----------
+    l1_norms : ndarray
+        At each knot, sum_j w_j |b_j| in the units that the penalty sees. It increases.
+    complete : bool
+        False if the path stopped at ``max_knots``.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> model = sa.rank_aft("Surv(time, event) ~ .", sa.datasets.load_nki70())
+    >>> path = model.fit_exact_path(alpha_min_ratio=0.8)
+    >>> path.at_norm(0.05).selected
+    ['PRC1']
+    """
+
+    def __init__(
+        self, model: Penalizable, penalty: Penalty, spec: PathSpec, knots: Knots, scale: Floats
+    ) -> None:
+        self.model, self.penalty, self._spec = model, penalty, spec
+        self._coefs = knots.coefs
+        self._coefs.data /= scale[self._coefs.indices]
+        self.alphas, self.l1_norms, self.complete = knots.alphas, knots.norms, knots.complete
+        self._losses = knots.losses
+        self.objective = knots.losses + knots.alphas * knots.norms
+        floor = max(1e-3 * self.objective[0], 1e-300)
+        self.gap = np.abs(self.objective - knots.bounds) / np.maximum(self.objective, floor)
+        self.converged = self.gap <= spec.tol
+        self.n_selected = np.diff(self._coefs.indptr).astype(np.intp)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, a row a knot. A large table has sparse columns."""
+        index, names = pd.Index(self.alphas, name="alpha"), self.model.exog_names
+        if len(index) * len(names) <= _DENSE_CELLS:
+            return pd.DataFrame(self._coefs.toarray(), index, names)
+        columns = self._coefs.tocsc()
+        arrays = {
+            name: pd.arrays.SparseArray(columns[:, [j]].toarray().ravel(), fill_value=0.0)
+            for j, name in enumerate(names)
+        }
+        return pd.DataFrame(arrays, index)
+
+    def _coef(self, row: int) -> Floats:
+        coef = np.zeros(self._coefs.shape[1])
+        stored = slice(*self._coefs.indptr[row : row + 2])
+        coef[self._coefs.indices[stored]] = self._coefs.data[stored]
+        return coef
+
+    def _point(self, row: int, alpha: float, coef: Floats, loss: float, norm: float) -> Point:
+        return Point(
+            alpha, coef, None, loss, loss + alpha * norm, self.gap[row], self.converged[row], row
+        )
+
+    def _near(self, alpha: float) -> Point:
+        if alpha < self.alphas[-1]:
+            raise ValueError(
+                f"This path stops at alpha = {self.alphas[-1]:.6g}, above {alpha:.6g}. "
+                "Use fit_regularized(), or a lower alpha_min_ratio."
+            )
+        row = int(np.searchsorted(-self.alphas, -alpha))
+        return self._point(row, alpha, self._coef(row), self._losses[row], self.l1_norms[row])
+
+    def _rows_to_show(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.n_selected, prepend=-1) != 0)
+
+    def at_norm(self, l1_norm: float) -> FitResults:
+        """The fit with the lowest loss among those whose weighted L1 norm is at most this."""
+        norm = check_number("l1_norm", l1_norm, 0, closed=True)
+        if norm > self.l1_norms[-1] and self.alphas[-1] > 0:
+            raise ValueError(f"This path stops at an L1 norm of {self.l1_norms[-1]:.6g}.")
+        norm = min(norm, self.l1_norms[-1])
+        above = int(np.searchsorted(self.l1_norms, norm))
+        below = max(above - 1, 0)
+        span = self.l1_norms[above] - self.l1_norms[below]
+        share = (norm - self.l1_norms[below]) / span if span else 0.0
+        coef = (1 - share) * self._coef(below) + share * self._coef(above)
+        sample = self.model.data.sample
+        loss = GehanLoss(sample.event, sample.shares, sample.strata)
+        value = loss.value(sample.log_time - sample.exog @ coef)
+        alpha = float(self.alphas[below])
+        point = self._point(above, alpha, coef, value, norm)
+        return self.model._penalized_results(self.penalty, self._spec, alpha, point)

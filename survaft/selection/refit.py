@@ -1,0 +1,41 @@
+"""The fit with no penalty on the columns that a penalized fit selected."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survaft._typing import Bools
+from survaft.data.sample import Sample
+from survaft.inference.identification import is_identified
+from survaft.solvers.base import Estimator
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+
+
+def widen(point: Point, chosen: Bools, alpha: float) -> Point:
+    """A fit on the chosen columns, with zeros for the others."""
+    coef = np.zeros(len(chosen))
+    coef[chosen] = point.coef
+    width = None
+    if point.cycle_width is not None:
+        filled = chosen if point.intercept is None else np.append(True, chosen)
+        width = np.zeros(len(filled))
+        width[filled] = point.cycle_width
+    return replace(point, alpha=alpha, coef=coef, cycle_width=width)
+
+
+def refit_path(
+    estimator: Estimator, sample: Sample, points: list[Point], tol: float
+) -> list[Point | None]:
+    """Each point refitted, or None where its columns have no plain fit."""
+    fits: dict[bytes, Point | None] = {}
+    for point in points:
+        chosen = point.coef != 0
+        if chosen.tobytes() not in fits:
+            narrow, fit = sample.with_columns(chosen), None
+            if is_identified(narrow):
+                fit = widen(fit_plain(estimator, narrow, tol=tol), chosen, point.alpha)
+            fits[chosen.tobytes()] = fit
+    return [fits[(point.coef != 0).tobytes()] for point in points]

@@ -1,0 +1,66 @@
+"""A solution in the user's units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from survaft._typing import Floats
+from survaft.solvers.base import Solution
+
+
+@dataclass(frozen=True)
+class Point:
+    """One fit. ``intercept`` is None for a model without one, and ``alpha`` 0 for a plain fit."""
+
+    alpha: float
+    coef: Floats
+    intercept: float | None
+    loss: float
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    cycle_length: int | None = None
+    cycle_width: Floats | None = None
+    """The range of each of ``params`` over the cycle."""
+
+    @property
+    def params(self) -> Floats:
+        """The coefficients, after any intercept."""
+        return self.coef if self.intercept is None else np.append(self.intercept, self.coef)
+
+    def predict(self, exog: Floats) -> Floats:
+        return exog @ self.coef + (self.intercept or 0.0)
+
+    @classmethod
+    def of(
+        cls,
+        solution: Solution,
+        alpha: float,
+        centre: Floats,
+        unscale: Callable[[Floats], Floats],
+        has_intercept: bool,
+    ) -> Point:
+        """``unscale`` takes the solver's coefficients, or rows of them, to the user's units."""
+        coef = unscale(solution.coef) + 0.0  # adding zero turns -0.0 into 0.0
+        length = width = None
+        if solution.cycle is not None:
+            visited = unscale(solution.cycle.coefs[:, 1:])
+            if has_intercept:
+                visited = np.column_stack([solution.cycle.coefs[:, 0] - visited @ centre, visited])
+            length, width = solution.cycle.length, np.ptp(visited, axis=0)
+        return cls(
+            float(alpha),
+            coef,
+            float(solution.intercept - centre @ coef) if has_intercept else None,
+            float(solution.loss),
+            float(solution.objective),
+            float(solution.gap),
+            bool(solution.converged),
+            solution.n_iter,
+            length,
+            width,
+        )
