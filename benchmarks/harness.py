@@ -55,6 +55,28 @@ def run_r(task: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
         return json.loads((path / "out.json").read_text())
 
 
+def pbc() -> pd.DataFrame:
+    """The usual five-covariate model of PBC, as time, event and columns."""
+    import survaft as sa
+
+    data = sa.datasets.load_pbc().dropna(subset="protime")
+    logs = np.log(data[["bili", "albumin", "protime"]])
+    return data.assign(event=data["status"] == 2)[["time", "event", "age", "edema"]].join(logs)
+
+
+def wilms() -> pd.DataFrame | None:
+    """The Wilms tumour data of R's survival package, if that is installed."""
+    return pd.DataFrame(run_r("wilms", pbc())) if r_version("survival") else None
+
+
+def arrays(frame: pd.DataFrame) -> tuple[Any, Any, Any]:
+    return (
+        frame["time"].to_numpy(),
+        frame["event"].to_numpy(bool),
+        frame.iloc[:, 2:].to_numpy(float),
+    )
+
+
 def survset(name: str, *, factors: bool = False) -> pd.DataFrame:
     """A SurvSet data set's rows with a positive time: time, event, and its numeric columns."""
     from SurvSet.data import SurvLoader

@@ -6,6 +6,19 @@ penaft <- function(time, event, x, ...) {
   list(seconds = seconds, alphas = fit$lambda)
 }
 
+aftgee_perturbation <- function(time, event, x) {
+  suppressMessages(library(aftgee))
+  seconds <- system.time(aftsrr(survival::Surv(time, event) ~ x, se = "MB", B = 200))[["elapsed"]]
+  list(seconds = seconds)
+}
+
+wilms <- function(...) {
+  with(survival::nwtco, list(
+    time = edrel, event = rel, histol2 = 1 * (histol == 2), age = age / 12,
+    stage2 = 1 * (stage == 2), stage3 = 1 * (stage == 3), stage4 = 1 * (stage == 4)
+  ))
+}
+
 arguments <- commandArgs(trailingOnly = TRUE)
 input <- jsonlite::fromJSON(file.path(arguments[2], "in.json"))
 path <- file.path(arguments[2], "data")

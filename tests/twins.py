@@ -27,6 +27,17 @@ def gehan_loss(resid, event, **options):
     return weight @ np.maximum(differences @ resid, 0)
 
 
+def concordance(time, event, predicted, weights=None, event_weights=1):
+    time, event, predicted = np.asarray(time), np.asarray(event, bool), np.asarray(predicted)
+    w = np.ones(len(time)) if weights is None else weights
+    later = (time > time[:, None]) | ((time == time[:, None]) & ~event)
+    comparable = np.outer(w * event * event_weights, w) * later
+    return (
+        np.sum(comparable * np.heaviside(np.round(predicted - predicted[:, None], 12), 0.5))
+        / comparable.sum()
+    )
+
+
 def clarabel(objective, constraints=()):
     """The minimum. Tolerances this tight are sometimes reported as just missed."""
     problem = cp.Problem(cp.Minimize(objective), list(constraints))

@@ -138,3 +138,16 @@ def test_the_bar_shows_only_when_asked(capsys):
     assert capsys.readouterr().err == ""
     model.fit_cv(n_alphas=2, progress=True)
     assert "folds" in capsys.readouterr().err
+
+
+def test_concordance_is_maximized_and_equals_a_count_of_pairs():
+    time, event, exog = make_problem("everything", n=90)
+    labels = np.arange(90) % 3
+    cv = sa.RankAFT(time, event, exog).fit_cv(cv=labels, criterion="concordance", alphas=[9, 0.03])
+    scores = []
+    for fold in range(3):
+        train = labels != fold
+        fit = sa.RankAFT(time[train], event[train], exog[train]).fit_path(alphas=[9, 0.03]).at(0.03)
+        scores.append(twins.concordance(time[~train], event[~train], fit.predict(exog[~train])))
+    assert_allclose(cv.scores["mean"], [0.5, np.mean(scores)])
+    assert cv.alpha_min == 0.03

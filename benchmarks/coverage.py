@@ -1,0 +1,120 @@
+"""How often 95% intervals hold the truth: python benchmarks/coverage.py MODEL [N_SETS]
+
+Each cell is the lowest and highest coverage among the coefficients, in percent. A fit with no
+interval counts as a miss. Cells with a target are marked ! where they are outside it.
+"""
+
+from __future__ import annotations
+
+from harness import print_row
+
+# isort: split
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+import survaft as sa
+
+TRUTH = np.array([1.0, -0.5, 0.5])
+ERRORS = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "extreme-value": lambda rng, n: -rng.gumbel(size=n),
+    "t3": lambda rng, n: rng.standard_t(3, n),
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """A normal, a binary and a uniform covariate. Log censoring times are normal, sd 2."""
+
+    n: int = 200
+    errors: str = "normal"
+    censored: float = 0.3
+    kind: str = ""
+
+    def __str__(self) -> str:
+        text = f"n = {self.n}, {self.errors}, {self.censored:.0%} censored"
+        return f"{text}, {self.kind}" if self.kind else text
+
+    def latent(self, rng: np.random.Generator, n: int) -> tuple[Any, Any, Any]:
+        exog = np.column_stack([rng.normal(size=n), rng.random(n) < 0.5, rng.uniform(-1, 1, n)])
+        noise = ERRORS[self.errors](rng, n)
+        if self.kind == "pairs":  # a pair shares its binary covariate and half its variance
+            exog[1::2, 1] = exog[::2, 1]
+            noise = (noise + np.repeat(rng.normal(size=n // 2), 2)) / np.sqrt(2)
+        if self.kind == "tied, discrete":
+            exog = np.round(np.clip(exog, -1, 1))
+        return exog, exog @ TRUTH + noise, 2 * rng.normal(size=n)
+
+    def draw(self, rng: np.random.Generator) -> tuple[tuple[Any, Any, Any], dict[str, Any]]:
+        n = 3 * self.n if self.kind == "case-cohort" else self.n
+        exog, survival, censoring = self.latent(rng, n)
+        censoring += censoring_shift(self)
+        time, event = np.exp(np.minimum(survival, censoring)), survival <= censoring
+        options = {}
+        if self.kind == "pairs":
+            options["cluster"] = np.arange(n) // 2
+        if self.kind == "case-cohort":  # all cases and a sample of the rest: self.n rows or so
+            chance = (1 / 3 - (1 - self.censored)) / self.censored
+            options["weights"] = np.where(event, 1, (rng.random(n) < chance) / chance)
+        if self.kind == "tied, discrete":
+            time = np.maximum(np.round(10 * time), 0.5)
+        return (time, event, exog), options
+
+
+@cache
+def censoring_shift(design: Design) -> float:
+    _, survival, censoring = design.latent(np.random.default_rng(0), 200_000)
+    return float(np.quantile(survival - censoring, 1 - design.censored))
+
+
+def covers(fit: Callable[..., Any], design: Design, seed: int, truth: Any) -> Any:
+    data, options = design.draw(np.random.default_rng(seed))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sa.SurvaftWarning)
+        limits = fit(*data, **options).conf_int().to_numpy()[-len(truth) :]
+    return (limits[:, 0] <= truth) & (truth <= limits[:, 1])
+
+
+def table(
+    fits: dict[str, Callable[..., Any]],
+    designs: dict[Any, tuple[float, float] | None],
+    n_sets: int,
+    truth: Any = TRUTH,
+) -> None:
+    print_row("Design", *fits, header=True)
+    with Parallel(n_jobs=-1) as parallel:
+        for design, target in designs.items():
+            cells = []
+            for fit in fits.values():
+                hits = parallel(delayed(covers)(fit, design, seed, truth) for seed in range(n_sets))
+                rates = np.round(100 * np.mean(hits, axis=0), 1)
+                missed = target and not target[0] <= rates.min() <= rates.max() <= target[1]
+                cells.append(f"{rates.min():.1f} to {rates.max():.1f}{' !' if missed else ''}")
+            print_row(str(design), *cells)
+
+
+def rank(n_sets: int = 1000) -> None:
+    def fitter(**weights: Any) -> Callable[..., Any]:
+        return lambda *data, **options: sa.RankAFT(*data, **weights, **options).fit()
+
+    fits = {name: fitter(rank_weights=name) for name in ("gehan", "logrank", "prentice")}
+    fits["g-rho, 0.5"] = fitter(rank_weights="g-rho", rho=0.5)
+    judged = [Design(200, errors, censored) for errors in ERRORS for censored in (0.3, 0.6)]
+    judged += [Design(kind="pairs"), Design(censored=0.85, kind="case-cohort")]
+    reported = [Design(50), Design(50, censored=0.6), Design(kind="tied, discrete")]
+    table(fits, dict.fromkeys(judged, (93, 97)) | dict.fromkeys(reported), n_sets)
+
+
+MODELS = {"rank": rank}
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or sys.argv[1] not in MODELS:
+        sys.exit(f"{__doc__}\nThe models are {', '.join(MODELS)}.")
+    MODELS[sys.argv[1]](*map(int, sys.argv[2:]))
