@@ -9,7 +9,11 @@ from setuptools import Extension, setup
 
 # SURVAFT_CHECKED=1 builds with bounds checks, for hunting memory faults.
 CHECKED = os.environ.get("SURVAFT_CHECKED") == "1"
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-fno-math-errno", "-g" if CHECKED else "-g0"]
+FLAGS = (
+    []
+    if sys.platform == "win32"
+    else ["-O3", "-fno-math-errno", "-fno-trapping-math", "-g" if CHECKED else "-g0"]
+)
 
 setup(
     ext_modules=cythonize(

@@ -1,15 +1,19 @@
 """Semiparametric accelerated failure time regression, plain and penalized."""
 
-from survaft import datasets
+from survaft import datasets, losses
 from survaft._limits import limits
 from survaft.exceptions import (
     ConvergenceWarning,
     InferenceWarning,
+    ModelWarning,
     SurvaftWarning,
     UnboundedEstimateWarning,
 )
+from survaft.models.buckley_james import BuckleyJames, buckley_james
+from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
-from survaft.penalties.adaptive import AdaptiveLasso
+from survaft.models.stute import StuteAFT, stute
+from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, WeightedElasticNet
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
@@ -19,18 +23,28 @@ __version__ = "0.1.0"
 __all__ = [
     "MCP",
     "SCAD",
+    "AdaptiveElasticNet",
     "AdaptiveLasso",
+    "BuckleyJames",
     "ConvergenceWarning",
     "ElasticNet",
     "GroupLasso",
     "InferenceWarning",
     "Lasso",
+    "ModelWarning",
+    "PartialRank",
     "RankAFT",
     "Ridge",
     "SparseGroupLasso",
+    "StuteAFT",
     "SurvaftWarning",
     "UnboundedEstimateWarning",
+    "WeightedElasticNet",
+    "buckley_james",
     "datasets",
     "limits",
+    "losses",
+    "partial_rank",
     "rank_aft",
+    "stute",
 ]

@@ -8,7 +8,13 @@ import warnings
 
 from statsmodels.tools import sm_exceptions
 
-__all__ = ["ConvergenceWarning", "InferenceWarning", "SurvaftWarning", "UnboundedEstimateWarning"]
+__all__ = [
+    "ConvergenceWarning",
+    "InferenceWarning",
+    "ModelWarning",
+    "SurvaftWarning",
+    "UnboundedEstimateWarning",
+]
 
 
 class SurvaftWarning(UserWarning):
@@ -25,6 +31,10 @@ class UnboundedEstimateWarning(SurvaftWarning):
 
 class InferenceWarning(SurvaftWarning):
     """Standard errors are missing or should not be trusted."""
+
+
+class ModelWarning(SurvaftWarning):
+    """The data do not suit this model: follow-up is too short, or the anchor is weak."""
 
 
 def warn(message: str, category: type[SurvaftWarning]) -> None:

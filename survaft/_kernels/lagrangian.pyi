@@ -7,6 +7,7 @@ from survaft._typing import Floats
 class Lagrangian:
     objective: float
     bound: float
+    linear: float
     n_steps: int
     def __init__(
         self,

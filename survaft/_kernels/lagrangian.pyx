@@ -34,7 +34,7 @@ cdef class Lagrangian:
     cdef double[::1] resid, dual, previous_dual, point, trial_point, fitted_move
     cdef int n, k
     cdef double step, anchor, damping, slack, envelope, spread
-    cdef readonly double objective, bound
+    cdef readonly double objective, bound, linear
     cdef readonly int n_steps
 
     def __init__(
@@ -60,7 +60,8 @@ cdef class Lagrangian:
         with nogil:
             self.offer(&self.coef[0])
             rmatvec(self.n, self.k, &self.design[0, 0], &self.dual[0], &self.score[0])
-            self.raise_bound()
+            if self.loss.homogeneous:
+                self.raise_bound()
             self.damping = 10 / (self.n * step)
             self.slack = 0.3
             while self.n_steps < max_steps and stalls < 30 and not self.within(tol, floor):
@@ -72,9 +73,7 @@ cdef class Lagrangian:
                 self.offer(&self.coef[0])
                 self.raise_bound()
                 if self.penalty.polyhedral and self.within(max(tol, 1e-5), floor):
-                    if self.newton.close_ties(&self.coef[0], &self.resid[0], &self.candidate[0]):
-                        self.offer(&self.candidate[0])
-                        self.update_resid(&self.coef[0])
+                    self.offer_vertex()
                 stalls = 0 if self.objective - self.bound < gap else stalls + 1
                 if stalls > 2:
                     self.slack = max(self.slack / 3, 1e-4)
@@ -100,14 +99,24 @@ cdef class Lagrangian:
             self.objective = objective
             memcpy(&self.best_coef[0], coef, self.k * sizeof(double))
 
+    cdef void offer_vertex(self) noexcept nogil:
+        """Offer the point at which the residuals that the prox ties are tied exactly."""
+        cdef int i
+        for i in range(self.n):  # how far each residual is from its prox
+            self.trial_point[i] = self.step * (self.dual[i] - self.previous_dual[i])
+            self.trial_point[i] /= self.loss.weight[i]
+        if self.newton.close_ties(&self.coef[0], &self.trial_point[0], &self.candidate[0]):
+            self.offer(&self.candidate[0])
+            self.update_resid(&self.coef[0])
+
     cdef void raise_bound(self) noexcept nogil:
         """Keep the multiplier if its bound is the best so far."""
+        cdef double linear = self.loss.offset + dot(self.n, &self.dual[0], &self.response[0])
         cdef double bound = self.penalty.lower_bound(
-            dot(self.n, &self.dual[0], &self.response[0]), &self.score[0], &self.coef[0],
-            self.spread,
+            linear, &self.score[0], &self.coef[0], self.spread
         )
         if bound >= self.bound:
-            self.bound = bound
+            self.bound, self.linear = bound, linear
             memcpy(&self.best_dual[0], &self.dual[0], self.n * sizeof(double))
 
     cdef int minimize_round(self) except -1 nogil:

@@ -1,6 +1,8 @@
 cdef class ProxLoss:
     cdef readonly Py_ssize_t n
     cdef const double[::1] weight
+    cdef bint homogeneous
+    cdef double offset
     cdef Py_ssize_t n_tied
     cdef Py_ssize_t[::1] tied_row
     cdef double[::1] tied_share

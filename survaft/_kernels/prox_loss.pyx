@@ -15,13 +15,16 @@ cdef class ProxLoss:
     1 opens a block of rows tied to each other, and 0 marks a row tied to a constant. A loss uses
     one kind or the other. The envelope's curvature is the scatter of these blocks over ``step``.
 
+    A loss with f(t r) != t f(r) clears ``homogeneous``, and ``envelope`` sets ``offset`` to
+    f(z) - dual'z, so that f(r) >= offset + dual'r everywhere.
+
     An instance keeps work space, so it serves one thread at a time.
     """
 
     def __init__(self, const double[::1] weight):
         self.n = weight.shape[0]
         self.weight = weight
-        self.n_tied = 0
+        self.n_tied, self.homogeneous, self.offset = 0, True, 0
         self.tied_row = np.empty(self.n, dtype=np.intp)
         self.tied_share = np.empty(self.n)
 
@@ -41,11 +44,15 @@ cdef class ProxLoss:
 
     def prox(self, const double[::1] point, double step):
         """The minimizer that defines the envelope."""
+        return np.asarray(point) - step * self.tangent(point, step)[0] / np.asarray(self.weight)
+
+    def tangent(self, const double[::1] point, double step):
+        """The envelope's gradient u, and the offset with f(r) >= offset + u'r."""
         self.check_length(point.shape[0])
         cdef double[::1] dual = np.empty(self.n)
         with nogil:
             self.envelope(&point[0], step, &dual[0])
-        return np.asarray(point) - step * np.asarray(dual) / np.asarray(self.weight)
+        return np.asarray(dual), self.offset
 
     def check_length(self, Py_ssize_t length):
         if length != self.n:

@@ -53,8 +53,11 @@ def _from_polars(column: Any) -> Any:
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str], where: str = "the data") -> None:
     """Each name must belong to exactly one column."""
-    present = set(frame.columns)
-    repeated = set(frame.columns[frame.columns.duplicated()])
+    listed = frame.columns.tolist()
+    present = set(listed)
+    repeated = (
+        set() if len(present) == len(listed) else set(frame.columns[frame.columns.duplicated()])
+    )
     for name in names:
         if name not in present:
             raise ValueError(

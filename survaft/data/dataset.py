@@ -120,23 +120,25 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     """Validate a model's input, with one mask of missing values for every array."""
     check_choice("missing", missing, ["drop", "raise"])
     row_options = {name: value for name, value in row_options.items() if value is not None}
+    if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
+        return clean
     named = [value for value in row_options.values() if isinstance(value, str)]
     named += [v.name for v in row_options.values() if isinstance(v, pd.Series)]
     if isinstance(exog, FormulaInput):
         frame = _with_callers_vectors(as_frame(exog.data), exog)
-        own = set(as_frame(exog.data).columns)
+        own = set(as_frame(exog.data).columns.tolist())
         formula = parse_formula(
             exog.formula,
-            list(frame.columns),
+            frame.columns.tolist(),
             exog.scope,
-            not_in_dot={*named, *(set(frame.columns) - own)},
+            not_in_dot={*named, *(set(frame.columns.tolist()) - own)},
         )
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
         given = {}
     else:
         frame = _exog_frame(exog, like=time)
         skipped = [value for value in row_options.values() if isinstance(value, str)]
-        formula = Formula([(name,) for name in frame.columns if name not in skipped], {})
+        formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
         chosen, text = np.ones(len(frame), dtype=bool), None
         given = {"time": per_row(time, frame, "time"), "event": per_row(event, frame, "event")}
     given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
@@ -184,6 +186,23 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     return Dataset(
         sample, schema, frame.index, rows, int(incomplete.sum()), int(keep.sum()) - len(rows)
     )
+
+
+def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
+    """Arrays of numbers with nothing wrong skip pandas, which would cost more than a small fit."""
+    if not all(type(a) is np.ndarray and a.dtype.kind in "biuf" for a in (time, event, exog)):
+        return None
+    if exog.ndim != 2 or not exog.size or not time.shape == event.shape == exog.shape[:1]:
+        return None
+    matrix, times, events = np.array(exog, dtype=float, order="C"), time.astype(float), event == 1
+    valid = 0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()
+    if not (valid and np.isfinite(matrix).all()):
+        return None
+    n, p = matrix.shape
+    design = Design.of_numbers([f"x{j + 1}" for j in range(p)])
+    schema = Schema(design, None, Formula.response_name, None, None, None, False, {})
+    sample = Sample(np.log(times), events, matrix, np.ones(n))
+    return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0)
 
 
 def _codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
@@ -264,7 +283,7 @@ def _with_callers_vectors(frame: pd.DataFrame, source: FormulaInput) -> pd.DataF
     words = set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", str(source.formula)))
     vectors = {
         name: per_row(value, frame, name).array
-        for name in sorted(words - set(frame.columns))
+        for name in sorted(words - set(frame.columns.tolist()))
         if isinstance(value := source.scope.get(name), (np.ndarray, pd.Series, list))
         and np.shape(value) == (len(frame),)
     }

@@ -35,11 +35,7 @@ class Design:
     """
 
     def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
-        numeric = {
-            name
-            for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
-            if is_number_dtype(dtype)
-        }
+        numeric = _numeric_columns(frame)
         crossed = {name for term in formula.terms if len(term) > 1 for name in term}
         plain = numeric - crossed - set(formula.expressions)
         coded = [term for term in formula.terms if term[0] not in plain]
@@ -53,7 +49,7 @@ class Design:
         terms: dict[str, slice] = {}
         self._plain: dict[str, int] = {}
         self._products: list[tuple[int, _Product]] = []
-        for term in self._in_patsy_order(formula.terms):
+        for term in self._in_patsy_order(formula.terms) if coded else formula.terms:
             start = len(names)
             if term in codings:
                 self._products += [(start + at, product) for at, product in codings[term][1]]
@@ -69,6 +65,16 @@ class Design:
             )
         self.columns = Columns(names, terms)
         self.sources, self.required = source_columns(formula)
+
+    @classmethod
+    def of_numbers(cls, names: list[str]) -> Design:
+        """The design of these numeric columns as they are."""
+        design = cls.__new__(cls)
+        design.factors, design._products = {}, []
+        design._plain = dict(zip(names, range(len(names)), strict=True))
+        design.columns = Columns(names, {name: slice(j, j + 1) for j, name in enumerate(names)})
+        design.sources = design.required = names
+        return design
 
     def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
         """Categorical terms first, then by numeric factors as they appear, then by degree."""
@@ -128,9 +134,17 @@ def source_columns(formula: Formula) -> tuple[list[str], list[str]]:
     return list(sources), [column for column, needed in sources.items() if needed]
 
 
+def _numeric_columns(frame: pd.DataFrame) -> set[str]:
+    dtypes = frame.dtypes.tolist()
+    numeric = {dtype for dtype in set(dtypes) if is_number_dtype(dtype)}
+    return {
+        name for name, dtype in zip(frame.columns.tolist(), dtypes, strict=True) if dtype in numeric
+    }
+
+
 def _number_block(frame: pd.DataFrame, names: list[str]) -> Floats:
     block = frame[names]
-    if all(is_number_dtype(dtype) for dtype in set(block.dtypes)):
+    if all(is_number_dtype(dtype) for dtype in set(block.dtypes.tolist())):
         return np.array(block.to_numpy(dtype=float), order="C")
     return np.column_stack([as_numbers(block[name], repr(name)) for name in names])
 

@@ -24,7 +24,11 @@ def read_response(
 
 
 def _is_indicator(column: pd.Series) -> bool:
-    return bool(plain_column(column).isin([0, 1, False, True]).all())
+    column = plain_column(column)
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy()
+        return bool(((values == 0) | (values == 1)).all())
+    return bool(column.isin([0, 1]).all())
 
 
 def _read_times(time: pd.Series, name: str) -> tuple[Floats, str | None]:
@@ -54,7 +58,7 @@ def _read_times(time: pd.Series, name: str) -> tuple[Floats, str | None]:
 def _read_events(event: pd.Series, name: str) -> Bools:
     event = plain_column(event)
     if _is_indicator(event):
-        return np.array(event.astype(object) == 1, dtype=bool)
+        return np.array(event.to_numpy() == 1, dtype=bool)
     values = sorted(event.unique(), key=str)
     raise ValueError(
         f"The event {name!r} must be 0/1 or boolean, with 1 for an observed event, but has the "

@@ -9,8 +9,9 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.solvers.scaling import (
     DependentColumnError,
-    centre_columns,
     cholesky_of_independent,
+    column_moments,
+    scale_columns,
     weighted_gram,
 )
 
@@ -23,14 +24,14 @@ def check_identified(sample: Sample, names: list[str]) -> Bools:
             f"{sample.n_events} events for {len(names)} unpenalized columns. Use fewer columns, "
             "or penalize them with fit_cv() or fit_regularized()."
         )
-    design, _, deviation = centre_columns(sample.exog, np.ones(len(sample)), "C")
+    centre, deviation = column_moments(sample.exog, np.ones(len(sample)))
     if not deviation.all():
         constant = listing(names[j] for j in np.flatnonzero(deviation == 0))
         raise ValueError(
             f"{constant} is constant in the rows used, so it has no coefficient. Leave it out; "
             "an intercept column is never needed."
         )
-    design /= deviation
+    design = scale_columns(sample.exog, centre, deviation)
     strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
     where = "" if sample.strata is None else " within strata"
     if sample.strata is not None:
@@ -58,6 +59,8 @@ def is_identified(sample: Sample) -> bool:
 
 def _means(design: Floats, strata: Ints, weights: Floats) -> Floats:
     totals = np.maximum(np.bincount(strata, weights), 1)
+    if len(totals) == 1:
+        return (weights @ design / totals)[None, :]
     return np.column_stack([np.bincount(strata, weights * x) / totals for x in design.T])
 
 

@@ -14,6 +14,7 @@ from survaft._kernels.window import triangular_sums
 from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.inference.differences import difference_slope
 from survaft.losses.rank_weights import event_factors, rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.scaling import weighted_gram
@@ -36,7 +37,12 @@ def rank_sandwich(
     for block in _blocks(ordered):
         influence[sets.order, block] = _influence(sets, a, ordered[:, block], rho)
     if rho is not None and np.linalg.cond(slope) < 1e12:
-        slope = _difference_slope(sample, design, resid, rho, np.linalg.solve(slope, influence.T))
+        reach = _REACH * np.linalg.solve(slope, influence.T)
+
+        def score(shift: Floats) -> Floats:
+            return -rank_subgradient(RiskSets(sample, resid - shift), rho) @ design
+
+        slope = difference_slope(score, design, reach @ reach.T, float(resid.std()))
     return slope, influence
 
 
@@ -61,22 +67,6 @@ def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     return weighted_gram(design, a * near_risk + w * near_events) - cross - cross.T
 
 
-def _difference_slope(
-    sample: Sample, design: Floats, resid: Floats, rho: float, deviations: np.ndarray
-) -> Floats:
-    """Central differences of U along the axes of a rough covariance (after Zeng and Lin, 2008)."""
-    values, axes = np.linalg.eigh(deviations @ deviations.T)
-    lengths = _REACH * np.sqrt(np.maximum(values, 1e-16 * np.var(resid) + 1e-300))
-
-    def score(shift: Floats) -> Floats:
-        checkpoint()
-        return -rank_subgradient(RiskSets(sample, resid - shift), rho) @ design
-
-    shifts = (design @ (length * axis) for length, axis in zip(lengths, axes.T, strict=True))
-    changes = np.column_stack([score(shift) - score(-shift) for shift in shifts])
-    return changes / (2 * lengths) @ axes.T
-
-
 def _influence(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:
     a, w, at_risk = a[:, None], sets.weights[:, None], sets.at_risk[:, None]
     risk_mean = sets.sum_from(w * x) / at_risk
@@ -99,9 +89,10 @@ def _bandwidth(sets: RiskSets) -> float:
     resid, stratum = sets.resid[sets.event], sets.stratum[sets.event]
     means = np.bincount(stratum, resid) / np.maximum(np.bincount(stratum), 1)
     within = resid - means[stratum]
-    freedom = max(len(resid) - len(np.unique(stratum)), 1)
+    freedom = max(len(resid) - int(np.count_nonzero(np.bincount(stratum))), 1)
     deviation = np.sqrt(within @ within / freedom)
-    quartiles = np.subtract(*np.quantile(within, [0.75, 0.25])) / 1.349
+    ordered, quarter = np.sort(within), len(within) // 4
+    quartiles = (ordered[-1 - quarter] - ordered[quarter]) / 1.349
     if freedom < len(resid) / 1.5:
         quartiles = deviation  # small strata pile their centred residuals at zero
     scale = min(deviation, max(quartiles, deviation / 4))

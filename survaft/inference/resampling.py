@@ -34,7 +34,7 @@ def resampled_covariance(
         progress=request.progress,
     )
     draws = np.array([params for batch in outcomes for params in batch])
-    draws = draws.reshape(len(draws), len(estimate))
+    draws, estimate = draws.reshape(len(draws), len(estimate))[:, positions], estimate[positions]
     if request.kind == "subsample":
         # Subsamples share rows with the sample, so they vary only (n - m) / m as much.
         n = int(sample.units.max()) + 1

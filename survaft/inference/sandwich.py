@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import Whitening, centre_columns
+from survaft.solvers.scaling import Whitening, column_moments, scale_columns
+from survaft.solvers.working_set import times_sparse
 
 
 def sandwich_covariance(sample: Sample, slope: Floats, influence: Floats) -> Floats:
@@ -29,25 +30,29 @@ def sandwich_covariance(sample: Sample, slope: Floats, influence: Floats) -> Flo
 
 
 def sandwich_at(
-    estimator: Estimator, sample: Sample, point: Point, curvature: Floats | None = None
+    estimator: Estimator,
+    sample: Sample,
+    point: Point,
+    columns: Bools,
+    curvature: Floats | None = None,
 ) -> Floats:
-    """The covariance of ``point.params``, for a point with a coefficient for each column.
+    """The covariance of any intercept and the coefficients of these columns.
 
     ``curvature`` is a penalty's local quadratic approximation. It adds to the slope (Fan and Li,
     2001; Cai, Huang and Tian, 2009).
     """
     first = int(estimator.has_intercept)
-    if curvature is None and len(point.coef):
-        whitening = Whitening(sample.exog, sample.weights)
+    # Shifted first, so that a column with a huge offset cannot blur ties among the residuals.
+    resid = sample.log_time - times_sparse(sample.exog - sample.exog[0], point.coef)
+    if first:
+        resid -= point.predict(sample.exog[0])
+    exog = sample.exog if columns.all() else sample.exog[:, columns]
+    if curvature is None and columns.any():
+        whitening = Whitening(exog, sample.weights)
         design, centre, matrix = whitening.design, whitening.centre, whitening.matrix
     else:
-        design, centre, deviation = centre_columns(sample.exog, sample.weights, "C")
-        design /= deviation
-        matrix = np.diag(1 / deviation)
-    # Centred first, so that a column with a huge offset cannot blur ties among the residuals.
-    resid = sample.log_time - design @ np.linalg.solve(matrix, point.coef)
-    if point.intercept is not None:
-        resid -= point.intercept + centre @ point.coef
+        centre, deviation = column_moments(exog, sample.weights)
+        design, matrix = scale_columns(exog, centre, deviation), np.diag(1 / deviation)
     slope, influence = estimator.sandwich(sample, design, resid)
     if curvature is not None:
         slope[first:, first:] += (matrix.T * curvature) @ matrix

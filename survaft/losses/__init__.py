@@ -1,1 +1,5 @@
-"""Functions of the residual vector. They know nothing of the design or of penalties."""
+"""Functions of the residuals. The classes here are the losses of ``buckley_james``."""
+
+from survaft.losses.robust import Absolute, Huber, Loss, Squared, Tukey
+
+__all__ = ["Absolute", "Huber", "Loss", "Squared", "Tukey"]

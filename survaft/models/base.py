@@ -14,7 +14,7 @@ import numpy as np
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Bools, Floats
-from survaft.data.dataset import Dataset, FormulaInput
+from survaft.data.dataset import Dataset, FormulaInput, read_dataset
 from survaft.inference.covariance import CovarianceRequest
 from survaft.models import estimation
 from survaft.penalties.base import Penalty, as_penalty
@@ -23,25 +23,22 @@ from survaft.results.cv import CVResults
 from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
-from survaft.selection.criteria import Criterion
 from survaft.selection.cross_validation import Candidate, cross_validate
 from survaft.selection.folds import make_splits
-from survaft.selection.information import Information
 from survaft.selection.noise import alpha_before_noise
-from survaft.selection.pilots import learn
+from survaft.selection.pilots import Memo, learn
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
 
 class Model:
-    """The base of all models. A subclass sets ``data`` and ``_estimator`` in its constructor."""
+    """The base of all models. A subclass's constructor sets ``_estimator`` and calls ``_read``."""
 
     data: Dataset
     _estimator: Estimator
-    _criteria: ClassVar[dict[str, Criterion]]
-    """Cross-validation criteria by name, the default first."""
     _default_cov_type: ClassVar[str] = "sandwich"
+    _results_class: ClassVar[type[FitResults]] = FitResults
 
     @classmethod
     def from_formula(
@@ -71,6 +68,16 @@ class Model:
     def __repr__(self) -> str:
         rows, columns = self.data.sample.exog.shape
         return f"<{self.title} model: {rows} rows, {columns} columns>"
+
+    def _read(self, time: Any, event: Any, exog: Any, missing: str, **row_options: Any) -> None:
+        """Set ``data``, once ``_estimator`` is set."""
+        self.data = read_dataset(time, event, exog, missing=missing, **row_options)
+        if self._estimator.has_intercept and self.data.schema.drops_intercept:
+            raise ValueError(
+                f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."
+            )
+        if self._estimator.has_intercept and "Intercept" in self._columns:
+            raise ValueError("The model adds its own Intercept. Leave that column out.")
 
     @property
     def title(self) -> str:
@@ -272,8 +279,9 @@ class Model:
         seed, n_jobs, standardize, tol, solver, cov_type, n_resamples, progress
             As for :meth:`fit_regularized`.
         """
-        criterion = next(iter(self._criteria)) if criterion is None else criterion
-        check_choice("criterion", criterion, self._criteria)
+        criteria = self._estimator.criteria()
+        criterion = next(iter(criteria)) if criterion is None else criterion
+        check_choice("criterion", criterion, criteria)
         self._request(cov_type, refit, n_resamples)
         listed: Any = penalty if isinstance(penalty, (list, tuple)) else [penalty]
         penalties = [as_penalty(each) for each in listed]
@@ -282,15 +290,21 @@ class Model:
         given = _given_grid(alphas, n_alphas, alpha_min_ratio)
         sample, rng = self.data.sample, np.random.default_rng(seed)
         rounds = make_splits(cv, self.data, repeats, rng)
-        candidates = []
+        candidates, memo = [], Memo()
         for each in penalties:
-            spec = self._spec(each, standardize, tol, solver)
+            spec = self._spec(each, standardize, tol, solver, memo=memo)
             grid = given
             if grid is None:
                 grid = PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio)
             candidates.append(Candidate(spec, grid, bool(refit)))
         curves = cross_validate(
-            sample, candidates, rounds, self._criteria[criterion], n_jobs=n_jobs, progress=progress
+            sample,
+            candidates,
+            rounds,
+            criteria[criterion],
+            learn=learn,
+            n_jobs=n_jobs,
+            progress=progress,
         )
         failures = sum(curve.n_unconverged for curve in curves)
         estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds")
@@ -304,7 +318,7 @@ class Model:
             "refit": refit, "cov_type": cov_type, "n_resamples": n_resamples, "n_jobs": n_jobs,
             "seed": int(rng.integers(2**63)), "progress": progress,
         }  # fmt: skip
-        return CVResults(paths, curves, self._criteria[criterion], scheme, options)
+        return CVResults(paths, curves, criteria[criterion], scheme, options)
 
     @single_blas_thread()
     def fit_noise(
@@ -355,11 +369,13 @@ class Model:
             raise ValueError(f"{type(self).__name__} has only its default solver; got {solver!r}.")
         return self._estimator
 
-    def _information_criteria(self) -> dict[str, Information]:
-        raise NotImplementedError
+    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+        """Warn of anything in the data that undermines this model, and return the texts."""
+        return ()
 
-    def _results(self, estimate: Estimate) -> FitResults:
-        return FitResults(self, estimate)
+    def _finish(self, estimate: Estimate) -> FitResults:
+        notes = self._cautions(estimate.estimator) + estimate.notes
+        return self._results_class(self, replace(estimate, notes=notes))
 
     def _request(
         self, cov_type: str | None, plain: bool, *args: Any, **more: Any
@@ -375,6 +391,7 @@ class Model:
         solver: str | None,
         *,
         warn: bool = True,
+        memo: Memo | None = None,
     ) -> PathSpec:
         """Bind a penalty to the columns, check those that it leaves free, and learn its weights."""
         estimator, sample = self._with_solver(solver), self.data.sample
@@ -382,14 +399,17 @@ class Model:
         bound = penalty.bind(self.data.schema.design.columns)
         spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol)
         free = estimation.free_columns(spec, sample)
-        unbounded = estimation.find_unbounded(sample, self._columns, free)
+        unbounded = estimation.find_unbounded(estimator, sample, self._columns, free)
+        spec = learn(spec, sample, memo)
         if warn:
             estimation.caution_unbounded(self._columns, unbounded)
-        return learn(spec, sample)
+            self._cautions(spec.estimator)
+        return spec
 
     def _path_results(self, penalty: Penalty, spec: PathSpec, points: list[Point]) -> PathResults:
         failed = [float(f"{point.alpha:.4g}") for point in points if not point.converged]
-        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}")
+        fault = next((f": {point.fault}" for point in points if point.fault), "")
+        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}{fault}")
         return PathResults(self, penalty, spec, points)
 
     @single_blas_thread()
@@ -397,7 +417,7 @@ class Model:
         self, estimator: Estimator, request: CovarianceRequest, method: str | None = None
     ) -> FitResults:
         estimate = estimation.plain_estimate(estimator, self.data.sample, self._columns, request)
-        return self._results(replace(estimate, method=method))
+        return self._finish(replace(estimate, method=method))
 
     @single_blas_thread()
     def _penalized_results(
@@ -416,7 +436,7 @@ class Model:
             estimation.caution_unconverged(not point.converged, "the fit that selected the columns")
         finish = estimation.refitted_estimate if refit else estimation.penalized_estimate
         estimate = finish(spec, sample, self._columns, point, request)
-        return self._results(
+        return self._finish(
             replace(
                 estimate,
                 penalty=penalty,

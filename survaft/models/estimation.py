@@ -22,15 +22,14 @@ from survaft.inference.identification import check_identified, is_identified
 from survaft.inference.resampling import Refit, resampled_covariance
 from survaft.inference.sandwich import sandwich_at
 from survaft.results.estimate import Estimate
-from survaft.selection.pilots import learn
+from survaft.selection.pilots import learn_plain, learn_weights
 from survaft.selection.refit import widen
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import DependentColumnError, centre_columns
+from survaft.solvers.scaling import DependentColumnError, column_moments
 
-_RESAMPLE_TOL = 1e-6
 _FEW_CLUSTERS = 15
 _SELECTION = (
     "These standard errors, tests and intervals ignore selection: they treat the chosen columns "
@@ -49,19 +48,21 @@ def caution_unconverged(failed: bool, what: str) -> tuple[str, ...]:
     return caution(message, ConvergenceWarning) if failed else ()
 
 
-def find_unbounded(sample: Sample, names: list[str], free: Bools) -> Bools:
+def find_unbounded(estimator: Estimator, sample: Sample, names: list[str], free: Bools) -> Bools:
     """Check that the ``free`` columns are identified, and mark those with no finite estimate."""
     unbounded = np.zeros(len(names), dtype=bool)
     if free.any():
         narrow = sample if free.all() else sample.with_columns(free)
-        unbounded[free] = check_identified(narrow, [names[j] for j in np.flatnonzero(free)])
+        unbounded[free] = check_identified(
+            estimator.informative(narrow), [names[j] for j in np.flatnonzero(free)]
+        )
     return unbounded
 
 
 def free_columns(spec: PathSpec, sample: Sample) -> Bools:
     """The unpenalized columns. A constant one is left out, and gets zero."""
     free = spec.terms.unpenalized
-    free[free] = centre_columns(sample.exog[:, free], sample.weights, "C")[2] > 0
+    free[free] = column_moments(sample.exog[:, free], sample.weights)[1] > 0
     return free
 
 
@@ -77,14 +78,21 @@ def caution_unbounded(names: list[str], unbounded: Bools) -> tuple[str, ...]:
 
 
 def plain_estimate(
-    estimator: Estimator, sample: Sample, names: list[str], request: CovarianceRequest
+    estimator: Estimator,
+    sample: Sample,
+    names: list[str],
+    request: CovarianceRequest,
+    learnt: bool = False,
 ) -> Estimate:
     everything = np.ones(len(names), dtype=bool)
-    unbounded = find_unbounded(sample, names, everything)
+    unbounded = find_unbounded(estimator, sample, names, everything)
+    estimator = estimator if learnt else learn_plain(estimator, sample)
     point = fit_plain(estimator, sample)
     refit = partial(_refit_plain, estimator, point.coef, not unbounded.any(), len(sample))
     covariance = _covariance(estimator, sample, point, everything, None, refit, request)
-    return _with_cautions(Estimate(point, covariance), sample, names, unbounded)
+    return _with_cautions(
+        Estimate(point, covariance, estimator=estimator), sample, names, unbounded
+    )
 
 
 def refitted_estimate(
@@ -92,13 +100,18 @@ def refitted_estimate(
 ) -> Estimate:
     chosen = point.coef != 0
     narrow = [names[j] for j in np.flatnonzero(chosen)]
-    estimate = plain_estimate(spec.estimator, sample.with_columns(chosen), narrow, request)
+    estimate = plain_estimate(
+        spec.estimator.on_columns(chosen), sample.with_columns(chosen), narrow, request, True
+    )
     point = widen(estimate.point, chosen, point.alpha)
     notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
     if estimate.covariance is None:
-        return Estimate(point, None, notes)
-    covariance = replace(estimate.covariance, positions=np.flatnonzero(_mask(point, chosen)))
-    return Estimate(point, covariance, (*notes, _SELECTION))
+        return Estimate(point, None, notes, estimator=spec.estimator)
+    covariance = replace(
+        estimate.covariance,
+        positions=np.flatnonzero(_mask(point, chosen))[estimate.covariance.positions],
+    )
+    return Estimate(point, covariance, (*notes, _SELECTION), estimator=spec.estimator)
 
 
 def penalized_estimate(
@@ -106,14 +119,19 @@ def penalized_estimate(
 ) -> Estimate:
     chosen, curvature = point.coef != 0, None
     if request.kind == "sandwich":
-        unit = centre_columns(sample.exog, sample.weights, "C")[2] if spec.standardize else 1.0
+        if spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
+            raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
+        deviation = column_moments(sample.exog, sample.weights)[1]
+        unit = deviation / spec.estimator.unit_of(sample) if spec.standardize else 1.0
         scaled = point.coef * unit
-        terms = spec.penalty.tangent(spec.terms.times(point.alpha), scaled)
-        curvature = (terms.local_quadratic(scaled) * unit**2)[chosen]
-    refit = partial(_refit_penalized, spec, point, _mask(point, chosen))
+        terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)
+        curvature = terms.local_quadratic(scaled) * unit**2
+    refit = partial(_refit_penalized, spec, point)
     covariance = _covariance(spec.estimator, sample, point, chosen, curvature, refit, request)
-    estimate = Estimate(point, covariance, () if covariance is None else (_SELECTION,))
-    unbounded = find_unbounded(sample, names, free_columns(spec, sample))
+    estimate = Estimate(
+        point, covariance, () if covariance is None else (_SELECTION,), estimator=spec.estimator
+    )
+    unbounded = find_unbounded(spec.estimator, sample, names, free_columns(spec, sample))
     return _with_cautions(estimate, sample, names, unbounded)
 
 
@@ -131,15 +149,17 @@ def _covariance(
     refit: Refit,
     request: CovarianceRequest,
 ) -> Covariance | None:
+    chosen = chosen & (np.arange(len(chosen)) != estimator.fixed_column)
     positions = np.flatnonzero(_mask(point, chosen))
     if request.kind == "none":
         return None
     if not len(positions):
         return Covariance(request.kind, positions, np.empty((0, 0)))
     if request.kind != "sandwich":
-        return resampled_covariance(refit, sample, point.params[positions], positions, request)
-    narrow = sample if chosen.all() else sample.with_columns(chosen)
-    matrix = sandwich_at(estimator, narrow, replace(point, coef=point.coef[chosen]), curvature)
+        return resampled_covariance(refit, sample, point.params, positions, request)
+    matrix = sandwich_at(
+        estimator, sample, point, chosen, None if curvature is None else curvature[chosen]
+    )
     return Covariance("sandwich", positions, matrix)
 
 
@@ -147,18 +167,18 @@ def _refit_plain(
     estimator: Estimator, start: Floats, bounded: bool, n_rows: int, resample: Sample
 ) -> Floats | None:
     # A resample that has lost rows may have lost all the events of a rare level.
-    if bounded and len(resample) < n_rows and not is_identified(resample):
+    if bounded and len(resample) < n_rows and not is_identified(estimator.informative(resample)):
         return None
     try:
-        point = fit_plain(estimator, resample, start, _RESAMPLE_TOL)
+        point = fit_plain(estimator, resample, start, estimator.resample_tol)
     except DependentColumnError:
         return None
     return point.params if point.converged else None
 
 
-def _refit_penalized(spec: PathSpec, start: Point, kept: Bools, resample: Sample) -> Floats | None:
-    (point,) = PathSolver(learn(spec, resample), resample).solve([start.alpha], start.coef)
-    return point.params[kept] if point.converged else None
+def _refit_penalized(spec: PathSpec, start: Point, resample: Sample) -> Floats | None:
+    (point,) = PathSolver(learn_weights(spec, resample), resample).solve([start.alpha], start.coef)
+    return point.params if point.converged else None
 
 
 def _with_cautions(
@@ -166,7 +186,7 @@ def _with_cautions(
 ) -> Estimate:
     point, covariance = estimate.point, estimate.covariance
     gap = "" if np.isnan(point.gap) else f" (gap {point.gap:.1e})"
-    what = "the fit" + (gap if point.cycle_length is None else ": its iteration circles widely")
+    what = "the fit" + (f": {point.fault}" if point.fault else gap)
     notes = caution_unbounded(names, unbounded) + caution_unconverged(not point.converged, what)
     if covariance is not None and len(covariance.positions):
         lost = _mask(point, unbounded, bool(unbounded.any()))[covariance.positions]
@@ -177,7 +197,7 @@ def _with_cautions(
         )
         reach = np.ptp(sample.exog, axis=0)[columns]
         reach = reach if point.intercept is None else np.append(1.0, reach)
-        useless = ~(errors * reach > 1e-7 * np.ptp(sample.log_time))
+        useless = ~(errors * reach > 1e-7 * np.ptp(point.predict(sample.exog)))
         notes += _inference_cautions(point, covariance, sample, bool((useless & ~lost).any()))
         covariance.matrix[lost | useless, :] = covariance.matrix[:, lost | useless] = np.nan
     return replace(estimate, notes=notes + estimate.notes)

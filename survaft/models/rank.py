@@ -2,81 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number
 from survaft._runtime import single_blas_thread
-from survaft._typing import Floats
-from survaft.data.dataset import read_dataset
-from survaft.data.sample import Sample
+from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
-from survaft.inference.rank_sandwich import rank_sandwich
-from survaft.inference.sandwich import sandwich_covariance
-from survaft.losses.gehan import GehanLoss
 from survaft.models import estimation
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.results.exact_path import ExactPathResults
 from survaft.results.fit import FitResults
-from survaft.selection.criteria import CONCORDANCE, GEHAN, LINEAR_PREDICTOR, Criterion
-from survaft.selection.information import Information, log_loss_criteria
-from survaft.solvers.admm import PAPER_TOL, AdmmProblem
-from survaft.solvers.base import Estimator, Problem, Solution
 from survaft.solvers.exact_path import exact_path
-from survaft.solvers.induced import smooth_root
-from survaft.solvers.newton import NewtonProblem
 from survaft.solvers.path import PathSolver
-from survaft.solvers.weighted_rank import ReweightedGehan, find_root
 
 _RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
 _MOST_ROWS_TO_SMOOTH = 5000
-
-
-@dataclass(frozen=True)
-class RankEstimator(Estimator):
-    """``rho`` is None for Gehan's weights, and otherwise the power of the Kaplan-Meier weight."""
-
-    rho: float | None = None
-    admm: bool = False
-    smoothed: bool = False
-
-    @property
-    def default_tol(self) -> float:
-        return PAPER_TOL if self.admm else super().default_tol
-
-    def problem(self, sample: Sample, design: Floats) -> Problem:
-        if self.rho is not None:
-            return ReweightedGehan(sample, design, self.rho)
-        loss = GehanLoss(sample.event, sample.shares, sample.strata)
-        response = sample.log_time - sample.shares @ sample.log_time
-        if self.admm:
-            return AdmmProblem(loss, design, response, sample)
-        return NewtonProblem(loss, design, response)
-
-    def solve_plain(
-        self, sample: Sample, design: Floats, start: Floats | None, tol: float
-    ) -> Solution:
-        def parts(coef: Floats) -> tuple[Floats, Floats]:
-            return self.sandwich(sample, design, sample.log_time - design @ coef)
-
-        if self.rho is None:
-            tol = PAPER_TOL / 100 if self.admm else tol
-            solution = super().solve_plain(sample, design, start, tol)
-        else:
-            if start is None:
-                start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
-            solution = find_root(sample, design, self.rho, start, *parts(start))
-        if not self.smoothed:
-            return solution
-        slope, influence = parts(solution.coef)
-        covariance = sandwich_covariance(sample, slope, influence)
-        return smooth_root(sample, design, self.rho, solution, slope, covariance)
-
-    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        return rank_sandwich(sample, design, resid, self.rho)
 
 
 class RankAFT(Model):
@@ -120,11 +64,6 @@ class RankAFT(Model):
     {'age': -0.02, 'edema': -2.22}
     """
 
-    _criteria: ClassVar[dict[str, Criterion]] = {
-        "linear_predictor": LINEAR_PREDICTOR,
-        "gehan": GEHAN,
-        "concordance": CONCORDANCE,
-    }
     _estimator: RankEstimator
 
     def __init__(
@@ -148,9 +87,7 @@ class RankAFT(Model):
         self._estimator = RankEstimator(
             {"logrank": 0.0, "prentice": 1.0}.get(rank_weights, self.rho)
         )
-        self.data = read_dataset(
-            time, event, exog, missing=missing, weights=weights, cluster=cluster, strata=strata
-        )
+        self._read(time, event, exog, missing, weights=weights, cluster=cluster, strata=strata)
 
     @property
     def title(self) -> str:
@@ -250,9 +187,6 @@ class RankAFT(Model):
         if solver == "admm":
             self._require_gehan("solver='admm'")
         return replace(self._estimator, admm=solver == "admm")
-
-    def _information_criteria(self) -> dict[str, Information]:
-        return log_loss_criteria(power=2)
 
 
 rank_aft = RankAFT.from_formula

@@ -9,7 +9,7 @@ import numpy as np
 from survaft._checks import check_choice, check_number
 from survaft._typing import Floats
 from survaft.data.design import Columns
-from survaft.penalties.base import BoundPenalty, Penalty, Pilots
+from survaft.penalties.base import BoundPenalty, Penalty, Pilots, mix
 from survaft.penalties.terms import Terms
 
 
@@ -66,3 +66,135 @@ class AdaptiveLasso(Penalty, name="adaptive_lasso"):
 
     def bind(self, columns: Columns) -> BoundPenalty:
         return _AdaptiveLasso(Terms.lasso(self._column_weights(columns)), self.gamma, self.pilot)
+
+
+@dataclass(frozen=True)
+class _RescaledNet(BoundPenalty):
+    """An elastic net with lambda2 = ``lambda2``, or else alpha times ``ridge_share``."""
+
+    ridge_share: float
+    lambda2: float | None
+    rescale: bool
+
+    def at(self, terms: Terms, alpha: float) -> Terms:
+        scaled = terms.times(alpha)
+        return scaled if self.lambda2 is None else replace(scaled, l2=self.lambda2 * terms.l2)
+
+    def inflation(self, alpha: float) -> float:
+        lambda2 = alpha * self.ridge_share if self.lambda2 is None else self.lambda2
+        return 1 + lambda2 if self.rescale else 1.0
+
+
+@dataclass(frozen=True)
+class _AdaptiveNet(_RescaledNet):
+    gamma: float
+
+    def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
+        return self, divide_l1(self.terms, np.abs(pilots.elastic_net(self.terms)) ** self.gamma)
+
+
+@dataclass(frozen=True)
+class _WeightedNet(_RescaledNet):
+    resampled: bool = False
+
+    def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
+        errors = None if self.resampled else pilots.gehan_errors(self.terms)
+        penalty = replace(self, resampled=errors is None)
+        penalized = ~self.terms.unpenalized
+        if errors is None:
+            # A column that resamples seldom select varies little, which is no reason to favour it.
+            errors = pilots.resampled_errors(self.terms)
+            seen = penalized & (errors > 0)
+            errors = np.where(
+                seen, np.maximum(errors, np.median(errors[seen]) if seen.any() else 0), 0
+            )
+        kept = penalized & (errors > 0)
+        kappa = np.ones(len(errors))
+        kappa[kept] = errors[kept] / np.sqrt(np.mean(errors[kept] ** 2) if kept.any() else 1)
+        l1 = np.where(penalized & ~kept, np.inf, self.terms.l1 * kappa)
+        return penalty, Terms(l1, self.terms.l2 * kappa**2)
+
+
+@dataclass(frozen=True, repr=False)
+class _PilotedNet(Penalty):
+    l1_ratio: float = 0.5
+    lambda2: float | None = field(default=None, kw_only=True)
+    rescale: bool = field(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True) == 0:
+            raise ValueError("l1_ratio must be above 0 here. For ridge, use Ridge().")
+        if self.lambda2 is not None:
+            check_number("lambda2", self.lambda2, 0, closed=True)
+            if self.l1_ratio != 0.5:
+                raise ValueError("lambda2 takes the place of l1_ratio: give one or the other.")
+
+    def _parts(self, columns: Columns) -> tuple[Terms, float, float | None, bool]:
+        l1, l2 = (self.l1_ratio, 1.0 - self.l1_ratio) if self.lambda2 is None else (1.0, 1.0)
+        terms = Terms(
+            mix(l1, self._column_weights(columns)), np.where(self._penalized(columns), l2, 0.0)
+        )
+        return terms, l2, self.lambda2, self.rescale
+
+
+@dataclass(frozen=True, repr=False)
+class AdaptiveElasticNet(_PilotedNet, name="adaptive_elastic_net"):
+    """Khan and Shaw's AEnet: an elastic net with weights w_j / |pilot_j|^gamma on the |b_j|.
+
+    The pilot is an elastic net with ``l1_ratio=0.5``, tuned by its own five folds, and learnt again
+    inside each fold. Columns that it leaves out stay out.
+
+    Parameters
+    ----------
+    l1_ratio : float
+        As for :class:`ElasticNet`. The paper's lambda1 is 2 alpha l1_ratio, and its lambda2 is
+        alpha (1 - l1_ratio).
+    gamma : float
+    lambda2 : float, optional
+        Hold lambda2 at this value along the path, as the paper does. Then lambda1 is 2 alpha.
+    rescale : bool
+        Under least squares, multiply the penalized coefficients by 1 + lambda2 and recompute the
+        intercept. ``objective`` is the value before that.
+    weights, unpenalized
+        As for :class:`Lasso`.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.AdaptiveElasticNet(gamma=2)
+    AdaptiveElasticNet(l1_ratio=0.5, gamma=2)
+    """
+
+    gamma: float = field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("gamma", self.gamma, 0)
+
+    def bind(self, columns: Columns) -> BoundPenalty:
+        return _AdaptiveNet(*self._parts(columns), self.gamma)
+
+
+@dataclass(frozen=True, repr=False)
+class WeightedElasticNet(_PilotedNet, name="weighted_elastic_net"):
+    """Khan and Shaw's WEnet: an elastic net on kappa_j b_j, where kappa_j is a standard error.
+
+    The errors are those of the plain Gehan fit. Where there is none, they are from 50 bootstrap
+    elastic nets, raised to at least their median, and columns never selected stay out. The kappa_j
+    are scaled to a mean square of 1, and learnt again inside each fold.
+
+    Parameters
+    ----------
+    l1_ratio, lambda2, rescale, weights, unpenalized
+        As for :class:`AdaptiveElasticNet`.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.WeightedElasticNet(0.9)
+    WeightedElasticNet(l1_ratio=0.9)
+    """
+
+    def bind(self, columns: Columns) -> BoundPenalty:
+        return _WeightedNet(*self._parts(columns))

@@ -24,6 +24,12 @@ class Pilots(Protocol):
 
     def ridge(self, like: Terms) -> Floats: ...
 
+    def elastic_net(self, like: Terms) -> Floats: ...
+
+    def gehan_errors(self, like: Terms) -> Floats | None: ...
+
+    def resampled_errors(self, like: Terms) -> Floats: ...
+
 
 @dataclass(frozen=True)
 class BoundPenalty:
@@ -35,6 +41,18 @@ class BoundPenalty:
     def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
         """The terms for one sample, and the penalty that its folds and resamples should use."""
         return self, self.terms
+
+    def at(self, terms: Terms, alpha: float) -> Terms:
+        """The terms at this alpha, from those at 1."""
+        return terms.times(alpha)
+
+    def inflation(self, alpha: float) -> float:
+        """The factor by which a least-squares fit's penalized coefficients are then multiplied."""
+        return 1.0
+
+    def bend(self, terms: Terms, coef: Floats) -> Floats:
+        """The second derivative in each coefficient, less that of the tangent."""
+        return np.zeros(len(coef))
 
     def tangent(self, terms: Terms, coef: Floats) -> Terms:
         """Convex terms that touch the penalty at ``coef``. ``terms`` already includes alpha."""

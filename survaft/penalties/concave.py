@@ -30,6 +30,10 @@ class _Tapering(BoundPenalty):
         )
         return replace(terms, l1=l1)
 
+    def bend(self, terms: Terms, coef: Floats) -> Floats:
+        ratio = np.divide(np.abs(coef), terms.l1, out=np.zeros(len(coef)), where=terms.l1 > 0)
+        return np.where((self.begin < ratio) & (ratio < self.end), 1 / (self.begin - self.end), 0.0)
+
     def value(self, terms: Terms, coef: Floats) -> float:
         t, size = terms.l1[coef != 0], np.abs(coef[coef != 0])
         size = np.minimum(size, self.end * t)

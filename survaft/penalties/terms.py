@@ -89,6 +89,15 @@ class Terms:
             self.group_weight[sizes > 0],
         )
 
+    def freeing(self, column: int | None) -> Terms:
+        """The same, with no penalty on this column."""
+        if column is None:
+            return self
+        others = np.delete(np.arange(len(self.l1)), column)
+        rest = self.restrict(others)
+        l1, l2 = np.insert(rest.l1, column, 0), np.insert(rest.l2, column, 0)
+        return Terms(l1, l2, others[rest.members], rest.starts, rest.group_weight)
+
     def common_scale(self, scale: Floats) -> Floats:
         """Give the columns of each group one scale, so that its norm stays a plain norm."""
         if not len(self.members):

@@ -21,6 +21,8 @@ class Estimate:
     standardize: bool = True
     penalty_weights: Floats | None = None
     method: str | None = None
+    estimator: Any = None
+    """With whatever it learnt from the sample."""
 
 
 class Described(Protocol):

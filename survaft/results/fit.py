@@ -196,6 +196,8 @@ class FitResults(WaldTests):
             frame["time_ratio"] = np.exp(frame["coef"])
             frame["time_ratio_lower"] = np.exp(frame["ci_lower"])
             frame["time_ratio_upper"] = np.exp(frame["ci_upper"])
+        if self._point.intercept is not None:  # its exponential is a time, not a ratio
+            frame.iloc[0, -3:] = np.nan
         return frame
 
     def summary(
@@ -213,14 +215,14 @@ class FitResults(WaldTests):
         """
         intercept = self.model.exog_names[: self._point.intercept is not None]
         frame = self.summary_frame(alpha, interval=interval).loc[intercept + self.selected]
-        facts = sample_facts(self.model.data)
+        facts = sample_facts(self.model.data) | self._own_facts()
         notes = [*self._estimate.notes]
         if self.penalty is not None:
             facts["Penalty"] = repr(self.penalty)
             facts["alpha"] = f"{self.alpha:.4g}"
             facts["Standardized"] = "yes" if self._estimate.standardize else "no"
             facts["Selected"] = f"{len(self.selected):,} of {len(self._point.coef):,}"
-            if not self.selected:
+            if not self._point.coef.any():
                 notes.append("No column is selected at this alpha.")
             elif len(frame) > check_count("max_rows", max_rows):
                 notes.append(f"The first {max_rows} selected columns are shown; params has all.")
@@ -241,8 +243,14 @@ class FitResults(WaldTests):
                 "The iteration ended in a cycle. Its point with the lowest objective is shown, "
                 f"and no coefficient moves by more than {self.cycle_width.max():.2g} within it."
             )
-        notes.append("A time ratio, exp(coef), above 1 means longer survival.")
+        notes.append(self._reading())
         return Summary(self.model.title, facts, self._table(frame, alpha), notes)
+
+    def _own_facts(self) -> dict[str, str]:
+        return {}
+
+    def _reading(self) -> str:
+        return "A time ratio, exp(coef), above 1 means longer survival."
 
     def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"

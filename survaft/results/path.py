@@ -13,14 +13,11 @@ from survaft.penalties.base import Penalty
 from survaft.results.estimate import Described, sample_facts
 from survaft.results.fit import FitResults
 from survaft.results.summary import Summary
-from survaft.selection.information import Information
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
 
 class Penalizable(Described, Protocol):
-    def _information_criteria(self) -> dict[str, Information]: ...
-
     def _penalized_results(
         self, penalty: Penalty, spec: PathSpec, alpha: float, near: Point | None, **options: Any
     ) -> FitResults: ...
@@ -70,7 +67,7 @@ class BasePath:
 
         They suit many more events than columns. Near a perfect fit they break down: use ``fit_cv``.
         """
-        criteria = self.model._information_criteria()
+        criteria = self._spec.estimator.information_criteria()
         check_choice("criterion", criterion, criteria)
         if not self._spec.terms.sparse.any():
             raise ValueError("Ridge selects no columns for a criterion to count. Use fit_cv().")
@@ -78,8 +75,10 @@ class BasePath:
         return pd.Series(values, pd.Index(self.alphas, name="alpha"), name=criterion)
 
     def select(self, criterion: str = "bic", **options: Any) -> FitResults:
-        """The fit with the lowest :meth:`information` criterion. Options are as for :meth:`at`."""
-        return self.at(self.information(criterion).idxmin(), **options)
+        """The converged fit with the lowest :meth:`information`. Options are as for :meth:`at`."""
+        values = self.information(criterion)
+        usable = values[self.converged] if self.converged.any() else values
+        return self.at(usable.idxmin(), **options)
 
     def summary(self) -> Summary:
         """A row an alpha, with the columns that enter there."""

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from survaft._kernels.dominance import sums_before
-from survaft._typing import Floats
+from survaft._runtime import checkpoint
+from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 
 
@@ -26,10 +27,10 @@ def concordance(
     order = np.lexsort((key, strata))
     # Equal predictions can differ by rounding, and must still count as tied.
     values, rank = np.unique(predicted, return_inverse=True)
-    predicted = np.cumsum(np.diff(values, prepend=values[0]) > 1e-12 * np.ptp(values))[rank]
+    levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-12 * np.ptp(values))[rank]
     total = agreeing = 0.0
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        rank = np.unique(predicted[rows], return_inverse=True)[1]
+        rank = np.unique(levels[rows], return_inverse=True)[1]
         earlier, lower = sums_before(key[rows], rank, a[rows])
         back = rows[::-1]
         later, higher = sums_before(-key[back], rank.max() - rank[::-1], w[back])
@@ -40,3 +41,29 @@ def concordance(
     if total == 0:
         return np.nan, np.full(n, np.nan)
     return float(agreeing / total), (concordant - agreeing / total * comparable) / total
+
+
+def column_concordances(sample: Sample, columns: Floats) -> Floats:
+    """The concordance of each column on its own, ignoring strata. 0.5 if no pair is comparable."""
+    key = 2 * np.unique(sample.log_time, return_inverse=True)[1] + ~sample.event
+    order = np.argsort(key, kind="stable")
+    key, w = key[order], sample.shares[order]
+    a = w * sample.event[order]
+    out = np.empty(columns.shape[1])
+    step = max(10**6 // len(key), 1)
+    for start in range(0, len(out), step):
+        checkpoint()
+        block = np.ascontiguousarray(columns[order, start : start + step].T)
+        for j, rank in enumerate(_dense_ranks(block), start):
+            earlier, lower = sums_before(key, rank, a)
+            out[j] = w @ lower / total if (total := w @ earlier) > 0 else 0.5
+    return out
+
+
+def _dense_ranks(rows: Floats) -> Ints:
+    order = np.argsort(rows, axis=1)
+    ordered = np.take_along_axis(rows, order, axis=1)
+    ranks = np.empty_like(order)
+    steps = np.diff(ordered, axis=1, prepend=ordered[:, :1]) > 0
+    np.put_along_axis(ranks, order, np.cumsum(steps, axis=1), axis=1)
+    return ranks

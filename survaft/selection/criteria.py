@@ -34,6 +34,11 @@ class Criterion:
     measure: Callable[[Sample, Floats], tuple[float, Floats]]
     pooled: bool
     greater_is_better: bool = False
+    calibrate: Callable[[list[HeldOut]], Criterion] | None = None
+    """Sets a pooled criterion's constants from all the predictions that it will compare."""
+
+    def calibrated(self, rounds: list[list[HeldOut]]) -> Criterion:
+        return self if self.calibrate is None else self.calibrate([_pool(each) for each in rounds])
 
     def check_folds(self, folds: list[Sample]) -> None:
         if self.pooled:
@@ -52,10 +57,10 @@ class Criterion:
     def score(self, folds: list[HeldOut]) -> tuple[Floats, Floats]:
         """The score at each alpha, and its standard error."""
         if self.pooled or len(folds) == 1:
-            sample = _concatenate([fold.sample for fold in folds])
-            units = sample.units
+            pool = _pool(folds)
+            sample, units = pool.sample, pool.sample.units
             scores, errors = [], []
-            for predicted in np.vstack([fold.predicted for fold in folds]).T:
+            for predicted in pool.predicted.T:
                 score, influence = self._measure(sample, predicted)
                 scores.append(score)
                 errors.append(np.linalg.norm(np.bincount(units, influence)))
@@ -66,6 +71,11 @@ class Criterion:
 
 def without_exog(sample: Sample) -> Sample:
     return replace(sample, exog=np.empty((len(sample), 0)))
+
+
+def _pool(folds: list[HeldOut]) -> HeldOut:
+    sample = _concatenate([fold.sample for fold in folds])
+    return HeldOut(sample, np.vstack([fold.predicted for fold in folds]))
 
 
 def _concatenate(samples: list[Sample]) -> Sample:
@@ -89,3 +99,4 @@ def gehan_loss(sample: Sample, predicted: Floats) -> tuple[float, Floats]:
 LINEAR_PREDICTOR = Criterion("cross-validated linear-predictor score", gehan_loss, pooled=True)
 GEHAN = Criterion("per-fold Gehan loss", gehan_loss, pooled=False)
 CONCORDANCE = Criterion("per-fold concordance", concordance, pooled=False, greater_is_better=True)
+RANK_CRITERIA = {"linear_predictor": LINEAR_PREDICTOR, "gehan": GEHAN, "concordance": CONCORDANCE}

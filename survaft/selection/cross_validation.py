@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,12 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.selection.criteria import Criterion, HeldOut, without_exog
 from survaft.selection.folds import Split
-from survaft.selection.pilots import learn
 from survaft.selection.refit import refit_path
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
+
+Learn = Callable[[PathSpec, Sample, dict[Any, Any]], PathSpec]
+"""Prepares a specification for a fold's training rows, with a memo shared within the fold."""
 
 
 @dataclass(frozen=True)
@@ -37,54 +41,70 @@ class Curve:
     n_unconverged: int
 
 
+@dataclass(frozen=True)
+class _Fitted:
+    """The path on all rows; or one fold's predictions, and its count of unconverged fits."""
+
+    points: list[Point]
+    predicted: Floats
+    n_unconverged: int = 0
+
+
 def cross_validate(
     sample: Sample,
     candidates: list[Candidate],
     rounds: list[list[Split]],
     criterion: Criterion,
     *,
+    learn: Learn,
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Curve]:
     responses = without_exog(sample)
-    held = [[without_exog(split.held_out(responses)) for split in splits] for splits in rounds]
-    for folds in held:
+    tests = [[without_exog(split.held_out(responses)) for split in splits] for splits in rounds]
+    for folds in tests:
         criterion.check_folds(folds)
     splits: list[Split | None] = [None, *(split for splits in rounds for split in splits)]
-    tasks = [(candidate, split) for candidate in candidates for split in splits]
-    outcomes = iter(
-        parallel_map(partial(_fit, sample), tasks, n_jobs=n_jobs, label="folds", progress=progress)
-    )
+    task = partial(_fit_split, sample, candidates, learn)
+    whole, *fitted = parallel_map(task, splits, n_jobs=n_jobs, label="folds", progress=progress)
+    held = []
+    for k in range(len(candidates)):
+        each = (fits[k].predicted for fits in fitted)
+        held.append([[HeldOut(test, next(each)) for test in folds] for folds in tests])
+    criterion = criterion.calibrated([folds for repeats in held for folds in repeats])
     curves = []
-    for _ in candidates:
-        points = next(outcomes)[0]
-        scores, n_unconverged = [], 0
-        for folds in held:
-            fitted = [next(outcomes) for _ in folds]
-            n_unconverged += sum(failures for _, _, failures in fitted)
-            scores.append(
-                criterion.score([HeldOut(f, o[1]) for f, o in zip(folds, fitted, strict=True)])
-            )
+    for k, repeats in enumerate(held):
         # Repeats reuse the same rows, so they steady the standard error but do not shrink it.
-        mean, error = np.mean(scores, axis=0)
-        curves.append(Curve(points, mean, error, n_unconverged))
+        mean, error = np.mean([criterion.score(folds) for folds in repeats], axis=0)
+        failures = sum(fits[k].n_unconverged for fits in fitted)
+        curves.append(Curve(whole[k].points, mean, error, failures))
     return curves
 
 
-def _fit(sample: Sample, task: tuple[Candidate, Split | None]) -> tuple[list[Point], Floats, int]:
-    """The path on all rows, or one fold's predictions and its count of unconverged fits."""
-    candidate, split = task
+def _fit_split(
+    sample: Sample, candidates: list[Candidate], learn: Learn, split: Split | None
+) -> list[_Fitted]:
     if split is None:
-        return list(PathSolver(candidate.spec, sample).solve(candidate.alphas)), np.empty(0), 0
+        paths = [PathSolver(each.spec, sample).solve(each.alphas) for each in candidates]
+        return [_Fitted(list(points), np.empty(0)) for points in paths]
     train, test = sample.take(split.train), split.held_out(sample)
-    spec = learn(candidate.spec, train)
+    memo: dict[Any, Any] = {}
+    return [
+        _fit_fold(replace(each, spec=learn(each.spec, train, memo)), train, test)
+        for each in candidates
+    ]
+
+
+def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
+    spec = candidate.spec
     solver = PathSolver(spec, train)
     points = list(solver.solve(candidate.alphas))
     failures = sum(not point.converged for point in points)
-    fits = refit_path(spec.estimator, train, points, spec.tol) if candidate.refit else points
+    fits: list[Point | None] = list(points)
     if candidate.refit:
+        fits = refit_path(spec.estimator, train, points, spec.tol)
         failures += sum(fit is not None and not fit.converged for fit in fits)
     # Centring makes the folds' predictors comparable, wherever the columns have their zero.
     exog = test.exog if spec.estimator.has_intercept else test.exog - solver.centre
     predicted = [np.full(len(test), np.nan) if fit is None else fit.predict(exog) for fit in fits]
-    return [], np.column_stack(predicted), failures
+    return _Fitted([], np.column_stack(predicted), failures)

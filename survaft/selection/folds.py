@@ -71,6 +71,19 @@ def stratified_labels(sample: Sample, n_folds: int, rng: np.random.Generator) ->
     return fold[units]
 
 
+def ordered_splits(sample: Sample, n_folds: int) -> list[Split]:
+    """Folds that need no seed and ignore row order: clusters dealt by events, then by time."""
+    units = sample.units
+    events, times = np.bincount(units, sample.event), np.bincount(units, sample.log_time)
+    if np.count_nonzero(events) < 2:
+        raise ValueError("A pilot fit needs at least two events in each training set.")
+    fold = np.empty(len(events), dtype=np.intp)
+    fold[np.lexsort((times, -events))] = np.arange(len(events)) % min(
+        n_folds, int(np.count_nonzero(events))
+    )
+    return _from_labels(fold[units])
+
+
 def _check_fold_count(n_folds: int, sample: Sample) -> None:
     events = np.bincount(sample.units, sample.event)
     what = "events" if sample.cluster is None else "clusters with events"

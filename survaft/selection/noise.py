@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from survaft.data.sample import Sample
-from survaft.selection.pilots import learn
+from survaft.selection.pilots import learn_weights
 from survaft.solvers.path import PathSolver, PathSpec
 
 _N_ALPHAS, _MIN_RATIO = 250, 1e-3
@@ -22,7 +22,7 @@ def alpha_before_noise(
     noise = typical * np.random.default_rng(seed).standard_normal((len(sample), n_noise))
     sample = replace(sample, exog=np.hstack([sample.exog, noise]))
     penalty = replace(spec.penalty, terms=spec.penalty.terms.with_typical_columns(n_noise))
-    solver = PathSolver(learn(replace(spec, penalty=penalty), sample), sample)
+    solver = PathSolver(learn_weights(replace(spec, penalty=penalty), sample), sample)
     grid = solver.grid(_N_ALPHAS, _MIN_RATIO)
     alpha, converged = float(grid[0]), True
     for point in solver.solve(grid):

@@ -1,25 +1,71 @@
-"""Pilot fits, from which adaptive penalties learn their weights."""
+"""Whatever a fit learns from its sample before it starts: adaptive weights, anchor, bandwidth."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.estimators.rank import RankEstimator
 from survaft.inference.identification import is_identified
+from survaft.inference.resampling import draw
+from survaft.inference.sandwich import sandwich_at
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
+from survaft.selection.cross_validation import Candidate, cross_validate
+from survaft.selection.folds import ordered_splits
+from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
-from survaft.solvers.scaling import centre_columns
+from survaft.solvers.point import Point
+from survaft.solvers.scaling import column_moments
+
+_PILOT_TOL = 1e-4
+_PILOT_RESAMPLES = 50
+
+Memo = dict[Any, Any]
+"""Pilot fits of one sample, shared by the penalties that are tuned together."""
 
 
-def learn(spec: PathSpec, sample: Sample) -> PathSpec:
-    """The specification with its penalty's weights learnt from this sample."""
-    penalty, terms = spec.penalty.learn(SamplePilots(spec, sample))
-    return replace(spec, penalty=penalty, terms=terms)
+def learn_plain(estimator: Estimator, sample: Sample) -> Estimator:
+    estimator = estimator.anchored(sample, np.ones(sample.exog.shape[1], dtype=bool))
+    return estimator.tuned(sample, lambda: fit_plain(estimator, sample, tol=_PILOT_TOL).coef)
+
+
+def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
+    """The specification with everything learnt from this sample."""
+    estimator = spec.estimator.anchored(sample, np.isfinite(spec.penalty.terms.l1))
+    spec = learn_weights(replace(spec, estimator=estimator), sample, memo)
+    return replace(spec, estimator=estimator.tuned(sample, lambda: _best_by_aic(spec, sample)))
+
+
+def learn_weights(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
+    """The specification with only its penalty's weights learnt."""
+    given = spec.penalty.terms
+    penalty = replace(spec.penalty, terms=given.freeing(spec.estimator.fixed_column))
+    penalty, terms = penalty.learn(SamplePilots(spec, sample, {} if memo is None else memo))
+    return replace(spec, penalty=replace(penalty, terms=given), terms=terms)
+
+
+def _best_by_aic(spec: PathSpec, sample: Sample) -> Floats:
+    solver = PathSolver(replace(spec, tol=max(spec.tol, _PILOT_TOL)), sample)
+    if not solver.can_enter():
+        return next(solver.solve([1.0])).coef
+    aic = spec.estimator.information_criteria()["aic"]
+    best: tuple[float, Floats] | None = None
+    for point in solver.solve(solver.grid(50, None)):
+        size = np.array([np.count_nonzero(point.coef)])
+        value = float(aic(sample, np.array([point.loss]), size)[0])
+        if best is not None and not point.converged:
+            break
+        if best is None or value < best[0]:
+            best = value, point.coef
+    assert best is not None
+    return best[1]
 
 
 @dataclass(frozen=True)
@@ -28,26 +74,91 @@ class SamplePilots:
 
     spec: PathSpec
     sample: Sample
+    memo: Memo
 
     def _units(self) -> Floats:
-        deviation = centre_columns(self.sample.exog, self.sample.weights, "C")[2]
-        return deviation if self.spec.standardize else (deviation > 0).astype(float)
+        deviation = column_moments(self.sample.exog, self.sample.weights)[1]
+        if not self.spec.standardize:
+            return (deviation > 0).astype(float)
+        return deviation / self.spec.estimator.unit_of(self.sample)
 
-    def _with(self, terms: Terms) -> PathSpec:
+    def _with(self, like: Terms, l1_ratio: float) -> PathSpec:
+        """An unweighted elastic net with the same free and excluded columns."""
+        excluded = np.isinf(like.l1)
+        penalized = (~like.unpenalized & ~excluded).astype(float)
+        terms = Terms(np.where(excluded, np.inf, l1_ratio * penalized), (1 - l1_ratio) * penalized)
         return replace(self.spec, penalty=BoundPenalty(terms), terms=terms)
+
+    def _remembered(self, name: str, like: Terms, compute: Callable[[], Any]) -> Any:
+        key = (name, like.unpenalized.tobytes(), np.isinf(like.l1).tobytes())
+        if key not in self.memo:
+            self.memo[key] = compute()
+        return self.memo[key]
 
     def plain(self, like: Terms) -> Floats | None:
         coef = self._units() * np.isfinite(like.l1)
-        sample = self.sample.with_columns(coef > 0)
-        if not is_identified(sample):
+        estimator, sample = (
+            self.spec.estimator.on_columns(coef > 0),
+            self.sample.with_columns(coef > 0),
+        )
+        if not is_identified(estimator.informative(sample)):
             return None
-        fit = fit_plain(self.spec.estimator, sample)
+        fit = fit_plain(estimator, sample)
         coef[coef > 0] *= fit.coef
         return coef if fit.converged else None
 
     def ridge(self, like: Terms) -> Floats:
-        excluded = np.isinf(like.l1)
-        terms = Terms(np.where(excluded, np.inf, 0.0), (like.sparse & ~excluded).astype(float))
-        solver = PathSolver(self._with(terms), self.sample)
+        solver = PathSolver(self._with(like, 0), self.sample)
         *_, fit = solver.solve(solver.grid(3, 0.01))
         return fit.coef * self._units()
+
+    def elastic_net(self, like: Terms) -> Floats:
+        return self._tuned_net(like).coef * self._units()
+
+    def _tuned_net(self, like: Terms) -> Point:
+        """The cross-validated elastic net, among those that select something."""
+
+        def compute() -> Point:
+            spec = replace(self._with(like, 0.5), tol=max(self.spec.tol, _PILOT_TOL))
+            n, p = self.sample.n_events, len(like.l1)
+            grid = PathSolver(spec, self.sample).grid(20, 0.01 if n > p else 0.05)[1:]
+            criterion = next(iter(spec.estimator.criteria().values()))
+            (curve,) = cross_validate(
+                self.sample, [Candidate(spec, grid)], [ordered_splits(self.sample, 5)], criterion,
+                learn=lambda spec, *_: spec, n_jobs=None, progress=False,
+            )  # fmt: skip
+            loss = -curve.mean if criterion.greater_is_better else curve.mean
+            return curve.points[int(np.argmin(np.nan_to_num(loss, nan=np.inf)))]
+
+        return self._remembered("net", like, compute)
+
+    def gehan_errors(self, like: Terms) -> Floats | None:
+        def compute() -> Floats | None:
+            errors = self._units() * np.isfinite(like.l1)
+            sample = self.sample.with_columns(errors > 0)
+            if not is_identified(sample):
+                return None
+            fit = fit_plain(RankEstimator(), sample, tol=1e-8)
+            everything = np.ones(len(fit.coef), dtype=bool)
+            errors[errors > 0] *= np.sqrt(
+                np.diag(sandwich_at(RankEstimator(), sample, fit, everything))
+            )
+            return errors if fit.loss > 1e-9 and np.isfinite(errors).all() else None
+
+        return self._remembered("gehan", like, compute)
+
+    def resampled_errors(self, like: Terms) -> Floats:
+        def compute() -> Floats:
+            fit, rng = self._tuned_net(like), np.random.default_rng(0)
+            spec = replace(self._with(like, 0.5), tol=max(self.spec.tol, _PILOT_TOL))
+            # In order of time, so that the draws do not depend on the order of the rows.
+            sample = self.sample.take(np.lexsort((self.sample.event, self.sample.log_time)))
+            draws = [draw(sample, "bootstrap", rng) for _ in range(_PILOT_RESAMPLES)]
+            coefs = [
+                next(PathSolver(spec, each).solve([fit.alpha], fit.coef)).coef
+                for each in draws
+                if each.n_events
+            ]
+            return np.std(coefs, axis=0) * self._units()
+
+        return self._remembered("resampled", like, compute)

@@ -35,7 +35,8 @@ def refit_path(
         chosen = point.coef != 0
         if chosen.tobytes() not in fits:
             narrow, fit = sample.with_columns(chosen), None
-            if is_identified(narrow):
-                fit = widen(fit_plain(estimator, narrow, tol=tol), chosen, point.alpha)
+            if is_identified(estimator.informative(narrow)):
+                fit = fit_plain(estimator.on_columns(chosen), narrow, tol=tol)
+                fit = widen(fit, chosen, point.alpha)
             fits[chosen.tobytes()] = fit
     return [fits[(point.coef != 0).tobytes()] for point in points]

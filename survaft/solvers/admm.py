@@ -60,7 +60,7 @@ class AdmmProblem(NewtonProblem):
         dual = self._state.dual()
         loss = self.loss.value(self.response - self.design @ coef)
         objective, score = loss + penalty.value(coef), dual @ self.design
-        gap = self.relative_gap(objective, penalty, dual, score, coef)
+        gap = self.relative_gap(objective, penalty, float(dual @ self.response), score, coef)
         return Solution(coef, dual, score, loss, objective, gap, converged, self._state.n_iter)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
+
+if TYPE_CHECKING:
+    from survaft.selection.criteria import Criterion
+    from survaft.selection.information import Information
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,36 @@ class Solution:
     n_iter: int = 0
     intercept: float = 0.0
     cycle: Cycle | None = None
+    fault: str | None = None
+    """Why it did not converge, where more is known than that."""
+
+
+@dataclass(frozen=True)
+class PenaltyAt:
+    """A penalty at one alpha, as a function of a solver's coefficients c.
+
+    The penalty itself sees ``unit`` times c, and ``terms`` is in its units.
+    """
+
+    penalty: BoundPenalty
+    terms: Terms
+    unit: Floats
+
+    @property
+    def is_convex(self) -> bool:
+        return self.penalty.convex
+
+    def tangent(self, coef: Floats) -> Terms:
+        return self.penalty.tangent(self.terms, coef * self.unit).in_units(self.unit)
+
+    def value(self, coef: Floats) -> float:
+        return self.penalty.value(self.terms, coef * self.unit)
+
+    def bend(self, coef: Floats) -> Floats:
+        return self.penalty.bend(self.terms, coef * self.unit) * self.unit**2
+
+    def restrict(self, columns: Ints) -> PenaltyAt:
+        return PenaltyAt(self.penalty, self.terms.restrict(columns), self.unit[columns])
 
 
 class Problem(Protocol):
@@ -70,6 +106,17 @@ class Estimator:
     """
 
     has_intercept: ClassVar[bool] = False
+    follows_path: ClassVar[bool] = False
+    """Whether the loss has many local minima, so that each alpha continues from the one above.
+
+    Its problem then has ``minimize(PenaltyAt, start, tol)``, and takes concave penalties whole.
+    """
+    resample_tol: ClassVar[float] = 1e-6
+
+    @property
+    def least_squares(self) -> bool:
+        """If so, the problem has ``intercept_for(coef, near)``."""
+        return False
 
     @property
     def default_tol(self) -> float:
@@ -90,3 +137,37 @@ class Estimator:
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
         """The slope of the loss's gradient, and each row's term in it; any intercept first."""
         raise NotImplementedError
+
+    def criteria(self) -> dict[str, Criterion]:
+        """Cross-validation criteria by name, the default first."""
+        raise NotImplementedError
+
+    def information_criteria(self) -> dict[str, Information]:
+        raise NotImplementedError
+
+    def informative(self, sample: Sample) -> Sample:
+        """The rows that bear on the fit. Those that hold it from both sides count as events."""
+        return sample
+
+    # The rest concerns a model whose coefficients are known only up to scale.
+
+    @property
+    def fixed_column(self) -> int | None:
+        """The column whose coefficient is fixed."""
+        return None
+
+    def unit_of(self, sample: Sample) -> float:
+        """What 1 on the solver's linear predictor is in the user's units."""
+        return 1.0
+
+    def on_columns(self, chosen: Bools) -> Self:
+        """The same estimator, for a sample with only these columns."""
+        return self
+
+    def anchored(self, sample: Sample, allowed: Bools) -> Self:
+        """With its fixed column chosen from the ``allowed`` ones."""
+        return self
+
+    def tuned(self, sample: Sample, pilot: Callable[[], Floats]) -> Self:
+        """With its own constants set. ``pilot`` gives the coefficients of a first fit."""
+        return self

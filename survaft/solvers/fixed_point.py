@@ -5,6 +5,7 @@ That order changes in jumps, so the iteration may have no fixed point and circle
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Cycle, Problem, Solution
 
-MAX_ITERATIONS = 300
+MAX_ITERATIONS = 1000
 _WINDOW = 20
 
 
@@ -29,6 +30,8 @@ class IteratedProblem:
     spread: float
     n_events: int
     max_iterations: int | None = None
+    step_accuracy: float = 0.03
+    """The gap of each convex problem, as a fraction of the iteration's last move."""
 
     def frozen(self, at: Solution) -> Problem:
         raise NotImplementedError
@@ -37,47 +40,80 @@ class IteratedProblem:
         return False
 
     def step(self, terms: Terms, at: Solution, tol: float) -> Solution:
-        """One iteration. It is solved more finely than the iteration is judged."""
-        return self.frozen(at).solve(terms, at, max(tol * 1e-3, 1e-11))
+        """One iteration, with its convex problem solved to this gap."""
+        return self.frozen(at).solve(terms, at, tol)
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
-        visited = [start]
         limit = self.max_iterations or MAX_ITERATIONS
-        near = max(tol, 1e-9) * self.spread
-        points = np.empty((limit + 1, len(start.coef) + 1))
-        points[0] = np.append(start.coef, start.intercept)
-        used = points[0] != 0
+        near, fine = max(tol, 1e-9) * self.spread, max(tol * self.step_accuracy, 1e-10)
+        visited: deque[Solution] = deque([start], maxlen=2 * _WINDOW)
+        points = deque([_point(start)], maxlen=2 * _WINDOW + 1)
+        at, moved, leapt_at = start, 0.0, np.inf
         for count in range(1, limit + 1):
             checkpoint()
-            latest = self.step(terms, visited[-1], tol)
-            visited.append(latest)
-            if count > 2 * _WINDOW:
-                visited[-2 * _WINDOW - 1] = start  # free what no window can reach
-            points[count, :-1], points[count, -1] = latest.coef, latest.intercept
-            used |= points[count] != 0
-            recent = points[max(count - 2 * _WINDOW, 0) : count + 1][:, used]
-            distance = np.abs(recent[:-1] - recent[-1]).max(axis=1, initial=0)[::-1]
-            if distance[0] <= near:
-                return replace(latest, gap=np.nan, n_iter=count)
-            # A damped oscillation also returns close to itself, but not 1000 times closer.
-            if distance.min() <= min(near, 1e-3 * distance[0]):
-                length = int(np.argmin(distance > near)) + 1
-                return self._settle(visited[-length:], length, count)
-            if count % 5 == 0 and count >= 1.5 * _WINDOW and _wanders(recent[-_WINDOW:]):
-                return self._settle(visited[-_WINDOW:], 0, count)
+            # While the iteration takes long strides, there is no use in solving each exactly.
+            accuracy = max(fine, min(self.step_accuracy * moved / self.spread, 1e-3))
+            at = self.step(terms, at, accuracy)
+            visited.append(at)
+            points.append(_point(at))
+            moved = float(np.abs(points[-1] - points[-2]).max())
+            if moved <= near and accuracy <= fine * 10:
+                return replace(at, gap=np.nan, n_iter=count)
+            if len(points) < 4 or moved <= near:
+                continue
+            # Each leap must follow real progress, or the leaps could form a cycle of their own.
+            leap = _leap(points, self.spread) if count % 2 == 0 and moved < leapt_at / 2 else None
+            if leap is not None:
+                leapt_at = moved
+                at = replace(at, coef=leap[1:], intercept=float(leap[0]))
+                points = deque([leap], maxlen=points.maxlen)
+            elif count % 4 == 0:
+                recent = np.array(points)
+                distance = np.abs(recent[-2::-1] - recent[-1]).max(axis=1)
+                # A damped oscillation also returns close to itself, but not 100 times closer.
+                returns = distance <= max(min(near, 1e-2 * moved), 1e-3 * moved)
+                if returns.any():
+                    length = int(np.argmax(returns)) + 1
+                    return self._settle(list(visited)[-length:], length, count)
+                if len(recent) > _WINDOW and _wanders(recent[-_WINDOW:]):
+                    return self._settle(list(visited)[-_WINDOW:], 0, count)
         return replace(visited[-1], gap=np.nan, n_iter=limit, converged=False)
 
     def _settle(self, members: list[Solution], length: int, count: int) -> Solution:
         best = min(members, key=lambda member: member.objective)
-        coefs = np.array([np.append(member.intercept, member.coef) for member in members])
+        coefs = np.array([_point(member) for member in members])
         used = np.flatnonzero(coefs[:, 1:].any(axis=0))
         moves = self.design[:, used] @ (coefs[:, 1 + used] - best.coef[used]).T
         error = self.spread * np.sqrt(max(len(used), 1) / self.n_events)
         narrow = bool(moves.std(axis=0).max() <= error / 2)
         cycle = Cycle(length, coefs)
         return replace(
-            best, gap=np.nan, n_iter=count, cycle=cycle, converged=best.converged and narrow
+            best,
+            gap=np.nan,
+            n_iter=count,
+            cycle=cycle,
+            converged=narrow and best.converged,
+            fault=None if narrow else "its iteration circles widely",
         )
+
+
+def _point(solution: Solution) -> Floats:
+    return np.concatenate([[solution.intercept], solution.coef])
+
+
+def _leap(points: deque[Floats], spread: float) -> Floats | None:
+    """Where the steps lead, if they shrink steadily along one line (Aitken's extrapolation)."""
+    last, before = points[-1] - points[-2], points[-2] - points[-3]
+    size, earlier = float(last @ last), float(before @ before)
+    if not 0.25 * earlier < size < 0.998 * earlier or (last @ before) ** 2 < 0.99 * size * earlier:
+        return None
+    rate = np.sqrt(size / earlier)
+    # Small moves are left alone: there the jumps in the weights decide, and a cycle may be forming.
+    if last @ before < 0 or np.sqrt(size) < 1e-4 * spread * (1 - rate):
+        return None
+    leap = points[-1] + min(rate / (1 - rate), 20) * last
+    leap[1:][leap[1:] * points[-1][1:] <= 0] = 0
+    return leap
 
 
 def _wanders(points: Floats) -> bool:

@@ -10,14 +10,13 @@ from survaft._kernels.lagrangian import Lagrangian
 from survaft._kernels.penalty import PenaltyKernel
 from survaft._kernels.prox_loss import ProxLoss
 from survaft._runtime import checkpoint
-from survaft._typing import Bools, Floats
+from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
+from survaft.solvers.working_set import grow
 
 MAX_STEPS = 3000
 """Newton steps allowed on one working set."""
-NEARLY_ACTIVE = 0.9
-"""A column joins the working set once its score is this fraction of its threshold."""
 
 
 class PiecewiseLinearLoss(Protocol):
@@ -34,9 +33,17 @@ class PiecewiseLinearLoss(Protocol):
 class NewtonProblem:
     """min_b loss(response - design b) + P(b), for a centred response and unit-scale columns."""
 
-    def __init__(self, loss: PiecewiseLinearLoss, design: Floats, response: Floats) -> None:
+    def __init__(
+        self,
+        loss: PiecewiseLinearLoss,
+        design: Floats,
+        response: Floats,
+        spread: float | None = None,
+    ) -> None:
         self.loss, self.design, self.response = loss, design, response
-        self.spread = float(np.sqrt(loss.weights @ response**2 / loss.weights.sum())) or 1.0
+        self.spread = (
+            spread or float(np.sqrt(loss.weights @ response**2 / loss.weights.sum())) or 1.0
+        )
         dual = loss.subgradient(response)[0]
         value = loss.value(response)
         coef = np.zeros(design.shape[1])
@@ -45,7 +52,7 @@ class NewtonProblem:
         slope = float(np.sqrt(dual @ (dual / loss.weights))) or 1.0
         self._step = 0.5 * self.spread / slope
         # A perfect fit has objective zero, where a relative gap means nothing.
-        self._floor = 1e-3 * value or 1e-300
+        self._floor = 1e-3 * min(value, self.spread) or 1e-300
 
     def origin(self) -> Solution:
         return self._origin
@@ -57,9 +64,9 @@ class NewtonProblem:
         return not at.coef.any() and self.loss.subgradient(self.response)[1]
 
     def relative_gap(
-        self, objective: float, penalty: PenaltyKernel, dual: Floats, score: Floats, coef: Floats
+        self, objective: float, penalty: PenaltyKernel, linear: float, score: Floats, coef: Floats
     ) -> float:
-        bound = max(penalty.bound(float(dual @ self.response), score, coef, self.spread), 0.0)
+        bound = max(penalty.bound(linear, score, coef, self.spread), 0.0)
         return max(objective - bound, 0.0) / max(objective, self._floor)
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
@@ -71,11 +78,11 @@ class NewtonProblem:
         levels = penalty.levels(score)
         while True:
             checkpoint()
-            chosen, complete = _grow(chosen, levels, terms)
+            chosen, complete = grow(chosen, levels, terms)
             columns = np.flatnonzero(chosen & allowed)
             # While columns are still queueing to enter, a rough answer is enough to rank them.
             inner_tol = tol if complete else max(tol, 1e-3)
-            objective = self._origin.loss
+            objective = linear = self._origin.loss
             if len(columns):
                 part = coef[columns]
                 block = self.design if len(columns) == len(coef) else self.design[:, columns]
@@ -90,26 +97,13 @@ class NewtonProblem:
                     checkpoint,
                 )
                 solver.run(self._step, 0.9 * inner_tol, self._floor, MAX_STEPS)
-                coef[columns], objective = part, solver.objective
+                coef[columns], objective, linear = part, solver.objective, solver.linear
                 n_iter += solver.n_steps
             else:
                 dual = self._origin.dual.copy()
             score = dual @ self.design
-            gap = self.relative_gap(objective, penalty, dual, score, coef)
+            gap = self.relative_gap(objective, penalty, linear, score, coef)
             levels = penalty.levels(score)
             if gap <= tol or (complete and not (levels[~chosen] > 1).any()):
                 loss = objective - penalty.value(coef)
                 return Solution(coef, dual, score, loss, objective, gap, gap <= tol, n_iter)
-
-
-def _grow(chosen: Bools, levels: Floats, terms: Terms) -> tuple[Bools, bool]:
-    """Add the columns nearest to entering, and say whether every violator found room."""
-    waiting = np.flatnonzero((levels > NEARLY_ACTIVE) & ~chosen)
-    room = max(2 * int(chosen.sum()), 50)
-    complete = True
-    if len(waiting) > room:
-        waiting = waiting[np.argsort(-levels[waiting], kind="stable")]
-        complete = bool(levels[waiting[room]] <= 1)
-    chosen = chosen.copy()
-    chosen[waiting[:room]] = True
-    return terms.whole_groups(chosen), complete

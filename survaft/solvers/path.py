@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -13,12 +14,12 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.solvers.base import Estimator, Solution
+from survaft.solvers.base import Estimator, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import centre_columns
+from survaft.solvers.scaling import column_moments, scale_columns
 
-MAX_TANGENTS = 500
+MAX_TANGENTS = 2000
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,13 @@ class PathSolver:
 
     def __init__(self, spec: PathSpec, sample: Sample) -> None:
         self.spec = spec
-        design, self.centre, deviation = centre_columns(sample.exog, sample.weights, "F")
+        self.centre, deviation = column_moments(sample.exog, sample.weights)
         terms = replace(spec.terms, l1=np.where(deviation > 0, spec.terms.l1, np.inf))
         scale = deviation if spec.standardize else terms.common_scale(deviation)
-        self.scale = np.where(scale > 0, scale, 1.0)
-        design /= self.scale
+        scale = np.where(scale > 0, scale, 1.0)
+        design = scale_columns(sample.exog, self.centre, scale * (deviation > 0), by_column=True)
+        estimator = spec.estimator
+        self.scale = scale / estimator.unit_of(sample)
         self._as_given, self._unit = (
             terms,
             np.ones(len(scale)) if spec.standardize else 1 / self.scale,
@@ -57,8 +60,11 @@ class PathSolver:
         self._basis: Floats | None = None
         self._has_entry = bool((self.terms.sparse & np.isfinite(self.terms.l1)).any())
         if not self._has_entry and design.shape[1] > len(design):
+            free = self.terms.unpenalized
             design = self._rotate_to_row_space(design)
-        self.problem = spec.estimator.problem(sample, design)
+            if self._basis is not None:
+                estimator, sample = estimator.on_columns(free), sample.with_columns(free)
+        self.problem: Any = estimator.problem(sample, design)
 
     def _rotate_to_row_space(self, design: Floats) -> Floats:
         """Ridge coefficients lie in the span of the rows, so n columns do the work of p."""
@@ -73,30 +79,36 @@ class PathSolver:
         self._basis[free, np.arange(len(free))] = 1
         self._basis[ridged, len(free) :] = span / root[:, None] / size
         l2 = np.concatenate([np.zeros(len(free)), np.full(len(design), size**-2)])
-        self.terms = Terms(np.zeros_like(l2), l2)
+        self.terms = self._as_given = Terms(np.zeros_like(l2), l2)
+        self._unit = np.ones(len(l2))
         return np.column_stack([design[:, free], triangle.T / size])
 
     @cached_property
     def _null(self) -> Solution:
         return null_fit(self.problem, self.terms, self.terms.unpenalized)
 
+    @cached_property
+    def _largest_alpha(self) -> float:
+        if not self._has_entry:
+            return self._ridge_start()
+        free = ~self.terms.sparse
+        same = np.array_equal(free, self.terms.unpenalized)
+        null = self._null if same else null_fit(self.problem, self.terms, free)
+        return entry_point(self.problem, self.terms.norm_part(), null)
+
+    def can_enter(self) -> bool:
+        return self._largest_alpha > 0
+
     def grid(self, n_alphas: int, min_ratio: float | None) -> Floats:
         """Alphas evenly spaced in the logarithm, from where the first penalized column enters."""
-        if self._has_entry:
-            free = ~self.terms.sparse
-            same = np.array_equal(free, self.terms.unpenalized)
-            null = self._null if same else null_fit(self.problem, self.terms, free)
-            largest = entry_point(self.problem, self.terms.norm_part(), null)
-        else:
-            largest = self._ridge_start()
-        if not largest > 0:
+        if not self.can_enter():
             raise ValueError(
                 "No penalized column enters the model at any alpha: each is constant, excluded, "
                 "or adds nothing to the unpenalized ones. Use fit() for a model with no penalty."
             )
         if min_ratio is None:
             min_ratio = 0.1 if self._has_entry else 1e-4
-        return largest * np.geomspace(1, min_ratio, n_alphas)
+        return self._largest_alpha * np.geomspace(1, min_ratio, n_alphas)
 
     def _ridge_start(self) -> float:
         """The alpha at which the linear predictor has about 2% of the response's spread."""
@@ -107,33 +119,58 @@ class PathSolver:
 
     def solve(self, alphas: Iterable[float], start: Floats | None = None) -> Iterator[Point]:
         """Fit each alpha from the one before, and the first from ``start`` if given."""
-        null = solution = self._null
-        if start is not None and self._basis is None and self.spec.penalty.convex:
-            solution = replace(null, coef=start * self.scale)
+        spec, warm = self.spec, self._null
+        follows = spec.estimator.follows_path
+        if start is not None and self._basis is None and (spec.penalty.convex or follows):
+            warm = replace(warm, coef=start * self.scale)
         for alpha in alphas:
-            solution = self.problem.solve(self.terms.times(alpha), solution, self.spec.tol)
-            if null.objective <= solution.objective and np.isfinite(solution.gap):
-                solution = replace(null, gap=solution.gap, converged=solution.converged)
-            final = solution if self.spec.penalty.convex else self._descend(alpha, solution)
-            yield Point.of(
-                final, alpha, self.centre, self._unscale, self.spec.estimator.has_intercept
-            )
+            if follows:
+                if warm is self._null:
+                    warm = self._lead_in(alpha)
+                final = warm = self.problem.minimize(self._penalty_at(alpha), warm, spec.tol)
+            else:
+                final = warm = self._solve_convex(alpha, warm)
+                if not spec.penalty.convex:
+                    final = self._descend(self._penalty_at(alpha), warm, spec.tol * alpha)
+            if spec.estimator.least_squares and (factor := spec.penalty.inflation(alpha)) != 1:
+                coef = np.where(self.terms.unpenalized, 1, factor) * final.coef
+                final = replace(final, coef=coef, intercept=self.problem.intercept_for(coef, final))
+            yield Point.of(final, alpha, self.centre, self._unscale, spec.estimator.has_intercept)
 
-    def _descend(self, alpha: float, solution: Solution) -> Solution:
+    def _penalty_at(self, alpha: float) -> PenaltyAt:
+        penalty = self.spec.penalty
+        return PenaltyAt(penalty, penalty.at(self._as_given, alpha), self._unit)
+
+    def _lead_in(self, alpha: float) -> Solution:
+        """Follow the path down from its start to just above alpha."""
+        warm, above = self._null, 0.95 * self._largest_alpha
+        while above > max(alpha, 1e-4 * self._largest_alpha):
+            warm = self.problem.minimize(self._penalty_at(above), warm, self.spec.tol)
+            above *= 0.95 if self._has_entry else 0.5
+        return warm
+
+    def _solve_convex(self, alpha: float, warm: Solution) -> Solution:
+        terms = self.spec.penalty.at(self.terms, alpha)
+        solution = self.problem.solve(terms, warm, self.spec.tol)
+        if np.isfinite(solution.gap) and self._null.objective <= solution.objective:
+            return replace(self._null, gap=solution.gap, converged=solution.converged)
+        return solution
+
+    def _descend(self, penalty: PenaltyAt, solution: Solution, near: float) -> Solution:
         """Local linear approximation: from the lasso, solve with the penalty's tangent, again."""
-        penalty, terms = self.spec.penalty, self._as_given.times(alpha)
-        tangent, settled, n_iter = terms, False, solution.n_iter
+        tangent, settled, n_iter = penalty.tangent(0 * solution.coef), False, solution.n_iter
         values = [np.inf]
         for _ in range(MAX_TANGENTS):
-            coef = solution.coef * self._unit
-            values.append(solution.loss + penalty.value(terms, coef))
-            before, tangent = tangent, penalty.tangent(terms, coef)
+            values.append(solution.loss + penalty.value(solution.coef))
+            before, tangent = tangent, penalty.tangent(solution.coef)
             # Each pass lowers a convex loss's objective; an iterated one may circle instead.
-            stuck = np.isnan(solution.gap) and values[-1] >= values[-2]
-            settled = stuck or np.allclose(tangent.l1, before.l1, 0, self.spec.tol * alpha)
+            stuck = np.isnan(solution.gap) and values[-1] >= values[-2] * (1 - self.spec.tol)
+            settled = stuck or np.allclose(
+                tangent.l1 / penalty.unit, before.l1 / penalty.unit, 0, near
+            )
             if settled:
                 break
-            solution = self.problem.solve(tangent.in_units(self._unit), solution, self.spec.tol)
+            solution = self.problem.solve(tangent, solution, self.spec.tol)
             n_iter += solution.n_iter
         converged = solution.converged and settled
         return replace(

@@ -26,6 +26,7 @@ class Point:
     cycle_length: int | None = None
     cycle_width: Floats | None = None
     """The range of each of ``params`` over the cycle."""
+    fault: str | None = None
 
     @property
     def params(self) -> Floats:
@@ -63,4 +64,5 @@ class Point:
             solution.n_iter,
             length,
             width,
+            solution.fault,
         )

@@ -5,27 +5,35 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from survaft._kernels.columns import moments, scaled_transpose
 from survaft._typing import Bools, Floats
 
 
-def centre_columns(exog: Floats, weights: Floats, order: str) -> tuple[Floats, Floats, Floats]:
-    """A centred copy, the weighted means, and the standard deviations, 0 for a constant column.
+def column_moments(exog: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The weighted means and standard deviations, with exactly 0 for a constant column.
 
     The variance divides by the total weight less the smallest. That is ``ddof=1`` for equal
     weights and for counts of repeated rows, and does not change when weights are rescaled.
     """
     total = weights.sum()
-    # Subtracting a row first makes a constant column exactly zero, and survives a huge offset.
-    centred = np.subtract(exog, exog[0], order="F" if order == "F" else "C")
-    shift = weights @ centred / total
-    centred -= shift
-    squares = np.einsum("i,ij,ij->j", weights, centred, centred)
+    first, second = moments(np.ascontiguousarray(exog), np.ascontiguousarray(weights))
+    squares = np.maximum(second - first * first / total, 0)
     deviation = np.sqrt(squares / max(total - weights.min(), 1e-300))
-    centre = exog[0] + shift
-    constant = deviation <= 2 * np.finfo(float).eps * np.abs(centre)
-    deviation[constant] = 0
-    centred[:, constant] = 0
-    return centred, centre, deviation
+    centre = exog[0] + first / total
+    deviation[deviation <= 2 * np.finfo(float).eps * np.abs(centre)] = 0
+    return centre, deviation
+
+
+def scale_columns(
+    exog: Floats, centre: Floats, scale: Floats, *, by_column: bool = False
+) -> Floats:
+    """(exog - centre) / scale, with zeros where the scale is 0. ``by_column`` sets the layout."""
+    factor = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
+    if by_column:
+        return scaled_transpose(np.ascontiguousarray(exog), centre, factor).T
+    scaled = np.subtract(exog, centre, order="C")
+    scaled *= factor
+    return scaled
 
 
 class DependentColumnError(ValueError):
@@ -51,18 +59,22 @@ def cholesky_of_independent(gram: Floats) -> Floats:
 
 
 class Whitening:
-    """design = (exog - centre) @ matrix, with uncorrelated columns of unit variance."""
+    """Uncorrelated columns of unit variance, with design @ c = (exog - centre) @ matrix @ c.
 
-    def __init__(self, exog: Floats, weights: Floats) -> None:
-        centred, self.centre, deviation = centre_columns(exog, weights, "C")
-        self.deviation = np.where(deviation > 0, deviation, 1.0)
-        centred /= self.deviation
+    With ``unit``, the columns are only scaled, and the right side is ``unit`` times the left.
+    """
+
+    def __init__(self, exog: Floats, weights: Floats, unit: float | None = None) -> None:
+        self.centre, deviation = column_moments(exog, weights)
+        centred = scale_columns(exog, self.centre, deviation)
         factor = cholesky_of_independent(weighted_gram(centred, weights / weights.sum()))
-        self.design = linalg.solve_triangular(
-            factor, centred.T, trans="T", overwrite_b=True, check_finite=False
-        ).T
-        self._inverse = factor * self.deviation
-        self.matrix = linalg.solve_triangular(factor, np.eye(len(factor))) / self.deviation[:, None]
+        if unit is not None:
+            self.design, self._inverse = centred, np.diag(deviation / unit)
+            self.matrix = np.diag(unit / deviation)
+            return
+        inverse = linalg.lapack.dtrtri(factor)[0]
+        self.design = linalg.blas.dtrmm(1.0, inverse, centred.T, trans_a=1, overwrite_b=1).T
+        self._inverse, self.matrix = factor * deviation, inverse / deviation[:, None]
 
     def to_internal(self, coef: Floats) -> Floats:
         return self._inverse @ coef

@@ -28,6 +28,8 @@ class ReweightedGehan(IteratedProblem):
     weight, and as a row at risk.
     """
 
+    step_accuracy = 0.0  # the weights depend on which residuals are exactly tied
+
     def __init__(self, sample: Sample, design: Floats, rho: float) -> None:
         self.sample, self.design, self.rho, self.n_events = sample, design, rho, sample.n_events
         self.response = sample.log_time - sample.shares @ sample.log_time
@@ -57,7 +59,7 @@ class ReweightedGehan(IteratedProblem):
         # The last multiplier belongs to other weights, so it gives no valid bound here.
         problem = self._frozen_at(at.coef)
         dual = problem.loss.subgradient(problem.response - problem.design @ at.coef)[0]
-        return problem.solve(terms, replace(at, dual=dual), max(tol * 1e-3, 1e-11))
+        return problem.solve(terms, replace(at, dual=dual), tol)
 
 
 def find_root(

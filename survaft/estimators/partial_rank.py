@@ -1,0 +1,140 @@
+"""The smoothed partial rank estimator: its anchor, bandwidth and sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from survaft._limits import check_size
+from survaft._typing import Bools, Floats, Ints
+from survaft.data.sample import Sample
+from survaft.selection.concordance import column_concordances
+from survaft.selection.criteria import CONCORDANCE, Criterion
+from survaft.selection.information import Information
+from survaft.solvers.base import Estimator, Solution
+from survaft.solvers.partial_rank import (
+    CoordinateAscentProblem,
+    PartialRankProblem,
+    graduated,
+    pair_sums,
+)
+from survaft.solvers.scaling import column_moments
+
+
+@dataclass(frozen=True)
+class PartialRankEstimator(Estimator):
+    """The first three fields are the user's choices. The rest are learnt from a sample.
+
+    The bandwidth is in the units of the score, which are those of the anchor column.
+    """
+
+    given_anchor: int | None
+    given_sign: float | None
+    given_bandwidth: float | None
+    coordinate: bool = False
+    anchor: int = 0
+    sign: float = 1.0
+    bandwidth: float = 1.0
+
+    follows_path: ClassVar[bool] = True
+    resample_tol: ClassVar[float] = 1e-4
+
+    @property
+    def fixed_column(self) -> int:
+        return self.anchor
+
+    def on_columns(self, chosen: Bools) -> PartialRankEstimator:
+        return replace(self, anchor=int(chosen[: self.anchor].sum()))
+
+    def anchored(self, sample: Sample, allowed: Bools) -> PartialRankEstimator:
+        """The column with the strongest marginal concordance, and a pilot bandwidth."""
+        columns = np.flatnonzero(allowed) if self.given_anchor is None else [self.given_anchor]
+        lead = column_concordances(sample, sample.exog[:, columns]) - 0.5
+        if not np.abs(lead).max(initial=0) > 0 and self.given_sign is None:
+            raise ValueError("No column can be the anchor: none is related to the survival times.")
+        best = int(np.argmax(np.round(np.abs(lead), 12)))
+        anchor = int(columns[best])
+        return replace(
+            self,
+            anchor=anchor,
+            sign=self.given_sign or float(np.sign(lead[best])),
+            bandwidth=self.given_bandwidth or _deviation(sample, anchor),
+        )
+
+    def tuned(self, sample: Sample, pilot: Callable[[], Floats]) -> PartialRankEstimator:
+        if self.given_bandwidth is not None:
+            return self
+        scores = sample.exog @ pilot()
+        # A pilot that ran away must not widen the bandwidth with it.
+        bandwidth = min(small_difference(scores) / 5, _deviation(sample, self.anchor))
+        return replace(self, bandwidth=bandwidth)
+
+    def problem(self, sample: Sample, design: Floats) -> PartialRankProblem:
+        check_size(
+            f"Partial rank regression visits every pair of the {len(sample):,} rows, so it",
+            "Use a subsample, or rank_aft",
+            operations=1000.0 * len(sample) * sample.n_events,
+        )
+        kind = CoordinateAscentProblem if self.coordinate else PartialRankProblem
+        # The design's anchor has unit variance.
+        unit = self.unit_of(sample) or 1.0
+        return kind(sample, design, self.anchor, self.sign, self.bandwidth / unit)
+
+    def unit_of(self, sample: Sample) -> float:
+        return _deviation(sample, self.anchor)
+
+    def solve_plain(
+        self, sample: Sample, design: Floats, start: Floats | None, tol: float
+    ) -> Solution:
+        problem = self.problem(sample, design)
+        origin = problem.origin()
+        if start is not None:
+            origin = replace(origin, coef=np.where(origin.coef != 0, origin.coef, start))
+        return graduated(problem, origin, tol)
+
+    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        scores = sample.log_time - resid
+        # The objective's own bandwidth is too narrow for a steady second derivative.
+        width = max(self.bandwidth, 0.75 * float(scores.std()) * sample.n_events ** (-1 / 3))
+        pairs, design = pair_sums(sample), np.ascontiguousarray(design)
+        slope = -pairs.evaluate(scores / width, design)[2] / width**2
+        influence = pairs.influence(scores / self.bandwidth, design) / self.bandwidth
+        return slope, influence - sample.shares[:, None] * influence.sum(axis=0)
+
+    def criteria(self) -> dict[str, Criterion]:
+        return {"concordance": CONCORDANCE}
+
+    def information_criteria(self) -> dict[str, Information]:
+        """Dai and Li's log R - k / n, with its sign turned so that lower is better."""
+
+        def charged(rate: Callable[[int], float]) -> Information:
+            def criterion(sample: Sample, loss: Floats, size: Ints) -> Floats:
+                return size * rate(len(sample)) / len(sample) - np.log(-loss)
+
+            return criterion
+
+        return {"aic": charged(lambda n: 1.0), "bic": charged(lambda n: float(np.log(n)) / 2)}
+
+
+def _deviation(sample: Sample, column: int) -> float:
+    return float(column_moments(sample.exog[:, [column]], sample.weights)[1][0])
+
+
+def small_difference(scores: Floats) -> float:
+    """The 5% quantile of |s_k - s_i| over pairs that differ, by bisection on sorted scores."""
+    scores = np.sort(scores - scores.mean())
+    spread = float(scores[-1] - scores[0])
+
+    def pairs_within(distance: float) -> int:
+        return int(np.searchsorted(scores, scores + distance, side="right").sum())
+
+    low, high = 1e-10 * spread, spread
+    tied = pairs_within(low)
+    wanted = tied + 0.05 * (len(scores) ** 2 - tied)
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = (middle, high) if pairs_within(middle) < wanted else (low, middle)
+    return high

@@ -1,0 +1,101 @@
+"""Least squares with Kaplan-Meier weights, or on synthetic responses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from survaft._typing import Floats, Ints
+from survaft.data.sample import Sample
+from survaft.inference.censored_sandwich import reweighting_influence
+from survaft.inference.identification import is_identified
+from survaft.losses.kaplan_meier import LawMaker
+from survaft.losses.squares import Squares
+from survaft.selection.criteria import RANK_CRITERIA, Criterion
+from survaft.selection.information import Information, log_loss_criteria
+from survaft.solvers.base import Estimator, Problem
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.scaling import weighted_gram
+from survaft.solvers.smooth import SmoothProblem
+
+
+def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
+    """Each row's jump, and the mass left after the last event, which Efron gives the last time."""
+    law = LawMaker(sample, tie_width=1e-13)(sample.log_time)
+    return law.jumps() if efron else law.jumps() * sample.event, law.tail_mass
+
+
+@dataclass(frozen=True)
+class StuteEstimator(Estimator):
+    censoring_penalty: float
+    efron: bool
+    synthetic: bool
+
+    has_intercept: ClassVar[bool] = True
+
+    @property
+    def least_squares(self) -> bool:
+        return True
+
+    def _loss(self, sample: Sample) -> Squares:
+        jumps, shares = kaplan_meier_jumps(sample, self.efron)[0], sample.shares
+        if self.synthetic:  # a jump over a share is event / G(time), for the censoring curve G
+            return Squares(sample.log_time * jumps / shares, shares)
+        hinge = self.censoring_penalty * shares * ~sample.event
+        return Squares(sample.log_time, jumps, hinge if hinge.any() else None)
+
+    def informative(self, sample: Sample) -> Sample:
+        loss = self._loss(sample)
+        if self.synthetic or loss.hinge is None:
+            rows = np.flatnonzero(loss.weights)
+            return replace(sample.take(rows), event=np.ones(len(rows), dtype=bool))
+        return replace(sample, event=loss.weights > 0)
+
+    def problem(self, sample: Sample, design: Floats) -> Problem:
+        loss = self._loss(sample)
+        spread = float(np.std(loss.target)) or 1.0
+        if loss.hinge is None and not loss.weights.all():  # rows of no weight cost time only
+            rows = np.flatnonzero(loss.weights)
+            loss = Squares(loss.target[rows], loss.weights[rows])
+            design = np.take(design.T, rows, axis=1).T
+        return SmoothProblem(loss, design, spread)
+
+    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        design, loss = np.insert(design, 0, 1, axis=1), self._loss(sample)
+        fitted = sample.log_time - resid
+        _, dual, curvature = loss.evaluate(fitted)
+        # The part of the gradient that carries Kaplan-Meier weights, and the rest.
+        weighted = loss.weights * (loss.target if self.synthetic else resid)
+        influence = reweighting_influence(sample, weighted[:, None] * design)
+        influence += (dual - weighted)[:, None] * design
+        influence -= sample.shares[:, None] * influence.sum(axis=0)
+        slope = weighted_gram(design, curvature)
+        # A few late events carry much weight, and pull the fit towards themselves (as in HC3).
+        leverage = curvature * np.einsum("ij,ij->i", design @ np.linalg.pinv(slope), design)
+        return slope, influence / np.maximum(1 - leverage, 0.05)[:, None]
+
+    def criteria(self) -> dict[str, Criterion]:
+        squares = Criterion("held-out weighted squared error", self.squared_error, pooled=True)
+        return {"squared_error": squares, **RANK_CRITERIA}
+
+    def squared_error(self, sample: Sample, predicted: Floats) -> tuple[float, Floats]:
+        """Khan and Shaw's CV-S, or its like for synthetic responses."""
+        loss = self._loss(sample)
+        squares = (loss.target - predicted) ** 2
+        mean = float(loss.weights @ squares / loss.weights.sum())
+        return mean, loss.weights * (squares - mean) / loss.weights.sum()
+
+    def information_criteria(self) -> dict[str, Information]:
+        return {**log_loss_criteria(power=1), "cp": self._mallows}
+
+    def _mallows(self, sample: Sample, loss: Floats, size: Ints) -> Floats:
+        """RSS / s^2 - m + 2 (k + 1), for m rows with weight and s^2 from the largest model."""
+        rows = self.informative(sample)
+        m, smallest, largest = rows.n_events, float(loss[-1]), int(size[-1])
+        if is_identified(rows):
+            smallest, largest = fit_plain(self, sample).loss, sample.exog.shape[1]
+        if m - largest < 2 or smallest <= 0:
+            raise ValueError("Cp needs a fit that leaves some residual variance. Use fit_cv().")
+        return loss / smallest * (m - largest - 1) - m + 2 * (size + 1)

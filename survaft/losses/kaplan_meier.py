@@ -1,0 +1,39 @@
+"""The Kaplan-Meier distribution of a sample's residuals."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survaft._kernels.residual_law import ResidualLaw
+from survaft._typing import Floats, Ints
+from survaft.data.sample import Sample
+
+_NORMAL_QUARTILE = 0.6744897501960817
+
+
+class LawMaker:
+    """Makes the law of one sample's residuals again and again, reusing their last order."""
+
+    def __init__(self, sample: Sample, tie_width: float = 1e-9) -> None:
+        self.event = np.ascontiguousarray(sample.event).view(np.uint8)
+        self.weights = sample.shares
+        self._order: Ints = np.arange(len(sample))
+        self._tie_width = tie_width * (float(np.ptp(sample.log_time)) or 1.0)
+
+    def __call__(self, resid: Floats) -> ResidualLaw:
+        resid = np.ascontiguousarray(resid)
+        law = ResidualLaw(resid, self.event, self.weights, self._order, self._tie_width)
+        self._order = law.order
+        return law
+
+
+def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
+    """The median absolute deviation, scaled to the standard deviation of a normal law.
+
+    It is zero when one value has half the mass. The mean absolute deviation then takes its place,
+    and the second result is true.
+    """
+    _, median, mean = law.deviations()
+    if median > 1e-6 * mean:
+        return median / _NORMAL_QUARTILE, False
+    return mean * float(np.sqrt(np.pi / 2)), True

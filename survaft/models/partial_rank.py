@@ -1,0 +1,111 @@
+"""Penalized smoothed partial rank regression."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, cast
+
+import numpy as np
+
+from survaft._checks import check_choice, check_number, suggestion
+from survaft.estimators.partial_rank import PartialRankEstimator
+from survaft.exceptions import ModelWarning
+from survaft.models import estimation
+from survaft.models.base import Model
+from survaft.results.fit import FitResults
+from survaft.results.special import PartialRankResults
+from survaft.selection.concordance import concordance
+from survaft.solvers.base import Estimator
+
+_FEW_VALUES = 10
+
+
+class PartialRank(Model):
+    """g(time) = x'b + error, where both the increasing function g and the error law are unknown.
+
+    It minimizes -R(b) + penalty, where
+
+        R(b) = sum_{i != k} event_i 1(time_i <= time_k) sigmoid((x_k - x_i)'b / bandwidth)
+               / (n (n - 1)).
+
+    Only the direction of b is identified, so the coefficient of one column, the anchor, is fixed
+    at +1 or -1. Errors are sandwich ones by default. ``fit_cv`` tunes by concordance, and
+    ``path.select("aic")`` is the paper's choice. ``solver="coordinate"`` is the paper's algorithm.
+
+    Parameters
+    ----------
+    time, event, exog, weights, cluster, missing
+        As for :class:`RankAFT`.
+    anchor : str or (str, sign), optional
+        By default, the column with the strongest marginal concordance. Its sign comes from that
+        concordance too, unless given. It should be continuous and clearly related to survival.
+    bandwidth : "auto" or float
+        In the units of the anchor. By default, a fifth of the 5% quantile of the pairs' score
+        differences, from a pilot fit whose bandwidth is the anchor's standard deviation.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> data, truth = sa.datasets.simulate_dai_li(seed=0)
+    >>> path = sa.partial_rank("Surv(time, event) ~ .", data).fit_path("scad")
+    >>> path.select("aic").selected
+    ['x1', 'x2', 'x3', 'x4', 'x5']
+    """
+
+    _estimator: PartialRankEstimator
+    _results_class: ClassVar[type[FitResults]] = PartialRankResults
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        exog: Any,
+        *,
+        anchor: Any = None,
+        bandwidth: Any = "auto",
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        width = None if bandwidth == "auto" else check_number("bandwidth", bandwidth, 0)
+        self._estimator = PartialRankEstimator(None, None, width)
+        self._read(time, event, exog, missing, weights=weights, cluster=cluster)
+        if anchor is None:
+            return
+        name, sign = anchor if isinstance(anchor, (tuple, list)) else (anchor, None)
+        if sign not in (None, 1, -1):
+            raise ValueError(f"The anchor's sign must be 1 or -1; got {sign!r}.")
+        if type(name) is int and 0 <= name < len(self._columns):
+            name = self._columns[name]
+        if name not in self._columns:
+            hint = suggestion(name, self._columns)
+            raise ValueError(f"The anchor {name!r} is not a column of the model.{hint}")
+        column = self._columns.index(name)
+        if np.ptp(self.data.sample.exog[:, column]) == 0:
+            raise ValueError(f"The anchor {name!r} is constant in the rows used.")
+        self._estimator = PartialRankEstimator(column, sign, width)
+
+    @property
+    def title(self) -> str:
+        return "Smoothed partial rank regression"
+
+    def _with_solver(self, solver: str | None) -> Estimator:
+        check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])
+        return replace(self._estimator, coordinate=solver == "coordinate")
+
+    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+        learnt, sample = cast(PartialRankEstimator, estimator), self.data.sample
+        values, name = sample.exog[:, learnt.anchor], self._columns[learnt.anchor]
+        c, influence = concordance(sample, learnt.sign * values)
+        faults = []
+        if (count := len(np.unique(values))) <= _FEW_VALUES:
+            faults.append(f"has only {count} values, which cannot fix the scale of the others")
+        if not c - 0.5 > 3 * np.linalg.norm(np.bincount(sample.units, influence)):
+            faults.append(f"is weak (concordance {c:.2f}), so ratios to it are unstable")
+        if not faults:
+            return ()
+        message = f"The anchor {name!r} {' and '.join(faults)}. Choose a strong, continuous one."
+        return estimation.caution(message, ModelWarning)
+
+
+partial_rank = PartialRank.from_formula

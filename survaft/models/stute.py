@@ -1,0 +1,187 @@
+"""Stute's weighted least squares, and Khan and Shaw's methods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_choice, check_number
+from survaft._runtime import single_blas_thread
+from survaft.estimators.stute import StuteEstimator, kaplan_meier_jumps
+from survaft.exceptions import ModelWarning
+from survaft.models import estimation
+from survaft.models.base import Model
+from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
+from survaft.results.fit import FitResults
+from survaft.results.special import StuteResults
+from survaft.selection.folds import make_splits
+from survaft.selection.khan_shaw import averaged_aicc
+from survaft.solvers.base import Estimator
+from survaft.solvers.path import PathSolver
+
+_METHODS = {"aenet": AdaptiveElasticNet, "wenet": WeightedElasticNet}
+
+
+class StuteAFT(Model):
+    """log(time) = intercept + x'b + error, by least squares with Kaplan-Meier weights w.
+
+    With r the residual, it minimizes
+
+        (1/2) sum_i w_i r_i^2 + (censoring_penalty / 2n) sum_censored (r_i)_+^2 + penalty.
+
+    Censoring must not depend on the covariates, and follow-up must reach the longest survival
+    times. Errors are sandwich ones by default. The criteria of ``fit_cv`` are ``"squared_error"``
+    (the default) and those of :class:`RankAFT`; ``path.select`` also takes ``"cp"``.
+
+    Parameters
+    ----------
+    time, event, exog, weights, cluster, missing
+        As for :class:`RankAFT`. The model adds the intercept.
+    censoring_penalty : float
+        The charge for predicting a time below a row's censoring time.
+    tail : {"efron", "none"}
+        Whether the largest time counts as an event, so that the weights sum to one.
+    weighting : {"kaplan-meier", "synthetic"}
+        ``"synthetic"`` is ordinary least squares on event log(time) / G(time), where G is the
+        censoring curve. It is much noisier, and depends on the unit of time.
+
+    Attributes
+    ----------
+    tail_mass : float
+        The Kaplan-Meier estimate of survival beyond the last event.
+    effective_nobs : float
+        (sum w)^2 / sum w^2.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> data, truth = sa.datasets.simulate_khan_shaw(seed=0)
+    >>> fit = sa.stute("Surv(time, event) ~ .", data).fit_khan_shaw("AEnet", seed=0)
+    >>> {"x1", "x2", "x3", "x4", "x5"} <= set(fit.selected)
+    True
+    """
+
+    _estimator: StuteEstimator
+    _results_class: ClassVar[type[FitResults]] = StuteResults
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        exog: Any,
+        *,
+        censoring_penalty: float = 0.0,
+        tail: str = "efron",
+        weighting: str = "kaplan-meier",
+        weights: Any = None,
+        cluster: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self.censoring_penalty = check_number(
+            "censoring_penalty", censoring_penalty, 0, closed=True
+        )
+        check_choice("tail", tail, ["efron", "none"])
+        check_choice("weighting", weighting, ["kaplan-meier", "synthetic"])
+        if weighting == "synthetic" and censoring_penalty:
+            raise ValueError("censoring_penalty goes with weighting='kaplan-meier' only.")
+        self._estimator = StuteEstimator(
+            self.censoring_penalty, tail == "efron", weighting == "synthetic"
+        )
+        self._read(time, event, exog, missing, weights=weights, cluster=cluster)
+        self._jumps, self.tail_mass = kaplan_meier_jumps(self.data.sample, tail == "efron")
+        self.effective_nobs = float(self._jumps.sum() ** 2 / (self._jumps @ self._jumps))
+
+    @property
+    def title(self) -> str:
+        kind = "synthetic responses" if self._estimator.synthetic else "Kaplan-Meier weights"
+        return f"Stute least squares ({kind})"
+
+    @property
+    def km_weights(self) -> pd.Series:
+        """Each row's Kaplan-Meier jump."""
+        return pd.Series(self._jumps, index=self.data.index, copy=True)
+
+    @single_blas_thread()
+    def fit_khan_shaw(
+        self,
+        method: str = "AEnet",
+        *,
+        lambda2s: Sequence[float] = (0, 0.6, 1.1, 1.7, 2.2, 2.8, 3.3, 3.9, 4.4, 5.0),
+        censoring_penalties: Sequence[float] = (0, 1.0, 1.4, 1.8, 2.2, 2.6, 3.0),
+        unpenalized: Any = (),
+        cv: Any = 5,
+        n_alphas: int = 30,
+        alpha_min_ratio: float = 1e-3,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        **options: Any,
+    ) -> StuteResults:
+        """One of Khan and Shaw's four methods, tuned as in their paper.
+
+        lambda1 and lambda2 are chosen by cross-validation. A constrained method then chooses the
+        censoring penalty by their AICc score. The default grids are the paper's.
+
+        Parameters
+        ----------
+        method : {"AEnet", "WEnet", "AEnetCC", "WEnetCC"}
+        lambda2s, censoring_penalties : sequence of float
+        unpenalized : list of str, optional
+        cv, n_alphas, alpha_min_ratio, seed, n_jobs
+            As for :meth:`fit_cv`.
+        **options
+            ``refit``, ``cov_type`` and ``n_resamples``, for the final fit.
+        """
+        name = str(method).lower()
+        check_choice("method", name, [*_METHODS, *(each + "cc" for each in _METHODS)])
+        if self.censoring_penalty or self._estimator.synthetic:
+            raise ValueError("fit_khan_shaw needs Kaplan-Meier weights and no censoring_penalty.")
+        kind, rng = _METHODS[name.removesuffix("cc")], np.random.default_rng(seed)
+        fold_seed = int(rng.integers(2**63))
+        tuned = self.fit_cv(
+            [kind(lambda2=value, unpenalized=unpenalized) for value in lambda2s], cv,
+            n_alphas=n_alphas, alpha_min_ratio=alpha_min_ratio, seed=fold_seed, n_jobs=n_jobs,
+        )  # fmt: skip
+        spec, alpha, table = tuned.path._spec, tuned.alpha_min, tuned.scores
+        if name.endswith("cc"):
+            sample = self.data.sample
+            splits = make_splits(cv, self.data, 1, np.random.default_rng(fold_seed))[0]
+            specs, scores = [], []
+            for value in censoring_penalties:
+                value = check_number("censoring_penalties", value, 0, closed=True)
+                specs.append(
+                    replace(spec, estimator=replace(self._estimator, censoring_penalty=value))
+                )
+                (point,) = PathSolver(specs[-1], sample).solve([alpha])
+                scores.append(averaged_aicc(specs[-1], sample, point, splits))
+            spec = specs[int(np.argmin(scores))]
+            table = pd.DataFrame(
+                {"aicc": scores}, pd.Index(censoring_penalties, name="censoring_penalty")
+            )
+        fit = self._penalized_results(
+            tuned.penalty, spec, alpha, None, seed=rng, n_jobs=n_jobs, **options
+        )
+        fit = cast(StuteResults, fit)
+        fit.tuning = table
+        return fit
+
+    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+        faults = []
+        if self.tail_mass > 0.1:
+            faults.append(
+                f"An estimated {self.tail_mass:.0%} of subjects outlive the last event, so "
+                "Stute's estimate is biased."
+            )
+        n_events = self.data.sample.n_events
+        if self.effective_nobs < min(max(10, n_events / 4), n_events / 2):
+            faults.append(
+                f"The weights make the {n_events} events worth only {self.effective_nobs:.1f}."
+            )
+        advice = "rank_aft does not need follow-up to reach the longest survival times."
+        return estimation.caution(" ".join([*faults, advice]), ModelWarning) if faults else ()
+
+
+stute = StuteAFT.from_formula

@@ -1,0 +1,28 @@
+"""Khan and Shaw's score for the censoring penalty (their section 3.5)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survaft.data.sample import Sample
+from survaft.selection.folds import Split
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.point import Point
+
+
+def averaged_aicc(spec: PathSpec, sample: Sample, point: Point, splits: list[Split]) -> float:
+    """D log(CV-S) + 2 k D / (D - k - 1), for D events and the k columns that ``point`` selects.
+
+    Those columns are fitted again without each fold. CV-S is the weighted squared error of the
+    average of these fits.
+    """
+    k, n_events = np.count_nonzero(point.coef), sample.n_events
+    if k >= n_events - 1:
+        return np.inf
+    spec = replace(spec, terms=replace(spec.terms, l1=np.where(point.coef, spec.terms.l1, np.inf)))
+    fits = [next(PathSolver(spec, sample.take(s.train)).solve([point.alpha])) for s in splits]
+    predicted = np.mean([fit.predict(sample.exog) for fit in fits], axis=0)
+    error = spec.estimator.criteria()["squared_error"].measure(sample, predicted)[0]
+    return float(n_events * np.log(error) + 2 * k * n_events / (n_events - k - 1))

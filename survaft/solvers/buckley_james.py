@@ -1,0 +1,110 @@
+"""The Buckley-James iteration, as the EM algorithm of Li, Liang, Mao and Wang."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.losses.kaplan_meier import LawMaker, robust_scale
+from survaft.losses.robust import Expectation, Loss
+from survaft.penalties.terms import Terms
+from survaft.solvers.base import Problem, Solution
+from survaft.solvers.fixed_point import IteratedProblem
+from survaft.solvers.intercept import WithIntercept
+from survaft.solvers.newton import NewtonProblem
+from survaft.solvers.smooth import Curvature, SmoothProblem
+from survaft.solvers.working_set import times_sparse
+
+
+class BuckleyJamesProblem(IteratedProblem):
+    """The E-step finds the residuals' law and scale. The M-step holds both fixed."""
+
+    def __init__(self, sample: Sample, design: Floats, loss: Loss, scale: float | None) -> None:
+        self.sample, self.design, self.loss, self.scale = sample, design, loss, scale
+        self.n_events, self._make_law = sample.n_events, LawMaker(sample)
+        self._centre = float(np.median(sample.log_time))
+        self.spread = float(np.std(sample.log_time)) or 1.0
+        self._projection: np.ndarray | None = None
+        self._cache: dict[bytes, Curvature] = {}
+
+    def expectation(self, at: Solution) -> Expectation:
+        fitted = times_sparse(self.design, at.coef) + at.intercept
+        resid = self.sample.log_time - fitted
+        law = self._make_law(resid)
+        scale = 1.0
+        if self.loss.scaled:
+            scale = self.scale or max(robust_scale(law)[0], self._least_scale)
+        return Expectation(fitted, resid, self._make_law.weights, law, scale)
+
+    @cached_property
+    def _least_scale(self) -> float:
+        """A fit that can pass through half the events would otherwise drive the scale to zero."""
+        return self.spread * (0.05 if 2 * self.design.shape[1] > self.n_events else 1e-8)
+
+    @cached_property
+    def _with_ones(self) -> Floats:
+        return np.asfortranarray(np.column_stack([self.design, np.ones(len(self.design))]))
+
+    def frozen(self, at: Solution) -> Problem:
+        step = self.expectation(at)
+        expected = self.loss._expected(step)
+        if self.loss.smooth:
+            cache = None if self.loss.scaled else self._cache
+            return SmoothProblem(expected, self.design, self.spread, cache)
+        spread = max(float(np.abs(step.resid).mean()), 1e-3 * self.spread)
+        inner = NewtonProblem(expected, self._with_ones, step.fitted, spread)
+        return WithIntercept(inner, self.design)
+
+    def _blank(self) -> Solution:
+        zeros = np.zeros(self.design.shape[1])
+        return Solution(zeros, np.zeros(len(self.design)), zeros, 0, 0, 0, True, 0, self._centre)
+
+    def origin(self) -> Solution:
+        return replace(self.frozen(self._blank()).origin(), gap=np.nan)
+
+    def solve_plain(self, start: Floats | None, tol: float) -> Solution:
+        """A loss that can stick near its start always begins from its starter's fit."""
+        starter, terms = self.loss._starter(), Terms.none(self.design.shape[1])
+        if starter is not None:
+            warm = self._with_loss(starter).solve_plain(start, max(tol, 1e-4))
+        elif start is None:
+            warm = self._blank()
+        else:
+            warm = replace(self._blank(), coef=start)
+        if self.loss.least_squares:
+            weighted = self.design.T * self._make_law.weights
+            self._projection = np.linalg.inv(weighted @ self.design) @ weighted
+        return super().solve(terms, warm, tol)
+
+    def step(self, terms: Terms, at: Solution, tol: float) -> Solution:
+        if self._projection is None:
+            return super().step(terms, at, tol)
+        # Plain least squares: the M-step regresses the expected residuals on the centred columns.
+        resid = self.sample.log_time - self.design @ at.coef - at.intercept
+        law, weights = self._make_law(resid), self._make_law.weights
+        expected = law.expect(resid)
+        move, lift = self._projection @ expected, float(weights @ expected)
+        explained = (self.design @ move + lift) * expected
+        value = float(weights @ (law.expect(resid * resid) - explained)) / 2
+        coef, intercept = at.coef + move, at.intercept + lift
+        return Solution(coef, at.dual, at.score, value, value, 0.0, True, 0, intercept)
+
+    def _with_loss(self, loss: Loss) -> BuckleyJamesProblem:
+        return BuckleyJamesProblem(self.sample, self.design, loss, self.scale)
+
+    def intercept_for(self, coef: Floats, near: Solution) -> float:
+        """Least squares only: on centred columns, the mean of the imputed log times."""
+        return near.intercept
+
+    def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
+        starter = self.loss._starter()
+        if starter is not None and not start.coef.any():
+            first = super().solve(terms, start, tol) if terms.sparse.all() else None
+            if first is not None and not first.coef.any():
+                return first
+            start = self._with_loss(starter).solve(terms, start, max(tol, 1e-4))
+        return super().solve(terms, start, tol)
