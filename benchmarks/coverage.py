@@ -6,18 +6,16 @@ interval counts as a miss. Cells with a target are marked ! where they are outsi
 
 from __future__ import annotations
 
-from harness import print_row
+from harness import over_seeds, print_row
 
 # isort: split
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 import survaft as sa
 
@@ -50,7 +48,10 @@ class Design:
             noise = (noise + np.repeat(rng.normal(size=n // 2), 2)) / np.sqrt(2)
         if self.kind == "tied, discrete":
             exog = np.round(np.clip(exog, -1, 1))
-        return exog, exog @ TRUTH + noise, 2 * rng.normal(size=n)
+        survival = exog @ TRUTH + noise
+        if self.kind == "four columns":
+            exog = np.column_stack([exog, rng.normal(size=n)])
+        return exog, survival, 2 * rng.normal(size=n)
 
     def draw(self, rng: np.random.Generator) -> tuple[tuple[Any, Any, Any], dict[str, Any]]:
         n = 3 * self.n if self.kind == "case-cohort" else self.n
@@ -74,11 +75,9 @@ def censoring_shift(design: Design) -> float:
     return float(np.quantile(survival - censoring, 1 - design.censored))
 
 
-def covers(fit: Callable[..., Any], design: Design, seed: int, truth: Any) -> Any:
+def covers(fit: Callable[..., Any], design: Design, truth: Any, seed: int) -> Any:
     data, options = design.draw(np.random.default_rng(seed))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sa.SurvaftWarning)
-        limits = fit(*data, **options).conf_int().to_numpy()[-len(truth) :]
+    limits = fit(*data, **options).conf_int().to_numpy()[-len(truth) :]
     return (limits[:, 0] <= truth) & (truth <= limits[:, 1])
 
 
@@ -89,15 +88,14 @@ def table(
     truth: Any = TRUTH,
 ) -> None:
     print_row("Design", *fits, header=True)
-    with Parallel(n_jobs=-1) as parallel:
-        for design, target in designs.items():
-            cells = []
-            for fit in fits.values():
-                hits = parallel(delayed(covers)(fit, design, seed, truth) for seed in range(n_sets))
-                rates = np.round(100 * np.mean(hits, axis=0), 1)
-                missed = target and not target[0] <= rates.min() <= rates.max() <= target[1]
-                cells.append(f"{rates.min():.1f} to {rates.max():.1f}{' !' if missed else ''}")
-            print_row(str(design), *cells)
+    for design, target in designs.items():
+        cells = []
+        for fit in fits.values():
+            hits = over_seeds(partial(covers, fit, design, truth), n_sets)
+            rates = np.round(100 * hits.mean(axis=0), 1)
+            missed = target and not target[0] <= rates.min() <= rates.max() <= target[1]
+            cells.append(f"{rates.min():.1f} to {rates.max():.1f}{' !' if missed else ''}")
+        print_row(str(design), *cells)
 
 
 def rank(n_sets: int = 1000) -> None:
@@ -112,7 +110,32 @@ def rank(n_sets: int = 1000) -> None:
     table(fits, dict.fromkeys(judged, (93, 97)) | dict.fromkeys(reported), n_sets)
 
 
-MODELS = {"rank": rank}
+def buckley_james(n_sets: int = 400) -> None:
+    def fitter(loss: str, cov_type: str) -> Callable[..., Any]:
+        return lambda *data: sa.BuckleyJames(*data, loss=loss).fit(cov_type, n_resamples=60, seed=0)
+
+    for cov_type, times in [("sandwich", 2.5), ("perturbation", 1)]:
+        losses = ("squared", "absolute", "huber", "tukey")
+        fits = {f"{loss}, {cov_type}": fitter(loss, cov_type) for loss in losses}
+        table(fits, {Design(): (92, 97)}, round(times * n_sets))
+
+
+def stute(n_sets: int = 1000) -> None:
+    fits = {
+        "sandwich": lambda *data: sa.StuteAFT(*data).fit(),
+        "subsample": lambda *data: sa.StuteAFT(*data).fit("subsample", n_resamples=100, seed=0),
+    }
+    table(fits, {Design(400): (92, 97)}, n_sets)
+    table({"sandwich": fits["sandwich"]}, {Design(400, censored=0.6): None}, n_sets)
+
+
+def partial_rank(n_sets: int = 1000) -> None:
+    fits = {"sandwich": lambda *data: sa.PartialRank(*data, anchor="x1").fit()}
+    designs = [Design(300, errors, kind="four columns") for errors in ("normal", "extreme-value")]
+    table(fits, dict.fromkeys(designs, (91, 98)), n_sets, np.append(TRUTH[1:], 0))
+
+
+MODELS = {each.__name__: each for each in (rank, buckley_james, stute, partial_rank)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in MODELS:

@@ -11,8 +11,10 @@ import json
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable
 from functools import cache
 from importlib import metadata
@@ -50,7 +52,9 @@ def run_r(task: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder)
         frame.to_numpy(dtype=float).T.tofile(path / "data")
-        (path / "in.json").write_text(json.dumps({"rows": len(frame), "options": options}))
+        (path / "in.json").write_text(
+            json.dumps({"rows": len(frame), "options": options}, default=list)
+        )
         subprocess.run(["Rscript", HERE / "peers.R", task, folder], check=True)
         return json.loads((path / "out.json").read_text())
 
@@ -92,6 +96,27 @@ def survset_names(min_numeric: int = 0) -> list[str]:
 
     index = SurvLoader().df_ds
     return sorted(index["ds"][~index["is_td"] & (index["n_num"] > min_numeric)], key=str.lower)
+
+
+def peak_memory(code: str) -> tuple[float, float]:
+    """Run a script in a new process. It sets ``seconds``; return that and the peak in megabytes."""
+    status = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
+    script = f"import time, numpy as np, survaft as sa\n{code}\nprint(seconds, {status})"
+    done = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
+    seconds, kilobytes = map(float, done.stdout.split()[-2:])
+    return seconds, kilobytes / 1000
+
+
+def over_seeds(function: Callable[[int], Any], n_sets: int) -> Any:
+    """The results for seeds 0, 1, ... as an array, on all cores. Warnings are not shown."""
+    from joblib import Parallel, delayed
+
+    def quietly(seed: int) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return function(seed)
+
+    return np.array(Parallel(n_jobs=-1)(delayed(quietly)(seed) for seed in range(n_sets)))
 
 
 def print_environment(r_packages: Iterable[str] = ()) -> None:

@@ -12,6 +12,33 @@ aftgee_perturbation <- function(time, event, x) {
   list(seconds = seconds)
 }
 
+# The loosest threshold whose objectives are within 1e-6 of the given optima, and its time.
+glmnet_path <- function(time, event, x, weights, alphas, l1_ratio, optima) {
+  y <- log(time)
+  for (thresh in 10^-(7:16)) {
+    run <- function() {
+      glmnet::glmnet(x, y, weights = weights, alpha = l1_ratio, lambda = alphas,
+                     standardize = FALSE, thresh = thresh)
+    }
+    fit <- run()
+    b <- as.matrix(fit$beta)
+    objective <- colSums(weights * (y - predict(fit, x))^2) / 2 +
+      alphas * (l1_ratio * colSums(abs(b)) + (1 - l1_ratio) / 2 * colSums(b^2))
+    if (max(objective / optima - 1) <= 1e-6) break
+  }
+  seconds <- median(replicate(15, system.time(run())[["elapsed"]]))
+  list(seconds = seconds, excess = max(objective / optima - 1))
+}
+
+glmnet_cox_cv <- function(time, event, x) {
+  loadNamespace("glmnet")
+  response <- survival::Surv(time, event)
+  run <- function() {
+    glmnet::cv.glmnet(x, response, family = "cox", nfolds = 5, nlambda = 50, lambda.min.ratio = 0.1)
+  }
+  list(seconds = median(replicate(3, system.time(run())[["elapsed"]])))
+}
+
 wilms <- function(...) {
   with(survival::nwtco, list(
     time = edrel, event = rel, histol2 = 1 * (histol == 2), age = age / 12,

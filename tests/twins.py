@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
+from scipy.special import expit
 
 
 def pairs(event, weights=None, strata=None, event_weights=None):
@@ -36,6 +37,50 @@ def concordance(time, event, predicted, weights=None, event_weights=1):
         np.sum(comparable * np.heaviside(np.round(predicted - predicted[:, None], 12), 0.5))
         / comparable.sum()
     )
+
+
+def kaplan_meier_jumps(values, event, weights=None):
+    """Each row's mass. Events precede tied censorings, and the largest values count as events."""
+    values, w = np.asarray(values), np.ones(len(values)) if weights is None else np.asarray(weights)
+    jumps, survival = np.zeros(len(values)), 1.0
+    for value in np.unique(values[event]):
+        here = (values == value) & event
+        jumps[here] = survival * w[here] / w[values >= value].sum()
+        survival -= jumps[here].sum()
+    last = (values == values.max()) & ~event
+    jumps[last] = survival * w[last] / w[last].sum()
+    return jumps
+
+
+def augmented(resid, event, weights=None):
+    """Li et al.'s rows: the source row, its possible residual, and that pair's weight."""
+    n = len(resid)
+    w = np.ones(n) if weights is None else weights
+    jumps = kaplan_meier_jumps(resid, event, w)
+    censored = ~event & (resid < resid.max())
+    share = np.where(censored[:, None], (resid > resid[:, None]) * jumps, np.eye(n))
+    share *= (w / w.sum() / share.sum(axis=1))[:, None]
+    source, atom = np.nonzero(share)
+    return source, resid[atom], share[source, atom]
+
+
+def weighted_median(values, weights):
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(reached, [0.5 - 1e-11, 0.5 + 1e-11])].mean()
+
+
+def weighted_mad(values, weights):
+    return (
+        weighted_median(abs(values - weighted_median(values, weights)), weights) / 0.67448975019608
+    )
+
+
+def partial_rank(scores, time, event, weights=None):
+    w = np.ones(len(time)) if weights is None else weights
+    pair = np.outer(w, w) * ~np.eye(len(time), dtype=bool)
+    comparable = pair * event[:, None] * (time >= time[:, None])
+    return np.sum(comparable * expit(scores - scores[:, None])) / pair.sum()
 
 
 def clarabel(objective, constraints=()):

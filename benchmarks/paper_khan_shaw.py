@@ -1,0 +1,65 @@
+"""Tables 1 and 2 of Khan and Shaw, and MCL: python benchmarks/paper_khan_shaw.py [N_SETS]
+
+Cells are mean selection frequencies in percent for each block of columns, ours (the paper's), under
+the log-normal model. To save time, lambda2 takes three of the paper's ten values.
+"""
+
+from __future__ import annotations
+
+from harness import over_seeds, print_row, survset
+
+# isort: split
+import sys
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import survaft as sa
+
+DOT = "Surv(time, event) ~ ."
+METHODS = ["AEnet", "AEnetCC", "WEnet", "WEnetCC"]
+# By (table, censoring, correlation), then method, then block. The last block is noise.
+PAPER = {
+    (1, 0.3, 0.0): [(99, 74.6, 1.6), (100, 53.6, 3.1), (99, 73.4, 1.3), (100, 36, 2.2)],
+    (1, 0.3, 0.5): [(69.6, 43.8, 18.5), (80, 46.8, 25.8), (100, 62.8, 2.3), (95.4, 47.6, 9.6)],
+    (1, 0.5, 0.0): [(99.6, 69.8, 18.2), (98.6, 33.6, 3.5), (99.8, 68.6, 9.9), (95.8, 21.6, 2.8)],
+    (1, 0.5, 0.5): [(81.8, 52.2, 31.5), (56.4, 22.6, 10.5), (99, 59.4, 5.3), (76.2, 25.4, 6.6)],
+    (2, 0.3, 0.0): [(84.8, 9.4), (89.8, 14.3), (80, 12.3), (87.3, 12.4)],
+    (2, 0.3, 0.5): [(50.7, 21.1), (62, 40.3), (43.3, 1.4), (61.8, 11)],
+    (2, 0.5, 0.0): [(68.1, 8.8), (76.4, 23.6), (56.8, 10.6), (75.4, 21.1)],
+    (2, 0.5, 0.5): [(50.7, 26), (57.2, 37.9), (28.4, 1.8), (55.5, 12.4)],
+}
+
+
+def one_set(table: int, censored: float, rho: float, seed: int) -> Any:
+    data, truth = sa.datasets.simulate_khan_shaw(
+        wide=table == 2, rho=rho, censored=censored, seed=seed
+    )
+    model, shares = sa.stute(DOT, data), []
+    for method in ("AEnet", "WEnet"):
+        constrained = model.fit_khan_shaw(
+            method + "CC", lambda2s=(0, 0.6, 2.2), n_alphas=20, seed=seed
+        )
+        # The constrained method's first stage is the unconstrained method.
+        free = model.fit_regularized(constrained.alpha, constrained.penalty)
+        for fit in (free, constrained):
+            selected = fit.params[truth.index] != 0
+            shares.append(selected.groupby(-truth).mean())
+    return 100 * np.array(shares)
+
+
+if __name__ == "__main__":
+    print_row("Table, censoring, correlation", *METHODS, header=True)
+    for design, published in PAPER.items():
+        found = over_seeds(partial(one_set, *design), int([*sys.argv, 100][1])).mean(axis=0)
+        cells = [
+            ", ".join(f"{a:.0f} ({b:.0f})" for a, b in zip(ours, theirs, strict=True))
+            for ours, theirs in zip(found, published, strict=True)
+        ]
+        print_row(", ".join(map(str, design)), *cells)
+    warnings.simplefilter("ignore", sa.ModelWarning)
+    model = sa.stute(DOT, survset("MCLcleaned"))
+    counts = [len(model.fit_khan_shaw(method, seed=0).selected) for method in METHODS]
+    print_row("Genes selected on MCL", *map("{} ({})".format, counts, (45, 18, 39, 40)))
