@@ -68,7 +68,10 @@ def one_set(table: str, seed: int) -> Any:
     out = np.empty((len(PAPER[table]), 4, 4))
     for k, loss in enumerate(LOSSES):
         model = sa.buckley_james("Surv(time, event) ~ .", data[:200], loss=loss)
-        validation, test = model.data.read_like(data[200:300]), model.data.read_like(data[300:])
+        validation, test = (
+            model.data.schema.read_sample(data[200:300])[0],
+            model.data.schema.read_sample(data[300:])[0],
+        )
         estimator, paths = model._estimator, {}
         for row, name in enumerate(PAPER[table]):
             if name == "oracle":

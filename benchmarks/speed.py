@@ -168,7 +168,7 @@ def stute() -> None:
 @section
 def partial_rank() -> None:
     data = arrays(sa.datasets.simulate_dai_li(200, 1000, seed=0)[0])
-    ours, path = timed(lambda: sa.PartialRank(*data).fit_path("scad", n_alphas=100))
+    ours = timed(lambda: sa.PartialRank(*data).fit_path("scad", n_alphas=100))[0]
     theirs, slow = timed(
         lambda: sa.PartialRank(*data).fit_path("scad", n_alphas=100, solver="coordinate")
     )

@@ -1,15 +1,17 @@
 """Semiparametric accelerated failure time regression, plain and penalized."""
 
-from survaft import datasets, losses
+from survaft import datasets, losses, metrics
 from survaft._limits import limits
 from survaft.exceptions import (
     ConvergenceWarning,
+    ExtrapolationWarning,
     InferenceWarning,
     ModelWarning,
     SurvaftWarning,
     UnboundedEstimateWarning,
 )
 from survaft.models.buckley_james import BuckleyJames, buckley_james
+from survaft.models.column_selection import screen, stability_selection
 from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
 from survaft.models.stute import StuteAFT, stute
@@ -17,6 +19,7 @@ from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, Weight
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
+from survaft.results.saving import load
 
 __version__ = "0.1.0"
 
@@ -28,6 +31,7 @@ __all__ = [
     "BuckleyJames",
     "ConvergenceWarning",
     "ElasticNet",
+    "ExtrapolationWarning",
     "GroupLasso",
     "InferenceWarning",
     "Lasso",
@@ -43,8 +47,12 @@ __all__ = [
     "buckley_james",
     "datasets",
     "limits",
+    "load",
     "losses",
+    "metrics",
     "partial_rank",
     "rank_aft",
+    "screen",
+    "stability_selection",
     "stute",
 ]

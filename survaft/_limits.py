@@ -48,6 +48,12 @@ def _memory_on_offer() -> float:
     return 0.8 * min((size for size in sizes if size > 0), default=16e9)
 
 
+def fit_operations(n_rows: int, n_columns: int) -> float:
+    """The rough cost of one warm-started fit: sorts, passes over the design, and Newton systems."""
+    active = min(n_columns, n_rows, 200)
+    return 30.0 * n_rows * (1000 + n_columns / 5 + active * (4 + active / 5))
+
+
 def check_size(what: str, remedy: str, *, n_bytes: float = 0, operations: float = 0) -> None:
     """Refuse work that is too large, naming the limit."""
     allowed = limits.memory_gb

@@ -10,6 +10,7 @@ from statsmodels.tools import sm_exceptions
 
 __all__ = [
     "ConvergenceWarning",
+    "ExtrapolationWarning",
     "InferenceWarning",
     "ModelWarning",
     "SurvaftWarning",
@@ -35,6 +36,10 @@ class InferenceWarning(SurvaftWarning):
 
 class ModelWarning(SurvaftWarning):
     """The data do not suit this model: follow-up is too short, or the anchor is weak."""
+
+
+class ExtrapolationWarning(SurvaftWarning):
+    """A prediction needs more of the survival curve than the data show."""
 
 
 def warn(message: str, category: type[SurvaftWarning]) -> None:

@@ -11,6 +11,9 @@ PBC_FORMULA = (
 )
 
 
+MODELS = ["rank_aft", "buckley_james", "stute", "partial_rank"]
+
+
 def reference(name):
     return json.loads((Path(__file__).parent / "reference" / name).read_text())
 

@@ -2,7 +2,9 @@ import re
 import runpy
 from pathlib import Path
 
+import matplotlib
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -12,8 +14,13 @@ PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if BLOCK.searc
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
     exec("\n".join(BLOCK.findall(page.read_text())), {"__name__": "example"})
+    pyplot.close("all")
     assert capsys.readouterr().out
+    for picture in re.findall(r"\(images/(.*?)\)", page.read_text()):
+        assert (tmp_path / picture).exists()
+        assert (ROOT / "docs" / "images" / picture).exists()
 
 
 def test_the_demo_prints_both_reports(capsys):

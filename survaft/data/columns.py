@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing, suggestion
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Ints
 
 _NUMBER_LIKE = re.compile(r"\s*[<>]?=?\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DECIMAL = re.compile(r"\d[.,]\d")
@@ -175,3 +175,27 @@ def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
                 f"{name!r} has levels that differ only in case, spaces or type: "
                 f"{listing(variants)}. Make them one, as with .str.strip().str.lower(). {keep}"
             )
+
+
+def array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
+    if hasattr(exog, "toarray"):
+        raise ValueError("Sparse matrices are not supported. Convert with .toarray().")
+    array = as_array(exog)
+    if array.ndim == 1:
+        array = array[None, :] if names and len(names) > 1 else array[:, None]
+    if array.ndim != 2 or (names and array.shape[1] != len(names)):
+        wanted = f"{len(names)} columns" if names else "a column for each covariate"
+        raise ValueError(f"Expected a matrix with {wanted}; got shape {array.shape}.")
+    names = names or [f"x{j + 1}" for j in range(array.shape[1])]
+    return pd.DataFrame(
+        array.astype(float) if array.dtype == bool else array, None, names, copy=False
+    )
+
+
+def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
+    """Clusters and strata, numbered in order of appearance."""
+    return {
+        name: pd.factorize(given[name])[0].astype(np.intp)
+        for name in ("cluster", "strata")
+        if name in given
+    }

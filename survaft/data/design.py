@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
+from survaft._limits import check_size
 from survaft._typing import Floats
 from survaft.data.columns import as_numbers, describe_rows, is_number_dtype
 from survaft.data.expression import Expression
@@ -43,6 +45,9 @@ class Design:
             name: Factor(formula.expressions.get(name) or Expression.of_column(name), frame)
             for name in dict.fromkeys(name for term in coded for name in term)
         }
+        widths = {name: len(f.levels or ()) or f.width for name, f in self.factors.items()}
+        widest = sum(math.prod(widths[name] for name in term) for term in coded)
+        check_design_size(len(frame), widest)  # before patsy builds its contrasts
         codings = _choose_codings(coded, self.factors)
 
         names: list[str] = []
@@ -88,6 +93,7 @@ class Design:
 
     def build(self, frame: pd.DataFrame) -> Floats:
         """The matrix of these rows, which must be complete."""
+        check_design_size(len(frame), len(self.columns.names))
         block = _number_block(frame, list(self._plain))
         if not self._products:
             matrix = block
@@ -120,6 +126,15 @@ class Design:
                     f"{name} depends on the other rows, so it would mean something else on new "
                     "data. Use center(), standardize() or fixed cut points, and fit again."
                 )
+
+
+def check_design_size(n_rows: int, n_columns: int) -> None:
+    """A fit holds the design, a scaled copy, and a copy of the columns in use."""
+    check_size(
+        f"A design of {n_rows:,} rows and {n_columns:,} columns",
+        "Use fewer rows, columns or factor levels",
+        n_bytes=24.0 * n_rows * n_columns,
+    )
 
 
 def source_columns(formula: Formula) -> tuple[list[str], list[str]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
+import pickle
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -81,6 +82,15 @@ class Expression:
         expression = cls(f"Q({name!r})", [name], {})
         expression.code = name
         return expression
+
+    # The caller's functions go by value, so that a lambda or a notebook's function can be saved.
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        return vars(self) | {"_objects": cloudpickle.dumps(self._objects)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _objects=pickle.loads(state["_objects"]))
 
     @property
     def columns(self) -> list[str]:

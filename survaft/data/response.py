@@ -7,7 +7,8 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
-from survaft.data.columns import as_numbers, describe_rows, plain_column
+from survaft.data.columns import as_numbers, describe_rows, per_row, plain_column
+from survaft.data.expression import Expression
 
 
 def read_response(
@@ -76,3 +77,18 @@ def read_weights(weights: pd.Series) -> Floats:
             "Sampling weights must be finite and at least zero."
         )
     return values
+
+
+def evaluate_response(
+    time: Expression, event: Expression | None, frame: pd.DataFrame
+) -> tuple[Floats, Bools, str | None]:
+    def column(expression: Expression) -> pd.Series:
+        value = expression.evaluate(frame)
+        value = per_row(getattr(value, "array", value), frame, expression.code)
+        if value.isna().any():
+            rows = describe_rows(frame.index, value.isna().to_numpy())
+            raise ValueError(f"{expression.code} is undefined in {rows}. Correct or drop them.")
+        return value
+
+    events = pd.Series(True, index=frame.index) if event is None else column(event)
+    return read_response(column(time), events, time.code, event.code if event else "event")

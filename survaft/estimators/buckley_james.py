@@ -60,8 +60,10 @@ class BuckleyJamesEstimator(Estimator):
         psi = self.loss.psi(resid / scale)
         influence = imputation_influence(sample, design, resid, psi, expected_psi(resid))
         spread = robust_scale(make_law(resid))[0]
-        # Steps of about two standard errors, from the least-squares covariance.
-        steps = 4 * spread**2 / sample.n_events * np.linalg.pinv(weighted_gram(design, w))
+        # Steps of about two standard errors, in the shape of a least-squares sandwich.
+        deviations = np.linalg.pinv(weighted_gram(design, w)) @ influence.T
+        steps = deviations @ deviations.T
+        steps *= 4 * spread**2 / sample.n_events * len(steps) / (np.trace(steps) or 1.0)
         slope = difference_slope(
             lambda shift: -(w * expected_psi(resid - shift)) @ design, design, steps, spread
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -32,6 +32,9 @@ class StuteEstimator(Estimator):
     censoring_penalty: float
     efron: bool
     synthetic: bool
+    tail_mass: float = 0.0
+    effective_nobs: float = 0.0
+    """These two describe the whole sample, for its reports. They do not affect a fit."""
 
     has_intercept: ClassVar[bool] = True
 
@@ -46,12 +49,9 @@ class StuteEstimator(Estimator):
         hinge = self.censoring_penalty * shares * ~sample.event
         return Squares(sample.log_time, jumps, hinge if hinge.any() else None)
 
-    def informative(self, sample: Sample) -> Sample:
-        loss = self._loss(sample)
-        if self.synthetic or loss.hinge is None:
-            rows = np.flatnonzero(loss.weights)
-            return replace(sample.take(rows), event=np.ones(len(rows), dtype=bool))
-        return replace(sample, event=loss.weights > 0)
+    @property
+    def uses_censored_rows(self) -> bool:
+        return self.censoring_penalty > 0
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
         loss = self._loss(sample)
@@ -71,7 +71,8 @@ class StuteEstimator(Estimator):
         influence = reweighting_influence(sample, weighted[:, None] * design)
         influence += (dual - weighted)[:, None] * design
         influence -= sample.shares[:, None] * influence.sum(axis=0)
-        slope = weighted_gram(design, curvature)
+        # The small ridge lets the other errors be found when a level has no events.
+        slope = weighted_gram(design, curvature) + 1e-11 * np.eye(design.shape[1])
         # A few late events carry much weight, and pull the fit towards themselves (as in HC3).
         leverage = curvature * np.einsum("ij,ij->i", design @ np.linalg.pinv(slope), design)
         return slope, influence / np.maximum(1 - leverage, 0.05)[:, None]
@@ -92,9 +93,12 @@ class StuteEstimator(Estimator):
 
     def _mallows(self, sample: Sample, loss: Floats, size: Ints) -> Floats:
         """RSS / s^2 - m + 2 (k + 1), for m rows with weight and s^2 from the largest model."""
-        rows = self.informative(sample)
-        m, smallest, largest = rows.n_events, float(loss[-1]), int(size[-1])
-        if is_identified(rows):
+        m, smallest, largest = (
+            np.count_nonzero(self._loss(sample).weights),
+            float(loss[-1]),
+            int(size[-1]),
+        )
+        if is_identified(sample, self.uses_censored_rows):
             smallest, largest = fit_plain(self, sample).loss, sample.exog.shape[1]
         if m - largest < 2 or smallest <= 0:
             raise ValueError("Cp needs a fit that leaves some residual variance. Use fit_cv().")

@@ -16,7 +16,7 @@ from survaft.solvers.scaling import (
 )
 
 
-def check_identified(sample: Sample, names: list[str]) -> Bools:
+def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Bools:
     """Refuse too many, constant or collinear columns, and return those that are unbounded."""
     if len(names) >= sample.n_events:
         raise ValueError(
@@ -45,14 +45,14 @@ def check_identified(sample: Sample, names: list[str]) -> Bools:
             f"{names[error.column]!r} is {fault}{where}, so its coefficient is not identified. "
             "Leave it out, or use a penalty."
         ) from None
-    return _unbounded(design, sample.event, strata)
+    return _unbounded(design, sample.event, strata, use_censored)
 
 
-def is_identified(sample: Sample) -> bool:
+def is_identified(sample: Sample, use_censored: bool = True) -> bool:
     """Whether a plain fit on all the columns has a unique, finite answer."""
     p = sample.exog.shape[1]
     try:
-        return p == 0 or not check_identified(sample, [""] * p).any()
+        return p == 0 or not check_identified(sample, [""] * p, use_censored).any()
     except ValueError:
         return False
 
@@ -64,7 +64,7 @@ def _means(design: Floats, strata: Ints, weights: Floats) -> Floats:
     return np.column_stack([np.bincount(strata, weights * x) / totals for x in design.T])
 
 
-def _unbounded(design: Floats, event: Bools, strata: Ints) -> Bools:
+def _unbounded(design: Floats, event: Bools, strata: Ints, use_censored: bool) -> Bools:
     """The columns in any direction d along which the fit never gets worse.
 
     Along it x'd is the same for all events of a stratum, and no smaller for its censored rows:
@@ -77,8 +77,8 @@ def _unbounded(design: Floats, event: Bools, strata: Ints) -> Bools:
     values, vectors = np.linalg.eigh(weighted_gram(design, weights))
     flat = vectors[:, values < 1e-12 * event.sum()]
     unbounded = np.zeros(design.shape[1], dtype=bool)
-    if not flat.size:
-        return unbounded
+    if not flat.size or not use_censored:
+        return np.abs(flat).max(axis=1, initial=0) > 1e-6
     from scipy.optimize import linprog
 
     heights = design @ flat

@@ -5,36 +5,52 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from survaft._limits import check_size, fit_operations
 from survaft._runtime import checkpoint, parallel_map
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.covariance import Covariance, CovarianceRequest
+from survaft.solvers.point import Point
 
 SUBSAMPLE_FRACTION = 0.632
 _BATCH = 10
 
-Refit = Callable[[Sample], Floats | None]
-"""The parameters on a resample, or None if it has no usable fit."""
+Outcome = TypeVar("Outcome")
+Refit = Callable[[Sample], Point | None]
+"""The fit on a resample, or None if it has no usable one."""
 
 
-def resampled_covariance(
-    refit: Refit, sample: Sample, estimate: Floats, positions: Ints, request: CovarianceRequest
-) -> Covariance:
-    """Refit on reweighted clusters. Each resample has its own seed, so workers do not matter."""
+def resample(
+    statistic: Callable[[Sample], Outcome | None], sample: Sample, request: CovarianceRequest
+) -> list[Outcome]:
+    """The statistic on each resample that has one. Own seeds make workers irrelevant."""
+    n, p = sample.exog.shape
+    check_size(
+        f"{request.n_resamples:,} resamples of {n:,} rows and {p:,} columns",
+        "Use fewer, or cov_type='sandwich'",
+        operations=request.n_resamples * fit_operations(n, p),
+    )
     seeds = np.random.default_rng(request.seed).integers(2**63, size=request.n_resamples)
     batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
     outcomes = parallel_map(
-        partial(_refit_batch, refit, sample, request.kind),
+        partial(_run_batch, statistic, sample, request.kind),
         batches,
         n_jobs=request.n_jobs,
         label=f"resamples, in batches of {_BATCH}",
         progress=request.progress,
     )
-    draws = np.array([params for batch in outcomes for params in batch])
-    draws, estimate = draws.reshape(len(draws), len(estimate))[:, positions], estimate[positions]
+    return [outcome for batch in outcomes for outcome in batch]
+
+
+def resampled_covariance(
+    refit: Refit, sample: Sample, estimate: Floats, positions: Ints, request: CovarianceRequest
+) -> Covariance:
+    draws = np.array([point.params[positions] for point in resample(refit, sample, request)])
+    draws, estimate = draws.reshape(len(draws), len(positions)), estimate[positions]
     if request.kind == "subsample":
         # Subsamples share rows with the sample, so they vary only (n - m) / m as much.
         n = int(sample.units.max()) + 1
@@ -65,12 +81,13 @@ def _subsample_size(n: int) -> int:
     return min(max(round(SUBSAMPLE_FRACTION * n), 1), n - 1)
 
 
-def _refit_batch(refit: Refit, sample: Sample, kind: str, seeds: Ints) -> list[Floats]:
-    fits = []
+def _run_batch(
+    statistic: Callable[[Sample], Outcome | None], sample: Sample, kind: str, seeds: Ints
+) -> list[Outcome]:
+    outcomes = []
     for seed in seeds:
         checkpoint()
-        resample = draw(sample, kind, np.random.default_rng(seed))
-        params = refit(resample) if resample.n_events else None
-        if params is not None and np.isfinite(params).all():
-            fits.append(params)
-    return fits
+        drawn = draw(sample, kind, np.random.default_rng(seed))
+        if drawn.n_events and (outcome := statistic(drawn)) is not None:
+            outcomes.append(outcome)
+    return outcomes

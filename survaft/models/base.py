@@ -7,6 +7,7 @@ from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from types import FrameType
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,7 +15,8 @@ import numpy as np
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Bools, Floats
-from survaft.data.dataset import Dataset, FormulaInput, read_dataset
+from survaft.data.dataset import Dataset
+from survaft.data.intake import FormulaInput, read_dataset
 from survaft.inference.covariance import CovarianceRequest
 from survaft.models import estimation
 from survaft.penalties.base import Penalty, as_penalty
@@ -27,6 +29,7 @@ from survaft.selection.cross_validation import Candidate, cross_validate
 from survaft.selection.folds import make_splits
 from survaft.selection.noise import alpha_before_noise
 from survaft.selection.pilots import Memo, learn
+from survaft.selection.screening import Screen
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
@@ -60,8 +63,7 @@ class Model:
         """
         scope = eval_env
         if not isinstance(eval_env, Mapping):
-            frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
-            scope = ChainMap(frame.f_locals, frame.f_globals)
+            scope = caller_scope(sys._getframe(check_count("eval_env", eval_env, 0) + 1))
         constructor: Any = cls
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
 
@@ -242,6 +244,7 @@ class Model:
         *,
         repeats: int = 1,
         criterion: str | None = None,
+        screen: Any = None,
         seed: Any = None,
         n_jobs: int | None = None,
         alphas: Any = None,
@@ -271,6 +274,9 @@ class Model:
             Average over this many sets of random folds.
         criterion : str, optional
             The model's documentation lists its criteria.
+        screen : bool, int, str or (str, int), optional
+            Keep only the penalized columns that :func:`survaft.screen` ranks highest, afresh in
+            each fold: a count, a method, both, or True for Somers' D and n / log n columns.
         refit : bool
             Score, and return, fits whose selected columns are refitted with no penalty. An alpha
             that selects too many columns for that scores NaN.
@@ -292,7 +298,7 @@ class Model:
         rounds = make_splits(cv, self.data, repeats, rng)
         candidates, memo = [], Memo()
         for each in penalties:
-            spec = self._spec(each, standardize, tol, solver, memo=memo)
+            spec = self._spec(each, standardize, tol, solver, screen=Screen.of(screen), memo=memo)
             grid = given
             if grid is None:
                 grid = PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio)
@@ -391,13 +397,14 @@ class Model:
         solver: str | None,
         *,
         warn: bool = True,
+        screen: Screen | None = None,
         memo: Memo | None = None,
     ) -> PathSpec:
         """Bind a penalty to the columns, check those that it leaves free, and learn its weights."""
         estimator, sample = self._with_solver(solver), self.data.sample
         tol = estimator.default_tol if tol is None else check_number("tol", tol, 0, 1)
         bound = penalty.bind(self.data.schema.design.columns)
-        spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol)
+        spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol, screen)
         free = estimation.free_columns(spec, sample)
         unbounded = estimation.find_unbounded(estimator, sample, self._columns, free)
         spec = learn(spec, sample, memo)
@@ -436,14 +443,11 @@ class Model:
             estimation.caution_unconverged(not point.converged, "the fit that selected the columns")
         finish = estimation.refitted_estimate if refit else estimation.penalized_estimate
         estimate = finish(spec, sample, self._columns, point, request)
-        return self._finish(
-            replace(
-                estimate,
-                penalty=penalty,
-                standardize=spec.standardize,
-                penalty_weights=spec.terms.l1,
-            )
-        )
+        return self._finish(estimate.of_penalty(penalty, spec))
+
+
+def caller_scope(frame: FrameType) -> Mapping[str, Any]:
+    return ChainMap(frame.f_locals, frame.f_globals)
 
 
 def _read_only(array: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -18,17 +17,18 @@ from survaft.exceptions import (
     warn,
 )
 from survaft.inference.covariance import Covariance, CovarianceRequest
-from survaft.inference.identification import check_identified, is_identified
+from survaft.inference.identification import check_identified
 from survaft.inference.resampling import Refit, resampled_covariance
 from survaft.inference.sandwich import sandwich_at
+from survaft.models.refitter import PenalizedRefitter, PlainRefitter
 from survaft.results.estimate import Estimate
-from survaft.selection.pilots import learn_plain, learn_weights
+from survaft.selection.pilots import learn_plain
 from survaft.selection.refit import widen
 from survaft.solvers.base import Estimator
-from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.path import PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import DependentColumnError, column_moments
+from survaft.solvers.scaling import column_moments
 
 _FEW_CLUSTERS = 15
 _SELECTION = (
@@ -53,9 +53,8 @@ def find_unbounded(estimator: Estimator, sample: Sample, names: list[str], free:
     unbounded = np.zeros(len(names), dtype=bool)
     if free.any():
         narrow = sample if free.all() else sample.with_columns(free)
-        unbounded[free] = check_identified(
-            estimator.informative(narrow), [names[j] for j in np.flatnonzero(free)]
-        )
+        chosen = [names[j] for j in np.flatnonzero(free)]
+        unbounded[free] = check_identified(narrow, chosen, estimator.uses_censored_rows)
     return unbounded
 
 
@@ -88,10 +87,10 @@ def plain_estimate(
     unbounded = find_unbounded(estimator, sample, names, everything)
     estimator = estimator if learnt else learn_plain(estimator, sample)
     point = fit_plain(estimator, sample)
-    refit = partial(_refit_plain, estimator, point.coef, not unbounded.any(), len(sample))
+    refit = PlainRefitter(estimator, point, 0 if unbounded.any() else len(sample))
     covariance = _covariance(estimator, sample, point, everything, None, refit, request)
     return _with_cautions(
-        Estimate(point, covariance, estimator=estimator), sample, names, unbounded
+        Estimate(point, covariance, estimator=estimator, refit=refit), sample, names, unbounded
     )
 
 
@@ -105,13 +104,11 @@ def refitted_estimate(
     )
     point = widen(estimate.point, chosen, point.alpha)
     notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
-    if estimate.covariance is None:
-        return Estimate(point, None, notes, estimator=spec.estimator)
-    covariance = replace(
-        estimate.covariance,
-        positions=np.flatnonzero(_mask(point, chosen))[estimate.covariance.positions],
-    )
-    return Estimate(point, covariance, (*notes, _SELECTION), estimator=spec.estimator)
+    covariance, refit = estimate.covariance, replace(estimate.refit, chosen=chosen)
+    if covariance is not None:
+        positions = np.flatnonzero(_mask(point, chosen))[covariance.positions]
+        covariance, notes = replace(covariance, positions=positions), (*notes, _SELECTION)
+    return Estimate(point, covariance, notes, estimator=spec.estimator, refit=refit)
 
 
 def penalized_estimate(
@@ -126,10 +123,14 @@ def penalized_estimate(
         scaled = point.coef * unit
         terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)
         curvature = terms.local_quadratic(scaled) * unit**2
-    refit = partial(_refit_penalized, spec, point)
+    refit = PenalizedRefitter(spec, point)
     covariance = _covariance(spec.estimator, sample, point, chosen, curvature, refit, request)
     estimate = Estimate(
-        point, covariance, () if covariance is None else (_SELECTION,), estimator=spec.estimator
+        point,
+        covariance,
+        () if covariance is None else (_SELECTION,),
+        estimator=spec.estimator,
+        refit=refit,
     )
     unbounded = find_unbounded(spec.estimator, sample, names, free_columns(spec, sample))
     return _with_cautions(estimate, sample, names, unbounded)
@@ -163,24 +164,6 @@ def _covariance(
     return Covariance("sandwich", positions, matrix)
 
 
-def _refit_plain(
-    estimator: Estimator, start: Floats, bounded: bool, n_rows: int, resample: Sample
-) -> Floats | None:
-    # A resample that has lost rows may have lost all the events of a rare level.
-    if bounded and len(resample) < n_rows and not is_identified(estimator.informative(resample)):
-        return None
-    try:
-        point = fit_plain(estimator, resample, start, estimator.resample_tol)
-    except DependentColumnError:
-        return None
-    return point.params if point.converged else None
-
-
-def _refit_penalized(spec: PathSpec, start: Point, resample: Sample) -> Floats | None:
-    (point,) = PathSolver(learn_weights(spec, resample), resample).solve([start.alpha], start.coef)
-    return point.params if point.converged else None
-
-
 def _with_cautions(
     estimate: Estimate, sample: Sample, names: list[str], unbounded: Bools
 ) -> Estimate:
@@ -192,11 +175,8 @@ def _with_cautions(
         lost = _mask(point, unbounded, bool(unbounded.any()))[covariance.positions]
         errors = np.sqrt(np.diag(covariance.matrix))
         # An error that is zero up to rounding comes from ties or a perfect fit, not from precision.
-        columns = covariance.positions[point.intercept is not None :] - (
-            point.intercept is not None
-        )
-        reach = np.ptp(sample.exog, axis=0)[columns]
-        reach = reach if point.intercept is None else np.append(1.0, reach)
+        reach = np.ptp(sample.exog, axis=0)
+        reach = (reach if point.intercept is None else np.append(1.0, reach))[covariance.positions]
         useless = ~(errors * reach > 1e-7 * np.ptp(point.predict(sample.exog)))
         notes += _inference_cautions(point, covariance, sample, bool((useless & ~lost).any()))
         covariance.matrix[lost | useless, :] = covariance.matrix[:, lost | useless] = np.nan

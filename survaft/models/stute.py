@@ -94,6 +94,9 @@ class StuteAFT(Model):
         self._read(time, event, exog, missing, weights=weights, cluster=cluster)
         self._jumps, self.tail_mass = kaplan_meier_jumps(self.data.sample, tail == "efron")
         self.effective_nobs = float(self._jumps.sum() ** 2 / (self._jumps @ self._jumps))
+        self._estimator = replace(
+            self._estimator, tail_mass=self.tail_mass, effective_nobs=self.effective_nobs
+        )
 
     @property
     def title(self) -> str:

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from survaft.results.estimate import sample_facts
+from survaft.results import plots
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
+from survaft.results.saving import RemovedModel, Saveable
 from survaft.results.summary import Summary, number
 from survaft.selection.criteria import Criterion
 from survaft.selection.cross_validation import Curve
 
 
-class CVResults:
+class CVResults(Saveable):
     """Held-out scores along one or more paths, and the fits that they choose.
 
     Attributes
     ----------
-    scores : DataFrame
-        Columns ``mean``, ``se`` and ``n_selected``, indexed by alpha. When a list of penalties was
-        tuned, the index is (position in the list, alpha).
     penalty, path
         The penalty with the best score, and its path on all rows. ``paths`` has every penalty's.
     alpha_min : float
@@ -53,16 +51,6 @@ class CVResults:
         self._options = options
         self._label = criterion.label
         self._sign = -1.0 if criterion.greater_is_better else 1.0
-        frames = [
-            pd.DataFrame(
-                {"mean": curve.mean, "se": curve.error, "n_selected": path.n_selected},
-                index=pd.Index(path.alphas, name="alpha"),
-            )
-            for path, curve in zip(paths, curves, strict=True)
-        ]
-        self.scores = frames[0]
-        if len(frames) > 1:
-            self.scores = pd.concat(frames, keys=range(len(frames)), names=["penalty"])
         lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
         if not np.isfinite(lowest).all():
             raise ValueError(
@@ -79,6 +67,44 @@ class CVResults:
 
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} cross-validated, alpha {self.alpha_min:.4g}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _frames(self) -> list[pd.DataFrame]:
+        return [
+            pd.DataFrame(
+                {"mean": curve.mean, "se": curve.error, "n_selected": path.n_selected},
+                index=pd.Index(path.alphas, name="alpha"),
+            )
+            for path, curve in zip(self.paths, self._curves, strict=True)
+        ]
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """Columns ``mean``, ``se`` and ``n_selected``, indexed by alpha.
+
+        When a list of penalties was tuned, the index is (position in the list, alpha).
+        """
+        frames = self._frames()
+        if len(frames) == 1:
+            return frames[0]
+        return pd.concat(frames, keys=range(len(frames)), names=["penalty"])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each penalty's score with its standard error, and return the axes."""
+        curves = [
+            (repr(path.penalty), f) for path, f in zip(self.paths, self._frames(), strict=True)
+        ]
+        return plots.cv_curves(curves, self.alpha_min, self.alpha_1se, self._label, ax)
+
+    def _without_data(self, model: RemovedModel) -> Self:
+        stripped = super()._without_data(model)
+        stripped.paths = [path._without_data(model) for path in self.paths]
+        stripped.path = stripped.paths[self._winner]
+        stripped.best = self.best._without_data(model)
+        stripped.best_1se = self.best_1se._without_data(model)
+        return stripped
 
     def _choices(self, candidate: int) -> list[int]:
         curve = self._curves[candidate]
@@ -118,7 +144,7 @@ class CVResults:
             index=[label for label, _, _ in rows],
             columns=["alpha", "score", "std err", "selected"],
         )
-        facts = sample_facts(self.model.data) | {
+        facts = self.model.data.facts | {
             "Penalty": repr(self.penalty),
             "Criterion": self._label,
             "Validation": self._scheme,

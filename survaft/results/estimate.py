@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from survaft._typing import Floats
 from survaft.data.dataset import Dataset
 from survaft.inference.covariance import Covariance
+from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
 
@@ -23,6 +24,13 @@ class Estimate:
     method: str | None = None
     estimator: Any = None
     """With whatever it learnt from the sample."""
+    refit: Any = None
+    """Repeats the fit on a resample."""
+
+    def of_penalty(self, penalty: Any, spec: PathSpec) -> Estimate:
+        return replace(
+            self, penalty=penalty, standardize=spec.standardize, penalty_weights=spec.terms.l1
+        )
 
 
 class Described(Protocol):
@@ -35,24 +43,3 @@ class Described(Protocol):
 
     @property
     def title(self) -> str: ...
-
-
-def sample_facts(data: Dataset) -> dict[str, str]:
-    """The header lines that describe the data."""
-    sample, schema = data.sample, data.schema
-    unit = f", in {schema.time_unit}" if schema.time_unit else ""
-    facts = {
-        "Response": schema.response_name + unit,
-        "Rows": f"{len(sample):,}",
-        "Events": f"{sample.n_events:,}",
-        "Censored": f"{1 - sample.n_events / len(sample):.1%}",
-        "Rows dropped (missing)": f"{data.n_missing:,}",
-    }
-    if data.n_weightless:
-        facts["Rows dropped (zero weight)"] = f"{data.n_weightless:,}"
-    if "weights" in schema.row_options:
-        facts["Sum of weights"] = f"{sample.weights.sum():,.6g}"
-    for label, codes in [("Clusters", sample.cluster), ("Strata", sample.strata)]:
-        if codes is not None:
-            facts[label] = f"{codes.max() + 1:,}"
-    return facts

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survaft._checks import check_number
 from survaft._typing import Floats
@@ -44,23 +45,26 @@ class ExactPathResults(BasePath):
         self, model: Penalizable, penalty: Penalty, spec: PathSpec, knots: Knots, scale: Floats
     ) -> None:
         self.model, self.penalty, self._spec = model, penalty, spec
-        self._coefs = knots.coefs
-        self._coefs.data /= scale[self._coefs.indices]
+        self._columns, self._edges = knots.columns, knots.edges
+        self._values = knots.values / scale[knots.columns]
         self.alphas, self.l1_norms, self.complete = knots.alphas, knots.norms, knots.complete
         self._losses = knots.losses
         self.objective = knots.losses + knots.alphas * knots.norms
         floor = max(1e-3 * self.objective[0], 1e-300)
         self.gap = np.abs(self.objective - knots.bounds) / np.maximum(self.objective, floor)
         self.converged = self.gap <= spec.tol
-        self.n_selected = np.diff(self._coefs.indptr).astype(np.intp)
+        self.n_selected = np.diff(self._edges).astype(np.intp)
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, a row a knot. A large table has sparse columns."""
         index, names = pd.Index(self.alphas, name="alpha"), self.model.exog_names
+        coefs = sparse.csr_array(
+            (self._values, self._columns, self._edges), (len(index), len(names))
+        )
         if len(index) * len(names) <= _DENSE_CELLS:
-            return pd.DataFrame(self._coefs.toarray(), index, names)
-        columns = self._coefs.tocsc()
+            return pd.DataFrame(coefs.toarray(), index, names)
+        columns = coefs.tocsc()
         arrays = {
             name: pd.arrays.SparseArray(columns[:, [j]].toarray().ravel(), fill_value=0.0)
             for j, name in enumerate(names)
@@ -68,9 +72,9 @@ class ExactPathResults(BasePath):
         return pd.DataFrame(arrays, index)
 
     def _coef(self, row: int) -> Floats:
-        coef = np.zeros(self._coefs.shape[1])
-        stored = slice(*self._coefs.indptr[row : row + 2])
-        coef[self._coefs.indices[stored]] = self._coefs.data[stored]
+        coef = np.zeros(len(self._spec.terms.l1))
+        stored = slice(*self._edges[row : row + 2])
+        coef[self._columns[stored]] = self._values[stored]
         return coef
 
     def _point(self, row: int, alpha: float, coef: Floats, loss: float, norm: float) -> Point:

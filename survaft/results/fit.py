@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ from scipy.special import ndtr, ndtri
 
 from survaft._checks import check_choice, check_count, check_number
 from survaft._typing import Ints
-from survaft.results.estimate import Described, Estimate, sample_facts
+from survaft.results import plots
+from survaft.results.estimate import Described, Estimate
+from survaft.results.saving import RemovedModel, Saveable
 from survaft.results.summary import Summary, number, p_value
+from survaft.results.validation import Validation
 from survaft.results.wald import WaldTests
 
 
-class FitResults(WaldTests):
+class FitResults(Validation, WaldTests, Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
@@ -52,8 +55,7 @@ class FitResults(WaldTests):
 
     def __init__(self, model: Described, estimate: Estimate) -> None:
         self.model, self._estimate = model, estimate
-        sample = model.data.sample
-        self.nobs, self.n_events = len(sample), sample.n_events
+        self.nobs, self.n_events = model.data.nobs, model.data.n_events
         self.n_dropped = model.data.n_missing
         self._point = point = estimate.point
         self.converged, self.n_iter = bool(point.converged), point.n_iter
@@ -69,6 +71,9 @@ class FitResults(WaldTests):
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
         return f"<{self.model.title}: {self.nobs} rows, {len(self.selected)} coefficients{state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def _labelled(self, values: Any) -> pd.Series:
         return pd.Series(values, index=self.model.exog_names, copy=True)
@@ -167,23 +172,22 @@ class FitResults(WaldTests):
         """Log time less the linear predictor. A censored row's true residual is larger."""
         return self.model.data.sample.log_time - self.fittedvalues
 
-    def predict(self, newdata: Any = None, which: str = "linear") -> pd.Series:
-        """Predict for new rows, or for the rows used.
+    def plot_forest(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+        """Draw the selected time ratios and their intervals, and return the axes."""
+        table = self.summary_frame(alpha).loc[self.selected]
+        if table.empty:
+            raise ValueError("No column is selected, so there is nothing to draw.")
+        level = "" if self.cov_type == "none" else f", with {100 * (1 - alpha):g}% interval"
+        if "time_ratio" not in table:
+            table = table[["coef", "ci_lower", "ci_upper"]]
+            return plots.forest(table, f"Coefficient relative to the anchor{level}", False, ax)
+        return plots.forest(table.iloc[:, -3:], f"Time ratio{level}", True, ax)
 
-        Parameters
-        ----------
-        newdata : DataFrame or array, optional
-            Rows with a missing covariate get NaN. The index and length are kept.
-        which : {"linear"}
-            The linear predictor. Larger values mean longer survival.
-        """
-        check_choice("which", which, ["linear"])
-        if newdata is None:
-            return self.fittedvalues
-        frame, complete, exog = self.model.data.schema.new_rows(newdata)
-        predicted = np.full(len(frame), np.nan)
-        predicted[complete] = self._point.predict(exog)
-        return pd.Series(predicted, index=frame.index)
+    def _without_data(self, model: RemovedModel) -> Self:
+        """Predictions for new rows need the residuals' curve and the scores' percentiles."""
+        stripped = super()._without_data(model)
+        stripped._percentiles, stripped._curves = self._percentiles, self._curves
+        return stripped
 
     def summary_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
         """Every coefficient with its error, test, interval and time ratio, as numbers."""
@@ -215,7 +219,7 @@ class FitResults(WaldTests):
         """
         intercept = self.model.exog_names[: self._point.intercept is not None]
         frame = self.summary_frame(alpha, interval=interval).loc[intercept + self.selected]
-        facts = sample_facts(self.model.data) | self._own_facts()
+        facts = self.model.data.facts | self._own_facts()
         notes = [*self._estimate.notes]
         if self.penalty is not None:
             facts["Penalty"] = repr(self.penalty)

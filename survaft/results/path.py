@@ -10,8 +10,10 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._typing import Bools, Floats, Ints
 from survaft.penalties.base import Penalty
-from survaft.results.estimate import Described, sample_facts
+from survaft.results import plots
+from survaft.results.estimate import Described
 from survaft.results.fit import FitResults
+from survaft.results.saving import Saveable
 from survaft.results.summary import Summary
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
@@ -23,7 +25,7 @@ class Penalizable(Described, Protocol):
     ) -> FitResults: ...
 
 
-class BasePath:
+class BasePath(Saveable):
     """What paths on a grid and exact paths share."""
 
     model: Penalizable
@@ -80,6 +82,17 @@ class BasePath:
         usable = values[self.converged] if self.converged.any() else values
         return self.at(usable.idxmin(), **options)
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the coefficients, in the data's units, against alpha, and return the axes."""
+        rows = np.flatnonzero(self.alphas > 0)
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, 500).astype(int))]
+        names = self.model.data.schema.design.columns.names
+        coefs = pd.DataFrame(np.array([self._coef(row) for row in rows]), self.alphas[rows], names)
+        return plots.coefficient_paths(coefs.loc[:, coefs.any()], "Coefficient", ax)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def summary(self) -> Summary:
         """A row an alpha, with the columns that enter there."""
         names = np.array(self.model.data.schema.design.columns.names, dtype=object)
@@ -100,7 +113,7 @@ class BasePath:
             },
             index=pd.Index([f"{alpha:.4g}" for alpha in self.alphas[rows]], name="alpha"),
         )
-        facts = sample_facts(self.model.data) | {
+        facts = self.model.data.facts | {
             "Penalty": repr(self.penalty),
             "Columns": f"{len(names):,}",
             "Alphas": f"{len(self.alphas):,}",

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from survaft._typing import Floats
+from survaft._kernels.residual_law import ResidualLaw
 from survaft.losses.kaplan_meier import LawMaker, robust_scale
+from survaft.prediction.question import Question
 from survaft.results.fit import FitResults
+from survaft.results.saving import RemovedModel
 
 _NO_TIMES = (
     "Partial rank regression gives a score that orders subjects, and no times or residuals. "
@@ -22,17 +24,24 @@ class BuckleyJamesResults(FitResults):
     """Adds the last E-step: imputed times, robustness weights and the scale."""
 
     @cached_property
-    def _last_step(self) -> tuple[Floats, Floats, float, bool, float]:
-        estimator, resid = self._estimate.estimator, self.resid.to_numpy()
-        law = LawMaker(self.model.data.sample)(resid)
-        scale, fallback = (estimator.scale, False) if estimator.scale else robust_scale(law)
-        weights = estimator.loss.robustness(resid / max(scale, 1e-12))
-        return law.expect(resid), law.expect(weights), scale, fallback, law.tail_mass
+    def _law_facts(self) -> tuple[float, bool, float]:
+        """The scale, whether it is the fallback, and the mass in the tail."""
+        law, fixed = self._law(), self._estimate.estimator.scale
+        scale, fallback = (fixed, False) if fixed else robust_scale(law)
+        return scale, fallback, law.tail_mass
+
+    def _law(self) -> ResidualLaw:
+        return LawMaker(self.model.data.sample)(self.resid.to_numpy(copy=True))
+
+    def _without_data(self, model: RemovedModel) -> Self:
+        stripped = super()._without_data(model)
+        stripped._law_facts = self._law_facts
+        return stripped
 
     @property
     def imputed_times(self) -> pd.Series:
         """The observed time of an event, or exp E[log time] for a censored row."""
-        return np.exp(self.fittedvalues + self._last_step[0])
+        return np.exp(self.fittedvalues + self._law().expect(self.resid.to_numpy()))
 
     @property
     def robustness_weights(self) -> pd.Series:
@@ -41,20 +50,22 @@ class BuckleyJamesResults(FitResults):
         A censored row has the expectation over its possible residuals. For the absolute loss, it is
         the scale over the residual's size, up to 1.
         """
-        return pd.Series(self._last_step[1], index=self.model.data.index, copy=True)
+        scaled = self.resid.to_numpy() / max(self.scale, 1e-12)
+        weights = self._law().expect(self._estimate.estimator.loss.robustness(scaled))
+        return pd.Series(weights, index=self.model.data.index)
 
     @property
     def scale(self) -> float:
         """The robust scale of the residuals: their Kaplan-Meier median absolute deviation."""
-        return self._last_step[2]
+        return self._law_facts[0]
 
     @property
     def tail_mass(self) -> float:
         """The residuals' Kaplan-Meier mass beyond their last event. It biases the intercept."""
-        return self._last_step[4]
+        return self._law_facts[2]
 
     def _own_facts(self) -> dict[str, str]:
-        kind = " (mean dev.)" if self._last_step[3] else ""
+        kind = " (mean dev.)" if self._law_facts[1] else ""
         return {
             "Robust scale": f"{self.scale:.4g}{kind}",
             "Mass in the tail": f"{self.tail_mass:.1%}",
@@ -82,11 +93,11 @@ class StuteResults(FitResults):
 
     @property
     def tail_mass(self) -> float:
-        return vars(self.model)["tail_mass"]
+        return self._estimate.estimator.tail_mass
 
     @property
     def effective_nobs(self) -> float:
-        return vars(self.model)["effective_nobs"]
+        return self._estimate.estimator.effective_nobs
 
     @property
     def censoring_penalty(self) -> float:
@@ -120,11 +131,14 @@ class PartialRankResults(FitResults):
         """Not defined: the score is not on the scale of log time."""
         raise ValueError(_NO_TIMES)
 
-    def predict(self, newdata: Any = None, which: str = "linear") -> pd.Series:
-        """The score x'b. Larger values mean longer survival, but it is not a time."""
-        if which != "linear":
+    def _check_question(self, question: Question) -> None:
+        if question.which != "linear":
             raise ValueError(_NO_TIMES)
-        return super().predict(newdata)
+
+    def _without_data(self, model: RemovedModel) -> Self:
+        stripped = super()._without_data(model)
+        stripped._curves = {}
+        return stripped
 
     def summary_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
         """Every coefficient with its error, test and interval, as numbers."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from survaft._limits import check_size, fit_operations
 from survaft._runtime import parallel_map
 from survaft._typing import Floats
 from survaft.data.sample import Sample
@@ -60,6 +61,12 @@ def cross_validate(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Curve]:
+    n_fits = sum(map(len, rounds)) * sum(len(each.alphas) for each in candidates)
+    check_size(
+        f"Cross-validation with {n_fits:,} fits",
+        "Use fewer folds, repeats or alphas",
+        operations=n_fits * fit_operations(*sample.exog.shape),
+    )
     responses = without_exog(sample)
     tests = [[without_exog(split.held_out(responses)) for split in splits] for splits in rounds]
     for folds in tests:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_count
+from survaft._limits import check_size, fit_operations
 from survaft._typing import Ints
 from survaft.data.dataset import Dataset
 from survaft.data.sample import Sample
@@ -46,7 +47,7 @@ def make_splits(
             )
         rounds = [_from_labels(sample.units)]
     elif hasattr(cv, "columns"):
-        rounds = [[Split(np.arange(len(sample)), data.read_like(cv))]]
+        rounds = [[Split(np.arange(len(sample)), data.schema.read_sample(cv)[0])]]
     elif hasattr(cv, "split"):
         groups = {} if sample.cluster is None else {"groups": sample.cluster}
         rounds = _into_rounds(cv.split(sample.exog, sample.event.astype(int), **groups))
@@ -95,9 +96,16 @@ def _check_fold_count(n_folds: int, sample: Sample) -> None:
 
 
 def _from_labels(labels: Ints) -> list[Split]:
+    n_folds = int(labels.max()) + 1
+    check_size(
+        f"Cross-validation with {n_folds:,} folds",
+        "Use fewer folds",
+        n_bytes=8.0 * n_folds * len(labels),
+        operations=n_folds * fit_operations(len(labels), 1),
+    )
     return [
         Split(np.flatnonzero(labels != fold), np.flatnonzero(labels == fold))
-        for fold in range(labels.max() + 1)
+        for fold in range(n_folds)
     ]
 
 

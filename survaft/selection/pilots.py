@@ -46,7 +46,10 @@ def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
 def learn_weights(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
     """The specification with only its penalty's weights learnt."""
     given = spec.penalty.terms
-    penalty = replace(spec.penalty, terms=given.freeing(spec.estimator.fixed_column))
+    terms = given.freeing(spec.estimator.fixed_column)
+    penalty = replace(
+        spec.penalty, terms=spec.screen.apply(terms, sample) if spec.screen else terms
+    )
     penalty, terms = penalty.learn(SamplePilots(spec, sample, {} if memo is None else memo))
     return replace(spec, penalty=replace(penalty, terms=given), terms=terms)
 
@@ -87,7 +90,7 @@ class SamplePilots:
         excluded = np.isinf(like.l1)
         penalized = (~like.unpenalized & ~excluded).astype(float)
         terms = Terms(np.where(excluded, np.inf, l1_ratio * penalized), (1 - l1_ratio) * penalized)
-        return replace(self.spec, penalty=BoundPenalty(terms), terms=terms)
+        return replace(self.spec, penalty=BoundPenalty(terms), terms=terms, screen=None)
 
     def _remembered(self, name: str, like: Terms, compute: Callable[[], Any]) -> Any:
         key = (name, like.unpenalized.tobytes(), np.isinf(like.l1).tobytes())
@@ -101,7 +104,7 @@ class SamplePilots:
             self.spec.estimator.on_columns(coef > 0),
             self.sample.with_columns(coef > 0),
         )
-        if not is_identified(estimator.informative(sample)):
+        if not is_identified(sample, estimator.uses_censored_rows):
             return None
         fit = fit_plain(estimator, sample)
         coef[coef > 0] *= fit.coef

@@ -35,7 +35,7 @@ def refit_path(
         chosen = point.coef != 0
         if chosen.tobytes() not in fits:
             narrow, fit = sample.with_columns(chosen), None
-            if is_identified(estimator.informative(narrow)):
+            if is_identified(narrow, estimator.uses_censored_rows):
                 fit = fit_plain(estimator.on_columns(chosen), narrow, tol=tol)
                 fit = widen(fit, chosen, point.alpha)
             fits[chosen.tobytes()] = fit

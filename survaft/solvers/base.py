@@ -145,9 +145,10 @@ class Estimator:
     def information_criteria(self) -> dict[str, Information]:
         raise NotImplementedError
 
-    def informative(self, sample: Sample) -> Sample:
-        """The rows that bear on the fit. Those that hold it from both sides count as events."""
-        return sample
+    @property
+    def uses_censored_rows(self) -> bool:
+        """Whether censored rows can pin down a direction that the events leave open."""
+        return True
 
     # The rest concerns a model whose coefficients are known only up to scale.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from survaft._kernels.exact_path import Vertex
 from survaft._typing import Floats, Ints
@@ -17,10 +16,15 @@ _JITTER = 1e-8
 
 @dataclass(frozen=True)
 class Knots:
-    """Row k of ``coefs`` is optimal from ``alphas[k]`` up to ``alphas[k - 1]``."""
+    """Knot k is optimal from ``alphas[k]`` up to ``alphas[k - 1]``.
+
+    Its non-zero coefficients are ``edges[k]:edges[k + 1]`` of ``columns`` and ``values``.
+    """
 
     alphas: Floats
-    coefs: sparse.csr_array
+    edges: Ints
+    columns: np.ndarray
+    values: Floats
     losses: Floats
     norms: Floats
     bounds: Floats
@@ -68,7 +72,7 @@ def _follow(
 
     loss = GehanLoss(sample.event, weights, sample.strata)
     facts: list[tuple[float, float, float, float]] = []
-    columns: list[Ints] = []
+    columns: list[np.ndarray] = []
     values: list[Floats] = []
     floor, more, guard = 0.0, True, _StallGuard(n, p)
     while more and len(facts) < limit:
@@ -92,12 +96,18 @@ def _follow(
                 values.append(coef)
         if more:
             vertex.pivot()
-    edges = np.cumsum([0, *map(len, values)]).astype(np.int32)
-    coefs = sparse.csr_array(
-        (np.concatenate(values), np.concatenate(columns), edges), (len(facts), p)
-    )
+    edges = np.cumsum([0, *map(len, values)])
     alphas, losses, norms, lower = np.array(facts).T
-    return Knots(alphas, coefs, losses, norms, lower, not more)
+    return Knots(
+        alphas,
+        edges,
+        np.concatenate(columns),
+        np.concatenate(values),
+        losses,
+        norms,
+        lower,
+        not more,
+    )
 
 
 class _StallGuard:

@@ -14,6 +14,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
+from survaft.selection.screening import Screen
 from survaft.solvers.base import Estimator, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
@@ -34,6 +35,7 @@ class PathSpec:
     terms: Terms
     standardize: bool
     tol: float
+    screen: Screen | None = None
 
 
 class PathSolver:

@@ -27,7 +27,7 @@ def fit_plain(
         f"A fit of {n:,} rows and {p:,} columns with no penalty",
         "Use fewer columns or a penalty",
         n_bytes=8.0 * (3 * n * p + 6 * p * p),
-        operations=100.0 * n * p * p,
+        operations=50.0 * n * p * p,
     )
     if p == 0:
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()

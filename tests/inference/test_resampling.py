@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -21,7 +23,11 @@ def test_the_variance_of_a_clustered_mean(kind):
     mean = np.array([sample.log_time.mean()])
     request = CovarianceRequest(kind, 3000, seed=0)
     found = resampled_covariance(
-        lambda each: np.array([each.shares @ each.log_time]), sample, mean, np.arange(1), request
+        lambda each: SimpleNamespace(params=np.array([each.shares @ each.log_time])),
+        sample,
+        mean,
+        np.arange(1),
+        request,
     )
     assert_allclose(found.matrix, np.var(sample.log_time) / 100, rtol=0.08)
 

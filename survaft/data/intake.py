@@ -1,0 +1,232 @@
+"""Validating a model's input, from a formula or from arrays."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_choice, listing
+from survaft._typing import Bools, Floats
+from survaft.data.columns import (
+    array_frame,
+    as_frame,
+    as_numbers,
+    describe_rows,
+    is_frame,
+    label_codes,
+    per_row,
+    require_columns,
+)
+from survaft.data.dataset import Dataset
+from survaft.data.design import Design, check_design_size, source_columns
+from survaft.data.formula import Formula, parse_formula
+from survaft.data.response import evaluate_response, read_response, read_weights
+from survaft.data.sample import Sample
+from survaft.data.schema import Schema
+
+
+@dataclass(frozen=True)
+class FormulaInput:
+    """What ``from_formula`` hands to a model's constructor in place of ``exog``."""
+
+    formula: str
+    data: Any
+    subset: Any
+    scope: Mapping[str, Any]
+
+
+def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_options: Any) -> Dataset:
+    """Validate a model's input, with one mask of missing values for every array."""
+    check_choice("missing", missing, ["drop", "raise"])
+    row_options = {name: value for name, value in row_options.items() if value is not None}
+    if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
+        return clean
+    named = [value for value in row_options.values() if isinstance(value, str)]
+    named += [v.name for v in row_options.values() if isinstance(v, pd.Series)]
+    if isinstance(exog, FormulaInput):
+        frame = _with_callers_vectors(as_frame(exog.data), exog)
+        own = set(as_frame(exog.data).columns.tolist())
+        formula = parse_formula(
+            exog.formula,
+            frame.columns.tolist(),
+            exog.scope,
+            not_in_dot={*named, *(set(frame.columns.tolist()) - own)},
+        )
+        chosen, text = _subset_mask(exog.subset, frame), exog.formula
+        given: dict[str, pd.Series] = {}
+    else:
+        frame = _exog_frame(exog, like=time)
+        skipped = [value for value in row_options.values() if isinstance(value, str)]
+        formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
+        chosen, text = np.ones(len(frame), dtype=bool), None
+        given = {"time": per_row(time, frame, "time"), "event": per_row(event, frame, "event")}
+    given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
+
+    sources, required = source_columns(formula)
+    for expression in (formula.time, formula.event):
+        if expression is not None:
+            sources += expression.columns
+            required += [] if expression.handles_missing else expression.columns
+    sources, required = list(dict.fromkeys(sources)), list(dict.fromkeys(required))
+    require_columns(frame, sources)
+    incomplete = _incomplete_rows(frame[required], given, chosen, missing)
+    keep = chosen & ~incomplete
+    weights = np.ones(len(frame))
+    if "weights" in given:
+        weights[keep] = read_weights(given["weights"][keep])
+    rows = np.flatnonzero(keep & (weights > 0))
+    if len(rows) < 2:
+        raise ValueError(f"Only {len(rows)} of the {len(frame)} rows can be used.")
+    used = frame[sources] if len(rows) == len(frame) else frame[sources].iloc[rows]
+    given = {name: values.iloc[rows] for name, values in given.items()}
+
+    if formula.time is None:
+        times, events, unit = read_response(given["time"], given["event"], "time", "event")
+    else:
+        times, events, unit = evaluate_response(formula.time, formula.event, used)
+    _check_informative(times, events)
+    design = Design(formula, used)
+    if not design.columns.names:
+        raise ValueError("The model has no covariates. Give it at least one.")
+    sample = Sample(np.log(times), events, design.build(used), weights[rows], **label_codes(given))
+    options = {
+        name: value if isinstance(value, str) else None for name, value in row_options.items()
+    }
+    schema = Schema(
+        design,
+        text,
+        formula.response_name,
+        formula.time,
+        formula.event,
+        unit,
+        formula.drops_intercept,
+        options,
+        tuple(given["strata"].unique().tolist()) if "strata" in given else (),
+    )
+    return Dataset(
+        sample, schema, frame.index, rows, int(incomplete.sum()), int(keep.sum()) - len(rows)
+    )
+
+
+def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
+    """Arrays of numbers with nothing wrong skip pandas, which would cost more than a small fit."""
+    if not all(type(a) is np.ndarray and a.dtype.kind in "biuf" for a in (time, event, exog)):
+        return None
+    if exog.ndim != 2 or not exog.size or not time.shape == event.shape == exog.shape[:1]:
+        return None
+    check_design_size(*exog.shape)
+    matrix, times, events = np.array(exog, dtype=float, order="C"), time.astype(float), event == 1
+    valid = 0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()
+    if not (valid and np.isfinite(matrix).all()):
+        return None
+    n, p = matrix.shape
+    design = Design.of_numbers([f"x{j + 1}" for j in range(p)])
+    schema = Schema(design, None, Formula.response_name, None, None, None, False, {})
+    sample = Sample(np.log(times), events, matrix, np.ones(n))
+    return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0)
+
+
+def _check_informative(times: Floats, events: Bools) -> None:
+    if not events.any():
+        raise ValueError(
+            f"There are no events: all {len(events)} rows are censored. "
+            "The event indicator must be 1 or True where the event was observed."
+        )
+    if times.min() == times.max():
+        raise ValueError(f"All times equal {times[0]:g}, so there is nothing to explain.")
+
+
+def _incomplete_rows(
+    frame: pd.DataFrame, given: dict[str, pd.Series], chosen: Bools, missing: str
+) -> Bools:
+    gaps = frame.isna().to_numpy(dtype=bool)
+    extra = {name: values.isna().to_numpy() for name, values in given.items()}
+    incomplete = np.logical_or.reduce([gaps.any(axis=1), *extra.values()]) & chosen
+    if incomplete.any() and (missing == "raise" or incomplete[chosen].all()):
+        counts = pd.Series(
+            [*gaps[chosen].sum(axis=0), *(mask[chosen].sum() for mask in extra.values())],
+            index=[*frame.columns, *extra],
+        )
+        worst = listing(counts[counts > 0].sort_values(ascending=False, kind="stable").index)
+        if missing == "raise":
+            raise ValueError(
+                f"{describe_rows(frame.index, incomplete)} have missing values, in {worst}. "
+                "Fill them in, or pass missing='drop'."
+            )
+        raise ValueError(
+            f"Every row has a missing value, most of all in {worst}. Fill these columns in, or "
+            "leave them out."
+        )
+    return incomplete
+
+
+def _subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if np.ndim(subset) != 1 and not isinstance(subset, pd.Index):
+        raise ValueError("subset must be a boolean mask, or a list of index labels.")
+    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+        return per_row(subset, frame, "subset").to_numpy(dtype=bool, na_value=False)
+    labels = pd.Index(subset)
+    unknown = labels[~labels.isin(frame.index)]
+    if len(unknown):
+        raise ValueError(f"subset has labels that are not in the index: {listing(unknown)}.")
+    if not labels.is_unique:
+        raise ValueError("subset repeats labels. Pass a boolean mask, or each label once.")
+    return frame.index.isin(labels)
+
+
+def _with_callers_vectors(frame: pd.DataFrame, source: FormulaInput) -> pd.DataFrame:
+    """Add the caller's own vectors that the formula names, so that they lose the same rows."""
+    words = set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", str(source.formula)))
+    vectors = {
+        name: per_row(value, frame, name).array
+        for name in sorted(words - set(frame.columns.tolist()))
+        if isinstance(value := source.scope.get(name), (np.ndarray, pd.Series, list))
+        and np.shape(value) == (len(frame),)
+    }
+    return frame.assign(**vectors) if vectors else frame
+
+
+def _exog_frame(exog: Any, like: Any) -> pd.DataFrame:
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if is_frame(exog):
+        frame = as_frame(exog, "exog")
+        # Outside a formula, a boolean column is a number and keeps its name.
+        return frame.astype({c: float for c, d in frame.dtypes.items() if d.kind == "b"})
+    frame = array_frame(exog, None)
+    if isinstance(like, pd.Series) and len(like) == len(frame):
+        frame.index = like.index
+    return frame
+
+
+def read_outcomes(time: Any, event: Any, predicted: Any = None, weights: Any = None) -> Sample:
+    """Times, events and predictions for a metric. Nothing may be missing, and none is dropped."""
+    frame = pd.DataFrame(index=time.index if isinstance(time, pd.Series) else range(len(time)))
+    given = {"time": per_row(time, frame, "time"), "event": per_row(event, frame, "event")}
+    if weights is not None:
+        given["weights"] = per_row(weights, frame, "weights")
+    columns = []
+    if predicted is not None:
+        if isinstance(predicted, (pd.Series, pd.DataFrame)) and isinstance(time, pd.Series):
+            columns = [column for _, column in pd.DataFrame(predicted).items()]
+        else:
+            columns = list(array_frame(predicted, None).to_numpy().T)
+    values = [as_numbers(per_row(column, frame, "predicted"), "predicted") for column in columns]
+    exog = np.reshape(values, (len(values), len(frame))).T
+    gaps = {name: column.isna().to_numpy() for name, column in given.items()}
+    for name, mask in (gaps | {"predicted": ~np.isfinite(exog).all(axis=1)}).items():
+        if mask.any():
+            rows = describe_rows(frame.index, np.asarray(mask))
+            raise ValueError(f"{name} is missing or infinite in {rows}. Drop these rows first.")
+    times, events, _ = read_response(given["time"], given["event"], "time", "event")
+    shares = np.ones(len(frame)) if weights is None else read_weights(given["weights"])
+    if not shares.any():
+        raise ValueError("There are no rows with any weight.")
+    return Sample(np.log(times), events, exog, shares).take(np.flatnonzero(shares))

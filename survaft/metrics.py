@@ -1,0 +1,239 @@
+"""Measures of how well predictions match censored survival times.
+
+In all of them, a larger ``predicted`` means longer survival, as ``predict`` returns it. That is the
+opposite of the risk scores of Cox models and scikit-survival: negate those. Where a measure weights
+by the censoring curve, ``train=(time, event)`` estimates that curve from other rows.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_number
+from survaft._typing import Floats
+from survaft.data.intake import read_outcomes
+from survaft.data.sample import Sample
+from survaft.estimators.buckley_james import validation_error
+from survaft.losses.robust import Absolute
+from survaft.prediction.question import check_times
+from survaft.selection import concordance as _pairs
+from survaft.selection import criteria as _criteria
+
+__all__ = [
+    "brier_score",
+    "concordance",
+    "gehan_loss",
+    "integrated_auc",
+    "integrated_brier_score",
+    "prediction_error",
+    "time_dependent_auc",
+    "uno_concordance",
+]
+
+
+def concordance(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+    """Harrell's C: the share of comparable pairs whose longer survivor has the larger prediction.
+
+    Tied predictions count half. A censoring tied with an event counts as the later.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.concordance([1, 2, 3, 4], [1, 1, 0, 1], [0.1, 0.5, 0.3, 0.9])
+    0.8
+    """
+    sample = read_outcomes(time, event, predicted, weights)
+    return _defined(_pairs.concordance(sample, _column(sample))[0])
+
+
+def uno_concordance(
+    time: Any, event: Any, predicted: Any, *, tau: float | None = None, train: Any = None
+) -> float:
+    """Uno's C, over pairs whose event comes before ``tau``. It does not depend on the censoring.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.uno_concordance([1, 2, 3, 4], [1, 1, 0, 1], [0.1, 0.5, 0.3, 0.9], tau=2)
+    1.0
+    """
+    sample = read_outcomes(time, event, predicted)
+    counted = sample.event.copy()
+    if tau is not None:
+        counted &= sample.log_time < np.log(check_number("tau", tau, 0))
+    weights = np.zeros(len(sample))
+    weights[counted] = _inverse_censoring(sample, train, sample.log_time[counted]) ** 2
+    return _defined(_pairs.concordance(sample, _column(sample), weights)[0])
+
+
+def time_dependent_auc(
+    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None
+) -> pd.Series:
+    """At each time, the chance that one who has had the event is ranked below one who has not.
+
+    This is the cumulative/dynamic AUC. ``predicted`` is one score a row, or has a column for each
+    of ``times``, as ``predict_survival`` returns.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.time_dependent_auc([1, 2, 3, 4], [1, 1, 0, 1], [1, 5, 3, 9], [2.5]).item()
+    0.75
+    """
+    sample = read_outcomes(time, event, predicted)
+    grid = _grid(times, sample)
+    columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
+    values = []
+    for at, scores in zip(grid, columns, strict=True):
+        cases = sample.event & (sample.log_time <= np.log(at))
+        if not cases.any():
+            raise ValueError(f"There is no event by time {at:g}, so there is no AUC there.")
+        controls = np.sort(scores[sample.log_time > np.log(at)])
+        below = (
+            sum(np.searchsorted(controls, scores[cases], side) for side in ("left", "right")) / 2
+        )
+        weights = _inverse_censoring(sample, train, sample.log_time[cases])
+        values.append(1 - np.average(below, weights=weights) / len(controls))
+    return pd.Series(values, pd.Index(grid, name="time"))
+
+
+def integrated_auc(
+    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None
+) -> float:
+    """The mean of :func:`time_dependent_auc`, weighted by the events that lead up to each time.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.integrated_auc([1, 2, 3, 4], [1, 1, 0, 1], [1, 5, 3, 9], [1.5, 2.5])
+    0.875
+    """
+    auc = time_dependent_auc(time, event, predicted, times, train=train)
+    survival = _kaplan_meier(read_outcomes(time, event), np.log(auc.index.to_numpy()), False)
+    return float(np.average(auc, weights=-np.diff(survival, prepend=1)))
+
+
+def brier_score(
+    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None
+) -> pd.Series:
+    """The mean squared error of predicted survival at each time. Lower is better.
+
+    ``survival`` has a row a subject and a column a time, as ``predict_survival`` returns.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.brier_score([1, 2, 3, 4], [1, 1, 0, 1], [0.5] * 4, [2.5]).item()
+    0.25
+    """
+    sample = read_outcomes(time, event, survival)
+    grid = _grid(times, sample)
+    if sample.exog.min() < 0 or sample.exog.max() > 1:
+        raise ValueError("survival must hold probabilities, as predict_survival returns.")
+    values = []
+    for at, chance in zip(np.log(grid), _by_time(sample, grid), strict=True):
+        cases, controls = sample.event & (sample.log_time <= at), sample.log_time > at
+        total = chance[cases] ** 2 @ _inverse_censoring(sample, train, sample.log_time[cases])
+        total += (
+            np.sum((1 - chance[controls]) ** 2)
+            * _inverse_censoring(sample, train, np.array([at]))[0]
+        )
+        values.append(total / len(sample))
+    return pd.Series(values, pd.Index(grid, name="time"))
+
+
+def integrated_brier_score(
+    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None
+) -> float:
+    """The mean of :func:`brier_score` over the span of ``times``, by the trapezoid rule.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.integrated_brier_score([1, 2, 3, 4], [1, 1, 0, 1], [[0.5, 0.5]] * 4, [1.5, 2.5])
+    0.25
+    """
+    scores = brier_score(time, event, survival, times, train=train)
+    if len(scores) < 2:
+        raise ValueError("The integral needs at least two times.")
+    values = scores.to_numpy()
+    return float(np.average((values[1:] + values[:-1]) / 2, weights=np.diff(scores.index)))
+
+
+def gehan_loss(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+    """n^-2 sum_i sum_j event_i (r_j - r_i)_+, with r = log(time) - predicted. Lower is better.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.gehan_loss([1, 1], [1, 0], [1, 0])
+    0.25
+    """
+    sample = read_outcomes(time, event, predicted, weights)
+    return _criteria.gehan_loss(sample, _column(sample))[0]
+
+
+def prediction_error(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+    """Li et al.'s mean absolute error of predicted log times, which must include an intercept.
+
+    A censored row has the expectation under the Kaplan-Meier law of the larger residuals.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.metrics.prediction_error([1, 1], [0, 1], [0, -2])
+    2.0
+    """
+    sample = read_outcomes(time, event, predicted, weights)
+    return validation_error(Absolute(), 1.0, False, sample, _column(sample))[0]
+
+
+def _column(sample: Sample) -> Floats:
+    if sample.exog.shape[1] != 1:
+        raise ValueError(f"predicted must have one value a row; got {sample.exog.shape[1]}.")
+    return sample.exog[:, 0]
+
+
+def _by_time(sample: Sample, grid: Floats) -> list[Floats]:
+    if sample.exog.shape[1] != len(grid):
+        raise ValueError(
+            f"Expected a column for each of {len(grid)} times; got {sample.exog.shape[1]}."
+        )
+    return list(sample.exog.T)
+
+
+def _defined(value: float) -> float:
+    if np.isnan(value):
+        raise ValueError("No pair of rows is comparable: no event comes before another's time.")
+    return value
+
+
+def _grid(times: Any, sample: Sample) -> Floats:
+    grid = check_times("times", times)
+    if (np.diff(grid) <= 0).any() or grid[0] <= 0 or np.log(grid[-1]) >= sample.log_time.max():
+        longest = np.exp(sample.log_time.max())
+        raise ValueError(
+            f"times must increase, from above 0 to below the longest time, {longest:g}."
+        )
+    return grid
+
+
+def _kaplan_meier(sample: Sample, log_times: Floats, censoring: bool) -> Floats:
+    """The survival or censoring curve at these times. Events come before tied censorings."""
+    steps, which, counts = np.unique(sample.log_time, return_inverse=True, return_counts=True)
+    events, at_risk = np.bincount(which, sample.event), np.cumsum(counts[::-1])[::-1]
+    hazard = (counts - events) / np.maximum(at_risk - events, 1) if censoring else events / at_risk
+    return np.cumprod(np.append(1, 1 - hazard))[np.searchsorted(steps, log_times, side="right")]
+
+
+def _inverse_censoring(sample: Sample, train: Any, log_times: Floats) -> Floats:
+    curve = _kaplan_meier(sample if train is None else read_outcomes(*train), log_times, True)
+    if not curve.all():
+        raise ValueError(
+            f"The censoring curve is zero from time {np.exp(log_times[curve == 0].min()):g}. "
+            "Use a lower tau, or earlier times."
+        )
+    return 1 / curve

@@ -1,0 +1,171 @@
+"""Screening and stability selection."""
+
+from __future__ import annotations
+
+import sys
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_count, check_number
+from survaft._runtime import parallel_map, single_blas_thread
+from survaft._typing import Bools, Floats
+from survaft.data.sample import Sample
+from survaft.models import estimation
+from survaft.models.base import Model, caller_scope
+from survaft.models.rank import RankAFT
+from survaft.penalties.base import Penalty, as_penalty
+from survaft.selection.folds import stratified_labels
+from survaft.selection.pilots import learn
+from survaft.selection.screening import Screen
+from survaft.solvers.path import PathSolver, PathSpec
+
+
+@dataclass(frozen=True)
+class ScreenResults:
+    """``scores`` has every column's statistic, strongest first, and ``selected`` the names kept."""
+
+    scores: pd.Series
+    selected: list[str]
+
+
+def screen(*data: Any, method: str = "somers", keep: int | None = None) -> ScreenResults:
+    """Rank columns by their own association with survival.
+
+    Screening all rows and then cross-validating gives scores that are far too good. Use
+    ``fit_cv(screen=...)``, which screens inside each fold.
+
+    Parameters
+    ----------
+    *data
+        A model; a formula and a data frame; or time, event and exog.
+    method : {"somers", "concordance", "correlation"}
+        Somers' D; the c-statistic, (D + 1) / 2, which keeps the same columns; or the Kaplan-Meier
+        weighted correlation with log time. Higher values go with longer survival. Columns are
+        ranked by distance from no association, ignoring any strata.
+    keep : int, optional
+        By default, n / log n.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.screen("Surv(time, event) ~ .", sa.datasets.load_nki70(), keep=1).selected
+    ['PRC1']
+    """
+    rule = Screen(method, keep)
+    if len(data) == 2:
+        model: Model = RankAFT.from_formula(*data, eval_env=caller_scope(sys._getframe(1)))
+    elif len(data) == 3:
+        model = RankAFT(*data)
+    elif len(data) == 1 and isinstance(data[0], Model):
+        model = data[0]
+    else:
+        raise ValueError("screen takes a model, (formula, data) or (time, event, exog).")
+    sample = model.data.sample
+    values, order = rule.rank(sample, sample.exog)
+    scores = pd.Series(values, model._columns, name=method).iloc[order]
+    return ScreenResults(scores, list(scores.index[: rule.count(len(sample))]))
+
+
+@dataclass(frozen=True)
+class StabilityResults:
+    """How often each column was selected.
+
+    Attributes
+    ----------
+    frequencies : Series
+        In the order of the model's columns.
+    selected : list of str
+        Those at or above the threshold, most frequent first.
+    expected_false : float
+        Meinshausen and Buhlmann's limit on the expected number of useless columns among them. It
+        assumes that useless columns are exchangeable, and is infinite for a threshold up to 0.5.
+    """
+
+    frequencies: pd.Series
+    selected: list[str]
+    expected_false: float
+
+
+@single_blas_thread()
+def stability_selection(
+    model: Model,
+    penalty: Penalty | str = "lasso",
+    *,
+    alpha: float | None = None,
+    max_selected: int | None = None,
+    threshold: float = 0.75,
+    n_resamples: int = 100,
+    screen: Any = None,
+    standardize: bool = True,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> StabilityResults:
+    """Select columns on random halves of the rows, and count how often each is chosen.
+
+    Parameters
+    ----------
+    model : any survaft model
+    penalty : Penalty or str
+    alpha : float, optional
+        Select at this alpha. By default, follow each half's path until ``max_selected`` penalized
+        columns have entered.
+    max_selected : int, optional
+        By default sqrt(p / 2), which makes ``expected_false`` about 1.
+    threshold : float
+    n_resamples : int
+        Halves are stratified by event, and keep clusters whole.
+    screen, standardize, seed, n_jobs, progress
+        As for ``fit_cv``.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> model = sa.rank_aft("Surv(time, event) ~ .", sa.datasets.load_nki70())
+    >>> sa.stability_selection(model, n_resamples=20, seed=0).frequencies.idxmax()
+    'PRC1'
+    """
+    threshold = check_number("threshold", threshold, 0, 1, closed=True)
+    spec = model._spec(as_penalty(penalty), standardize, None, None, screen=Screen.of(screen))
+    penalized, sample = spec.penalty.terms.sparse, model.data.sample
+    if not penalized.any():
+        raise ValueError(f"{penalty!r} sets no column to zero, so it selects nothing.")
+    if np.count_nonzero(np.bincount(sample.units, sample.event)) < 4:
+        raise ValueError("Stability selection needs at least four events, in separate clusters.")
+    if alpha is not None and max_selected is not None:
+        raise ValueError("Give alpha or max_selected, not both.")
+    most = int(np.ceil(np.sqrt(penalized.sum() / 2))) if max_selected is None else max_selected
+    alphas = None if alpha is None else np.array([check_number("alpha", alpha, 0)])
+    seeds = np.random.default_rng(seed).integers(
+        2**63, size=check_count("n_resamples", n_resamples)
+    )
+    task = partial(_select_on_half, spec, sample, alphas, check_count("max_selected", most))
+    outcomes = parallel_map(task, list(seeds), n_jobs=n_jobs, label="halves", progress=progress)
+    failures = sum(not converged for _, converged in outcomes)
+    estimation.caution_unconverged(failures > 0, f"{failures} of the halves")
+    frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)
+    ordered = frequencies.sort_values(ascending=False, kind="stable")
+    size, margin = float(frequencies[penalized].sum()), (2 * threshold - 1) * int(penalized.sum())
+    bound = size**2 / margin if margin > 0 else np.inf
+    return StabilityResults(frequencies, list(ordered.index[ordered >= threshold]), bound)
+
+
+def _select_on_half(
+    spec: PathSpec, sample: Sample, alphas: Floats | None, most: int, seed: int
+) -> tuple[Bools, bool]:
+    rng = np.random.default_rng(seed)
+    half = sample.take(np.flatnonzero(stratified_labels(sample, 2, rng) == rng.integers(2)))
+    spec = learn(spec, half)
+    solver = PathSolver(spec, half)
+    if alphas is None:
+        alphas = solver.grid(100, 0.01) if solver.can_enter() else np.ones(1)
+    chosen, converged = np.zeros(sample.exog.shape[1], dtype=bool), True
+    for point in solver.solve(alphas):
+        chosen, converged = chosen | (point.coef != 0), converged and point.converged
+        if np.count_nonzero(chosen & spec.terms.sparse) >= most:
+            break
+    return chosen, converged

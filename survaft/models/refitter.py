@@ -1,0 +1,60 @@
+"""Repeating a finished fit on a resample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from survaft._typing import Bools
+from survaft.data.sample import Sample
+from survaft.inference.identification import is_identified
+from survaft.selection.pilots import learn_weights
+from survaft.selection.refit import widen
+from survaft.solvers.base import Estimator
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+from survaft.solvers.scaling import DependentColumnError
+
+
+@dataclass(frozen=True)
+class PlainRefitter:
+    """A plain fit, on the ``chosen`` columns if given.
+
+    A resample with fewer than ``n_rows`` rows is checked first, since it may have lost all the
+    events of a rare level.
+    """
+
+    estimator: Estimator
+    start: Point
+    n_rows: int
+    chosen: Bools | None = None
+
+    def __call__(self, resample: Sample) -> Point | None:
+        if self.chosen is not None:
+            resample = resample.with_columns(self.chosen)
+        if len(resample) < self.n_rows and not is_identified(
+            resample, self.estimator.uses_censored_rows
+        ):
+            return None
+        try:
+            point = fit_plain(
+                self.estimator, resample, self.start.coef, self.estimator.resample_tol
+            )
+        except DependentColumnError:
+            return None
+        if not point.converged:
+            return None
+        return point if self.chosen is None else widen(point, self.chosen, 0.0)
+
+
+@dataclass(frozen=True)
+class PenalizedRefitter:
+    """A fit at the same alpha, with any pilot fitted again."""
+
+    spec: PathSpec
+    start: Point
+
+    def __call__(self, resample: Sample) -> Point | None:
+        solver = PathSolver(learn_weights(self.spec, resample), resample)
+        (point,) = solver.solve([self.start.alpha], self.start.coef)
+        return point if point.converged else None

@@ -1,0 +1,256 @@
+"""Predictions of a fit, with and without intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from survaft._checks import check_number
+from survaft._runtime import single_blas_thread
+from survaft._typing import Bools, Floats, Ints
+from survaft.data.columns import per_row
+from survaft.data.sample import Sample
+from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
+from survaft.inference.covariance import CovarianceRequest
+from survaft.inference.resampling import Refit, resample
+from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.prediction.question import Question, check_times
+from survaft.results.estimate import Described, Estimate
+from survaft.selection.concordance import concordance
+from survaft.solvers.point import Point
+
+
+@dataclass(frozen=True)
+class _Subjects:
+    """The complete rows of some data, and where they belong in it."""
+
+    index: pd.Index
+    complete: Bools
+    exog: Floats
+    strata: Ints
+    given: Floats
+
+    def label(self, values: Floats, question: Question) -> pd.Series | pd.DataFrame:
+        full = np.full((len(self.index), values.shape[1]), np.nan)
+        full[self.complete] = values
+        if question.times is None:
+            return pd.Series(full[:, 0], self.index)
+        return pd.DataFrame(full, self.index, pd.Index(question.times, name="time"))
+
+
+class Predictions:
+    """Mixed into the results of one fit."""
+
+    model: Described
+    _point: Point
+    _estimate: Estimate
+
+    def _check_question(self, question: Question) -> None:
+        """Refuse what this model cannot predict."""
+
+    @cached_property
+    def _curves(self) -> dict[int, ResidualCurve]:
+        sample = self.model.data.sample
+        return stratum_curves(sample, sample.log_time - self._point.predict(sample.exog))
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str = "linear",
+        *,
+        q: float | None = None,
+        tau: float | None = None,
+        given: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows, or for the rows used.
+
+        Times come from the Kaplan-Meier curve of the residuals. Where an answer needs more of that
+        curve than the data show, an ``ExtrapolationWarning`` says so.
+
+        Parameters
+        ----------
+        newdata : DataFrame or array, optional
+            Rows with a missing covariate get NaN. The index and length are kept.
+        which : {"linear", "median", "quantile", "mean", "rmst"}
+            The linear predictor, of which larger values mean longer survival; or a survival time.
+            A quantile that the data do not reach is NaN.
+        q : float
+            For ``"quantile"``: the share that has had the event by the time returned.
+        tau : float
+            For ``"rmst"``: the horizon of the restricted mean.
+        given : float, array or column name, optional
+            A time that the subject is known to have survived. Results are still times from zero.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> pbc = sa.datasets.load_pbc()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + np.log(bili)", pbc).fit()
+        >>> bool(fit.predict({"age": 50, "bili": 5}, "median").item() < 2000)
+        True
+        """
+        question = Question.checked(which, q, tau, None)
+        subjects = self._subjects(newdata, question, given)
+        return subjects.label(self._answer(question, subjects), question)
+
+    def predict_survival(self, newdata: Any, times: Any, *, given: Any = None) -> pd.DataFrame:
+        """The chance of surviving beyond each time: a row a subject, and a column a time.
+
+        ``newdata`` and ``given`` are as for :meth:`predict`.
+        """
+        question = Question.checked("survival", None, None, times)
+        subjects = self._subjects(newdata, question, given)
+        return subjects.label(self._answer(question, subjects), question)
+
+    @single_blas_thread()
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        which: str = "linear",
+        *,
+        q: float | None = None,
+        tau: float | None = None,
+        times: Any = None,
+        given: Any = None,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> PredictionResults:
+        """Predictions with confidence intervals.
+
+        The linear predictor uses the fit's covariance if it has one. Otherwise, both the fit and
+        the residuals' curve are repeated on perturbation resamples, with any alpha held fixed.
+
+        Parameters
+        ----------
+        newdata, which, q, tau, given
+            As for :meth:`predict`. ``which`` may also be ``"survival"``, with ``times``.
+        n_resamples, seed, n_jobs, progress
+            As for ``fit``.
+        """
+        question = Question.checked(which, q, tau, times)
+        subjects = self._subjects(newdata, question, given)
+        values = self._answer(question, subjects)
+        label = partial(subjects.label, question=question)
+        covariance = self._estimate.covariance
+        if which == "linear" and covariance is not None:
+            exog = subjects.exog
+            exog = exog if self._point.intercept is None else np.insert(exog, 0, 1, axis=1)
+            exog, unknown = exog[:, covariance.positions], np.isnan(np.diag(covariance.matrix))
+            variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
+            variance[exog[:, unknown].any(axis=1)] = np.nan
+            return PredictionResults(label, values, errors=np.sqrt(variance)[:, None])
+        request = CovarianceRequest("perturbation", n_resamples, seed, n_jobs, progress)
+        task = partial(_answer_again, self._estimate.refit, question, subjects)
+        draws = resample(task, self.model.data.sample, request)
+        if len(draws) < n_resamples:
+            message = f"{n_resamples - len(draws)} of {n_resamples} resamples had no usable fit."
+            if len(draws) < max(n_resamples / 2, 2):
+                raise ValueError(f"{message} There are too few left for an interval.")
+            warn(message, InferenceWarning)
+        return PredictionResults(label, values, draws=np.array(draws))
+
+    def score(self, newdata: Any = None) -> float:
+        """Harrell's concordance on new data with a response, or (optimistically) on the rows used.
+
+        For a model made from arrays, pass the tuple ``(time, event, exog)``.
+        """
+        data = self.model.data
+        sample = data.sample if newdata is None else data.schema.read_sample(newdata)[0]
+        value = concordance(sample, self._point.predict(sample.exog))[0]
+        if np.isnan(value):
+            raise ValueError("No pair of rows is comparable: no event comes before another's time.")
+        return value
+
+    def _subjects(self, newdata: Any, question: Question, given: Any) -> _Subjects:
+        self._check_question(question)
+        data = self.model.data
+        if newdata is None:
+            frame, exog = pd.DataFrame(index=data.index), data.sample.exog
+            complete, strata = np.ones(len(frame), dtype=bool), data.sample.strata
+        else:
+            frame, complete, exog = data.schema.new_rows(newdata)
+            strata = None if question.which == "linear" else data.schema.strata_of(frame)
+        if given is not None and question.which == "linear":
+            raise ValueError("given applies to times and survival, not to the linear predictor.")
+        if np.ndim(given) or isinstance(given, str):
+            given = per_row(given, frame, "given").to_numpy()[complete]
+        lived = np.broadcast_to(check_times("given", 0 if given is None else given), len(exog))
+        codes = np.zeros(len(exog), dtype=np.intp) if strata is None else strata[complete]
+        return _Subjects(frame.index, complete, exog, codes, lived)
+
+    def _answer(self, question: Question, subjects: _Subjects) -> Floats:
+        linear = self._point.predict(subjects.exog)
+        if question.which == "linear":
+            return linear[:, None]
+        values, beyond = question.answer(self._curves, linear, subjects.strata, subjects.given)
+        if beyond.any():
+            warn(
+                question.caution(int(beyond.sum()), bool(subjects.given.any())),
+                ExtrapolationWarning,
+            )
+        return values
+
+
+def _answer_again(
+    refit: Refit, question: Question, subjects: _Subjects, sample: Sample
+) -> Floats | None:
+    point = refit(sample)
+    if point is None:
+        return None
+    linear = point.predict(subjects.exog)
+    if question.which == "linear":
+        return linear[:, None]
+    curves = stratum_curves(sample, sample.log_time - point.predict(sample.exog))
+    values = question.answer(curves, linear, subjects.strata, subjects.given)[0]
+    # A quantile that is not reached lies above all those that are.
+    return np.nan_to_num(values, nan=np.inf) if question.which == "quantile" else values
+
+
+class PredictionResults:
+    """Predictions and their confidence intervals. An upper limit beyond the data is infinite."""
+
+    def __init__(
+        self, label: Any, values: Floats, errors: Floats | None = None, draws: Floats | None = None
+    ) -> None:
+        self._label, self._values, self._errors, self._draws = label, values, errors, draws
+
+    @property
+    def predicted(self) -> pd.Series | pd.DataFrame:
+        return self._label(self._values)
+
+    @property
+    def se(self) -> pd.Series | pd.DataFrame:
+        if self._draws is None:
+            return self._label(self._errors)
+        with np.errstate(invalid="ignore"):
+            return self._label(self._draws.std(axis=0, ddof=1))
+
+    def _limits(self, alpha: float) -> list[Any]:
+        tail = check_number("alpha", alpha, 0, 1) / 2
+        if self._draws is None:
+            return [self._label(self._values + z * self._errors) for z in ndtri([tail, 1 - tail])]
+        low = np.quantile(self._draws, tail, axis=0, method="lower")
+        high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
+        return [self._label(np.where(np.isinf(low), np.nan, low)), self._label(high)]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The limits, in columns 0 and 1. Survival has a row for each subject and time."""
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        parts = [self.predicted, self.se, *self._limits(alpha)]
+        index = parts[0].index
+        if parts[0].ndim == 2:
+            times = parts[0].columns
+            levels = [index.repeat(len(times)), np.tile(times, len(index))]
+            index = pd.MultiIndex.from_arrays(levels, names=[index.name, "time"])
+        values = np.column_stack([part.to_numpy().ravel() for part in parts])
+        return pd.DataFrame(values, index, ["predicted", "se", "ci_lower", "ci_upper"])

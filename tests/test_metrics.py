@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from survaft import metrics
+
+import twins
+from common import make_problem, reference
+from reference.make_metrics import cases
+
+CASES = dict(cases())
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_metrics_equal_scikit_survival(name):
+    time, event, predicted, times, survival = CASES[name]
+    ours = {
+        "harrell": metrics.concordance(time, event, predicted),
+        "uno": metrics.uno_concordance(time, event, predicted, tau=3500),
+        "uno_train": metrics.uno_concordance(
+            time, event, predicted, tau=3000, train=(time[::2], event[::2])
+        ),
+        "auc": metrics.time_dependent_auc(time, event, predicted, times),
+        "integrated_auc": metrics.integrated_auc(time, event, survival, times),
+        "brier": metrics.brier_score(time, event, survival, times),
+        "integrated_brier": metrics.integrated_brier_score(time, event, survival, times),
+    }
+    for key, expected in reference("metrics.json")[name].items():
+        assert_allclose(ours[key], expected, rtol=1e-12, err_msg=key)
+
+
+def test_weighted_metrics_equal_their_twins():
+    time, event, exog = make_problem("everything")
+    predicted, weights = exog[:, 0] - exog[:, 1] / 2, np.linspace(1, 3, 40)
+    resid = np.log(time) - predicted
+    _, atoms, share = twins.augmented(resid, event, weights)
+    for metric, expected in [
+        (metrics.concordance, twins.concordance(time, event, predicted, weights)),
+        (metrics.gehan_loss, twins.gehan_loss(resid, event, weights=weights)),
+        (metrics.prediction_error, share @ abs(atoms)),
+    ]:
+        assert_allclose(metric(time, event, predicted, weights=weights), expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: metrics.concordance([1, 2], [1, 1], [0, np.nan]), "predicted is missing"),
+        (lambda: metrics.concordance([1, 2], [0, 0], [0, 1]), "No pair"),
+        (lambda: metrics.concordance([1, 2], [1, 2], [0, 1]), "0/1 or boolean"),
+        (lambda: metrics.concordance([1, 2], [1, 1], [0, 1, 2]), "each of the 2 rows"),
+        (lambda: metrics.brier_score([1, 2], [1, 1], [0.5, 0.5], [2]), "below the longest time"),
+        (lambda: metrics.brier_score([1, 2], [1, 1], [0.5, 3], [1.5]), "probabilities"),
+        (lambda: metrics.uno_concordance([1, 2, 2], [1, 1, 0], [0, 1, 2]), "lower tau"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
