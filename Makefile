@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard survaft/_kernels/*.pyx survaft/_kernels/*.pxd)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench checked oldest clean
 
 demo: .venv/built
 	$(BIN)/python docs/examples/demo.py
@@ -19,6 +19,25 @@ lint: .venv/built .venv/with-lint
 
 bench: .venv/built .venv/with-bench
 	$(BIN)/python benchmarks/speed.py
+
+# The numerical tests, on a copy built with bounds checks and AddressSanitizer. It needs GCC.
+checked: .venv/built .venv/with-test
+	rm -rf build/sanitized
+	SURVAFT_CHECKED=1 CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address \
+	$(BIN)/python -m pip install -q --no-deps --target build/sanitized .
+	cp -r tests benchmarks pyproject.toml build/sanitized
+	cd build/sanitized && LD_PRELOAD="$$(cc -print-file-name=libasan.so) \
+	$$(cc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+	../../$(BIN)/python -m pytest -q -s tests/kernels tests/models tests/inference
+
+# The suite on the lowest version of each dependency that pyproject.toml allows.
+oldest: .venv/built
+	$(PYTHON) -m venv --clear build/oldest
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	print(*project['dependencies'], *project['optional-dependencies']['test'], sep='\n')" \
+	| sed 's/>=/==/' > build/oldest/pins.txt
+	build/oldest/bin/python -m pip install -q -r build/oldest/pins.txt
+	build/oldest/bin/python -m pytest -q
 
 clean:
 	rm -rf .venv build dist *.egg-info survaft/_kernels/*.so

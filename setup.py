@@ -9,11 +9,9 @@ from setuptools import Extension, setup
 
 # SURVAFT_CHECKED=1 builds with bounds checks, for hunting memory faults.
 CHECKED = os.environ.get("SURVAFT_CHECKED") == "1"
-FLAGS = (
-    []
-    if sys.platform == "win32"
-    else ["-O3", "-fno-math-errno", "-fno-trapping-math", "-g" if CHECKED else "-g0"]
-)
+OPTIMIZE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
+# Neither of the last two changes a result. They let loops with a comparison or a root vectorize.
+FLAGS = [] if sys.platform == "win32" else [*OPTIMIZE, "-fno-math-errno", "-fno-trapping-math"]
 
 setup(
     ext_modules=cythonize(
@@ -31,5 +29,8 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"build_ext": {"parallel": os.cpu_count() or 1}},
+    options={
+        "build": {"build_base": "build/checked" if CHECKED else "build"},
+        "build_ext": {"parallel": os.cpu_count() or 1},
+    },
 )

@@ -1,7 +1,8 @@
 """How often 95% intervals hold the truth: python benchmarks/coverage.py MODEL [N_SETS]
 
 Each cell is the lowest and highest coverage among the coefficients, in percent. A fit with no
-interval counts as a miss. Cells with a target are marked ! where they are outside it.
+interval counts as a miss. Cells with a target are marked ! where they are outside it. For rank, row
+numbers after N_SETS run only those rows.
 """
 
 from __future__ import annotations
@@ -98,7 +99,7 @@ def table(
         print_row(str(design), *cells)
 
 
-def rank(n_sets: int = 1000) -> None:
+def rank(n_sets: int = 1000, *rows: int) -> None:
     def fitter(**weights: Any) -> Callable[..., Any]:
         return lambda *data, **options: sa.RankAFT(*data, **weights, **options).fit()
 
@@ -107,7 +108,8 @@ def rank(n_sets: int = 1000) -> None:
     judged = [Design(200, errors, censored) for errors in ERRORS for censored in (0.3, 0.6)]
     judged += [Design(kind="pairs"), Design(censored=0.85, kind="case-cohort")]
     reported = [Design(50), Design(50, censored=0.6), Design(kind="tied, discrete")]
-    table(fits, dict.fromkeys(judged, (93, 97)) | dict.fromkeys(reported), n_sets)
+    designs = [*dict.fromkeys(judged, (93, 97)).items(), *dict.fromkeys(reported).items()]
+    table(fits, dict([designs[row - 1] for row in rows] or designs), n_sets)
 
 
 def buckley_james(n_sets: int = 400) -> None:

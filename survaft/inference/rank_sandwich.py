@@ -37,13 +37,20 @@ def rank_sandwich(
     for block in _blocks(ordered):
         influence[sets.order, block] = _influence(sets, a, ordered[:, block], rho)
     if rho is not None and np.linalg.cond(slope) < 1e12:
-        reach = _REACH * np.linalg.solve(slope, influence.T)
+        reach = _REACH * _coarseness(sample) * np.linalg.solve(slope, influence.T)
 
         def score(shift: Floats) -> Floats:
             return -rank_subgradient(RiskSets(sample, resid - shift), rho) @ design
 
         slope = difference_slope(score, design, reach @ reach.T, float(resid.std()))
     return slope, influence
+
+
+def _coarseness(sample: Sample) -> float:
+    """Rows at risk that outweigh the events, as in a case-cohort study, make U's jumps larger."""
+    w, of_events = sample.weights, sample.weights[sample.event]
+    ratio = np.average(w, weights=w) / np.average(of_events, weights=of_events)
+    return float(np.clip(np.sqrt(ratio), 1, 2.5))
 
 
 def _blocks(design: Floats) -> Iterator[slice]:
@@ -91,8 +98,7 @@ def _bandwidth(sets: RiskSets) -> float:
     within = resid - means[stratum]
     freedom = max(len(resid) - int(np.count_nonzero(np.bincount(stratum))), 1)
     deviation = np.sqrt(within @ within / freedom)
-    ordered, quarter = np.sort(within), len(within) // 4
-    quartiles = (ordered[-1 - quarter] - ordered[quarter]) / 1.349
+    quartiles = np.subtract(*np.quantile(within, [0.75, 0.25])) / 1.349
     if freedom < len(resid) / 1.5:
         quartiles = deviation  # small strata pile their centred residuals at zero
     scale = min(deviation, max(quartiles, deviation / 4))

@@ -25,8 +25,8 @@ def sandwich_covariance(sample: Sample, slope: Floats, influence: Floats) -> Flo
     if n_units < 2 or not np.isfinite(slope).all() or np.linalg.cond(slope) > 1e12:
         return np.full((k, k), np.nan)
     correction = n_units / (n_units - 1) * (n - 1) / max(n - k, 1)
-    inverse = np.linalg.inv(slope)
-    return correction * inverse @ (influence.T @ influence) @ inverse.T
+    deviations = influence @ np.linalg.inv(slope).T
+    return correction * deviations.T @ deviations
 
 
 def sandwich_at(

@@ -173,7 +173,7 @@ def _with_cautions(
     notes = caution_unbounded(names, unbounded) + caution_unconverged(not point.converged, what)
     if covariance is not None and len(covariance.positions):
         lost = _mask(point, unbounded, bool(unbounded.any()))[covariance.positions]
-        errors = np.sqrt(np.diag(covariance.matrix))
+        errors = np.sqrt(np.maximum(np.diag(covariance.matrix), 0))
         # An error that is zero up to rounding comes from ties or a perfect fit, not from precision.
         reach = np.ptp(sample.exog, axis=0)
         reach = (reach if point.intercept is None else np.append(1.0, reach))[covariance.positions]

@@ -60,7 +60,8 @@ def _best_by_aic(spec: PathSpec, sample: Sample) -> Floats:
         return next(solver.solve([1.0])).coef
     aic = spec.estimator.information_criteria()["aic"]
     best: tuple[float, Floats] | None = None
-    for point in solver.solve(solver.grid(50, None)):
+    # With many rows each step is dear, and the bandwidth hardly depends on the exact choice.
+    for point in solver.solve(solver.grid(50 if len(sample) <= 500 else 6, None)):
         size = np.array([np.count_nonzero(point.coef)])
         value = float(aic(sample, np.array([point.loss]), size)[0])
         if best is not None and not point.converged:

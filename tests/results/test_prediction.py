@@ -62,7 +62,9 @@ def test_curves_are_calibrated(model):
 def test_calibration_equals_statsmodels_kaplan_meier():
     curve, row = SurvfuncRight(FRAME.time, FRAME.event), FIT.calibration(FRAME, 15, n_groups=1)
     step = np.searchsorted(curve.surv_times, 15) - 1
-    assert_allclose(row.loc[0, ["observed", "se"]], [curve.surv_prob[step], curve.surv_prob_se[step]])
+    assert_allclose(
+        row.loc[0, ["observed", "se"]], [curve.surv_prob[step], curve.surv_prob_se[step]]
+    )
 
 
 def test_intervals_cover():
