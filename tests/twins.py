@@ -118,7 +118,7 @@ def gehan_lasso_highs(time, event, exog, l1, **options):
 
 def penalty_expression(coef, l1=0.0, l2=0.0, groups=()):
     """sum l1_j |b_j| + sum l2_j b_j^2 / 2 + sum over (columns, v) of v ||b_columns||."""
-    total = cp.sum(cp.multiply(l1, cp.abs(coef)))
+    total = cp.sum(cp.multiply(l1 * np.ones(coef.size), cp.abs(coef)))
     if np.any(l2):
         total += cp.sum(cp.multiply(l2, cp.square(coef))) / 2
     return total + sum(v * cp.norm(coef[list(columns)], 2) for columns, v in groups)

@@ -5,8 +5,9 @@ event and 0 otherwise. Rows are sorted by score, so pairs far apart are only cou
 """
 
 from libc.math cimport exp, fabs
+from libc.stdlib cimport free, malloc
 
-from .blas cimport add_scaled, rmatvec
+from .blas cimport add_scaled, dot, rmatvec
 from .sorting cimport Entry, sort_descending
 
 import numpy as np
@@ -56,7 +57,6 @@ cdef extern from *:
 cdef double FAR = 28
 cdef double LIMIT = 300
 
-ENTRY = np.dtype([("key", np.float64), ("row", np.intp)], align=True)
 
 
 cdef class PairSums:
@@ -64,8 +64,8 @@ cdef class PairSums:
 
     cdef const Py_ssize_t[::1] time_rank
     cdef const double[::1] weight, event_weight
-    cdef Entry[::1] items, spare
-    cdef double[::1] level, time, sorted_weight, slope, bend, diagonal, tree
+    cdef Entry* items
+    cdef double[::1] level, time, sorted_weight, slope, bend, diagonal, tree, ones
     cdef Py_ssize_t n
     cdef object checkpoint
 
@@ -73,12 +73,18 @@ cdef class PairSums:
         cdef Py_ssize_t i
         self.time_rank, self.weight, self.event_weight = time_rank, weight, event_weight
         self.n, self.checkpoint = len(weight), checkpoint
-        self.items, self.spare = np.empty((2, self.n), dtype=ENTRY)
+        self.items = <Entry*> malloc(2 * self.n * sizeof(Entry))
+        if self.items == NULL:
+            raise MemoryError()
         # Eight rows of weight zero pad the vector loop.
         self.level, self.time, self.sorted_weight = np.zeros((3, self.n + 8))
         self.slope, self.bend, self.diagonal, self.tree = np.zeros((4, self.n + 8))
+        self.ones = np.ones(self.n)
         for i in range(self.n):
             self.items[i].row = i
+
+    def __dealloc__(self):
+        free(self.items)
 
     def evaluate(self, const double[::1] score, const double[:, ::1] design=None):
         """R, its gradient in the scores, and its Hessian in the design's coefficients if given."""
@@ -91,10 +97,11 @@ cdef class PairSums:
         with nogil:
             for i in range(self.n):
                 self.items[i].key = score[self.items[i].row]
-            sort_descending(&self.items[0], self.n, &self.spare[0])
+            sort_descending(self.items, self.n, self.items + self.n)
         if design is not None:
-            ordered = np.asarray(design)[np.asarray(self.items)["row"]]
-            mixed = np.zeros_like(ordered)
+            ordered, mixed = np.zeros((2, self.n, design.shape[1]))
+            for i in range(self.n):
+                ordered[i, :] = design[self.items[i].row, :]
         with nogil:
             value = self.sweep(ordered, mixed, design is not None)
             for i in range(self.n):
@@ -102,7 +109,7 @@ cdef class PairSums:
         if design is None:
             return value, np.asarray(gradient), None
         rows = np.asarray(ordered)
-        cross = rows.T @ mixed
+        cross = rows.T @ np.asarray(mixed)
         return value, np.asarray(gradient), (
             (rows.T * np.asarray(self.diagonal[:self.n])) @ rows - cross - cross.T
         )
@@ -110,9 +117,9 @@ cdef class PairSums:
     cdef double sweep(
         self, double[:, ::1] ordered, double[:, ::1] mixed, bint second
     ) except? -1 nogil:
-        cdef Entry* items = &self.items[0]
+        cdef Entry* items = self.items
         cdef Py_ssize_t i, k, row, at, top = 0, bottom = 0, known = 0, length, n = self.n
-        cdef double total = 0, origin = items[0].key, own, work = 0, bent
+        cdef double total = 0, origin = items[0].key, own, work = 0
         cdef double sums[2]
         for i in range(n):
             self.time[i] = self.time_rank[items[i].row]
@@ -153,11 +160,9 @@ cdef class PairSums:
             self.slope[i] -= sums[1]
             work += length * (1 + (ordered.shape[1] if second else 0))
             if second:
-                length, bent = min(length, n - top), 0
-                for k in range(top, top + length):
-                    bent += self.bend[k]
+                length = min(length, n - top)
                 add_scaled(length, 1, &self.bend[top], &self.diagonal[top])
-                self.diagonal[i] += bent
+                self.diagonal[i] += dot(length, &self.bend[top], &self.ones[0])
                 rmatvec(length, ordered.shape[1], &ordered[top, 0], &self.bend[top], &mixed[i, 0])
             if work > 5e7:
                 work = 0

@@ -76,7 +76,7 @@ class PartialRankEstimator(Estimator):
         check_size(
             f"Partial rank regression visits every pair of the {len(sample):,} rows, so it",
             "Use a subsample, or rank_aft",
-            operations=1000.0 * len(sample) * sample.n_events,
+            operations=100.0 * len(sample) * sample.n_events * (10 + min(design.shape[1], 50)),
         )
         kind = CoordinateAscentProblem if self.coordinate else PartialRankProblem
         # The design's anchor has unit variance.

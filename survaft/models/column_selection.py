@@ -125,9 +125,10 @@ def stability_selection(
     Examples
     --------
     >>> import survaft as sa
-    >>> model = sa.rank_aft("Surv(time, event) ~ .", sa.datasets.load_nki70())
-    >>> sa.stability_selection(model, n_resamples=20, seed=0).frequencies.idxmax()
-    'PRC1'
+    >>> data, truth = sa.datasets.simulate_dai_li(n=200, p=80, seed=0)
+    >>> model = sa.rank_aft("Surv(time, event) ~ .", data)
+    >>> sorted(sa.stability_selection(model, n_resamples=20, seed=0).selected)
+    ['x1', 'x2', 'x3', 'x4', 'x5']
     """
     threshold = check_number("threshold", threshold, 0, 1, closed=True)
     spec = model._spec(as_penalty(penalty), standardize, None, None, screen=Screen.of(screen))

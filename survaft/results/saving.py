@@ -15,6 +15,7 @@ import uuid
 from pathlib import Path
 from typing import IO, Any, Self
 
+import numpy as np
 import pandas as pd
 
 from survaft.data.dataset import Dataset
@@ -111,9 +112,14 @@ def _dump(results: Saveable, file: IO[bytes]) -> None:
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
-        """Stores pandas objects as their values, since its own pickles change between versions."""
+        """Stores arrays and tables as their values: NumPy's and pandas' own pickles change."""
 
         def reducer_override(self, value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return _scalar, (np.asarray(value),)
+            if type(value) is np.ndarray and not value.dtype.names:
+                flat = value.ravel().tolist() if value.dtype.hasobject else value.tobytes()
+                return _array, (flat, value.dtype.str, value.shape)
             if isinstance(value, pd.MultiIndex):
                 levels = [value.get_level_values(k) for k in range(value.nlevels)]
                 return _multi_index, (levels, list(value.names))
@@ -126,6 +132,16 @@ def _dump(results: Saveable, file: IO[bytes]) -> None:
             return super().reducer_override(value)
 
     Pickler(file, protocol=5).dump(results)
+
+
+def _array(flat: bytes | list[Any], dtype: str, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(flat, bytes):
+        return np.frombuffer(flat, dtype).reshape(shape).copy()
+    return np.fromiter(flat, object, len(flat)).reshape(shape)
+
+
+def _scalar(array: np.ndarray) -> Any:
+    return array[()]
 
 
 def _index(values: Any, name: Any) -> pd.Index:

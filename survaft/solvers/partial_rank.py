@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -96,7 +97,9 @@ class PartialRankProblem:
             if settled and not len(waiting):
                 return self._solution(coef, penalty.value(coef), True, n_iter)
             # Only the strongest enter at once: the others' scores change when these have moved.
-            room = 1 + int(chosen.sum()) // 4 if not penalty.is_convex else len(coef)
+            room = (
+                1 + int(chosen.sum()) // 4 if not penalty.is_convex else 10 + int(chosen.sum()) // 2
+            )
             chosen[waiting[np.argsort(-levels[waiting], kind="stable")[:room]]] = True
             columns = np.flatnonzero(tangent.whole_groups(chosen) & movable)
             dual, settled, count = self._newton(penalty, coef, columns, tol)
@@ -118,9 +121,7 @@ class PartialRankProblem:
         objective = loss + penalty.value(part)
         for count in range(1, MAX_STEPS + 1):
             checkpoint()
-            tangent = penalty.tangent(part)
-            model = CoordinateDescent(self._hessian_root(scores, block, penalty.bend(part)))
-            move = model.solve(tangent.kernel(), -dual @ block, part, 1e-3 * tol, checkpoint) - part
+            move = self._direction(penalty, part, block, scores, dual @ block, tol)
             change = block @ move
             reach = float(change.std())
             if reach <= tol:
@@ -136,6 +137,34 @@ class PartialRankProblem:
             coef[columns], dual, objective = part, trial_dual, reached
         return dual, False, MAX_STEPS
 
+    def _direction(
+        self,
+        penalty: PenaltyAt,
+        coef: Floats,
+        block: Floats,
+        scores: Floats,
+        score: Floats,
+        tol: float,
+    ) -> Floats:
+        """A Newton step on the columns that can move.
+
+        Near a maximum their Hessian is positive definite. With the others too it need not be, and
+        mending it would spoil the step.
+        """
+        tangent, move = penalty.tangent(coef), np.zeros(len(coef))
+        free = np.flatnonzero(
+            tangent.whole_groups(coef != 0) | (tangent.kernel().levels(score) > 1)
+        )
+        if len(free):
+            root = self._hessian_root(
+                scores, np.take(block, free, axis=1), penalty.bend(coef)[free]
+            )
+            target = CoordinateDescent(root).solve(
+                tangent.restrict(free).kernel(), -score[free], coef[free], 1e-3 * tol, checkpoint
+            )
+            move[free] = target - coef[free]
+        return move
+
     def _hessian_root(self, scores: Floats, block: Floats, bend: Floats) -> Floats:
         """C with CC' near the Hessian, whose negative eigenvalues are turned round."""
         n, k = block.shape
@@ -148,6 +177,8 @@ class PartialRankProblem:
             hessian += 2 * _BARRIER * stiffness
         if k <= n:
             hessian[np.diag_indices(k)] += bend
+            with suppress(np.linalg.LinAlgError):
+                return np.asarray(np.linalg.cholesky(hessian), dtype=float)
         values, vectors = np.linalg.eigh(hessian)
         root = vectors * np.sqrt(np.abs(values) + 1e-7 * np.abs(values).max() + 1e-12)
         return np.ascontiguousarray(root if k <= n else block.T @ root)

@@ -87,9 +87,9 @@ def test_with_no_censoring_the_losses_are_those_of_statsmodels():
         ("tukey", sm.robust.norms.TukeyBiweight()),
     ]:
         ours = fit(loss=loss)
-        theirs = sm.RLM(y, design, norm).fit(
-            scale_est=lambda *_, d=ours.scale: d, conv="coefs", tol=1e-12, maxiter=500
-        )
+        rlm = sm.RLM(y, design, norm)
+        rlm._estimate_scale = lambda *_, d=ours.scale: d  # 0.14 has no option for a fixed scale
+        theirs = rlm.fit(conv="coefs", tol=1e-12, maxiter=500)
         assert_allclose(ours.params, theirs.params, atol=1e-6)
         assert_allclose(ours.robustness_weights, theirs.weights, atol=1e-5)
         assert_allclose(fit(loss=norm).params, ours.params, atol=1e-6)
@@ -146,7 +146,7 @@ def test_cycles_are_told_apart_from_failure():
     for _ in range(cycle.cycle_length):
         fitted = design @ visited[-1]
         source, atoms, share = twins.augmented(cycle.model.endog - fitted, cycle.model.event)
-        visited.append(np.linalg.lstsq(design, fitted + 60 * np.bincount(source, share * atoms))[0])
+        visited.append(np.linalg.pinv(design) @ (fitted + 60 * np.bincount(source, share * atoms)))
     assert_allclose(visited[-1], visited[0], atol=0.02 * cycle.cycle_width.max())
     assert_allclose(np.ptp(visited, axis=0), cycle.cycle_width, atol=0.02 * cycle.cycle_width.max())
     assert "cycle, period" in str(cycle.summary())
