@@ -112,11 +112,11 @@ def rank(n_sets: int = 1000, *rows: int) -> None:
     table(fits, dict([designs[row - 1] for row in rows] or designs), n_sets)
 
 
-def buckley_james(n_sets: int = 400) -> None:
+def buckley_james(n_sets: int = 300) -> None:
     def fitter(loss: str, cov_type: str) -> Callable[..., Any]:
         return lambda *data: sa.BuckleyJames(*data, loss=loss).fit(cov_type, n_resamples=60, seed=0)
 
-    for cov_type, times in [("sandwich", 2.5), ("perturbation", 1)]:
+    for cov_type, times in [("sandwich", 10 / 3), ("perturbation", 1)]:
         losses = ("squared", "absolute", "huber", "tukey")
         fits = {f"{loss}, {cov_type}": fitter(loss, cov_type) for loss in losses}
         table(fits, {Design(): (92, 97)}, round(times * n_sets))

@@ -53,7 +53,7 @@ def one_set(table: int, censored: float, rho: float, seed: int) -> Any:
 if __name__ == "__main__":
     print_row("Table, censoring, correlation", *METHODS, header=True)
     for design, published in PAPER.items():
-        found = over_seeds(partial(one_set, *design), int([*sys.argv, 100][1])).mean(axis=0)
+        found = over_seeds(partial(one_set, *design), int([*sys.argv, 30][1])).mean(axis=0)
         cells = [
             ", ".join(f"{a:.0f} ({b:.0f})" for a, b in zip(ours, theirs, strict=True))
             for ours, theirs in zip(found, published, strict=True)

@@ -26,6 +26,14 @@ def checkpoint() -> None:
         raise InterruptedError("The parallel run was abandoned.")
 
 
+def row_blocks(n_rows: int, cost: float) -> Iterator[slice]:
+    """Brief stretches of rows, at ``cost`` cells a row, between which Ctrl-C gets through."""
+    step = max(int(4e6 / max(cost, 1)), 64)
+    for start in range(0, n_rows, step):
+        checkpoint()
+        yield slice(start, start + step)
+
+
 @cache
 def _blas_controller() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)

@@ -19,15 +19,14 @@ def moments(const double[:, ::1] matrix, const double[::1] weights):
 
 
 def scaled_transpose(
-    const double[:, ::1] matrix, const double[::1] centre, const double[::1] factor
+    const double[:, ::1] matrix, const double[::1] centre, const double[::1] factor,
+    double[:, :] out,
 ):
-    """((matrix - centre) factor)', written in tiles that stay in the cache."""
+    """out = ((matrix - centre) factor)', written in tiles that stay in the cache."""
     cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], i, j, top, _tile
-    cdef double[:, ::1] out = np.empty((p, n))
     with nogil:
         for _tile in range((n + 31) // 32):
             top = 32 * _tile
             for j in range(p):
                 for i in range(top, min(top + 32, n)):
                     out[j, i] = (matrix[i, j] - centre[j]) * factor[j]
-    return np.asarray(out)

@@ -69,9 +69,12 @@ cdef class Lagrangian:
                 self.step = step * ratio
                 self.anchor = ratio * ratio / (self.n * self.step)
                 gap = self.objective - self.bound
+                self.poll()
                 taken = self.minimize_round()
+                self.poll()
                 self.offer(&self.coef[0])
                 self.raise_bound()
+                self.poll()
                 if self.penalty.polyhedral and self.within(max(tol, 1e-5), floor):
                     self.offer_vertex()
                 stalls = 0 if self.objective - self.bound < gap else stalls + 1
@@ -197,7 +200,7 @@ cdef class Lagrangian:
         return total
 
     cdef int poll(self) except -1 nogil:
-        self.newton.work += self.n * (self.k + 500.0)
+        self.newton.work += self.n * (self.k + 300.0)
         if self.newton.work > WORK_BETWEEN_CHECKS:
             self.newton.work = 0
             with gil:

@@ -58,7 +58,6 @@ cdef double FAR = 28
 cdef double LIMIT = 300
 
 
-
 cdef class PairSums:
     """``time_rank`` numbers the distinct times from 0. An instance serves one thread."""
 

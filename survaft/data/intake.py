@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, listing
+from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.columns import (
     array_frame,
@@ -120,10 +121,13 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
     if exog.ndim != 2 or not exog.size or not time.shape == event.shape == exog.shape[:1]:
         return None
     check_design_size(*exog.shape)
-    matrix, times, events = np.array(exog, dtype=float, order="C"), time.astype(float), event == 1
-    valid = 0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()
-    if not (valid and np.isfinite(matrix).all()):
+    matrix, times, events = np.empty(exog.shape), time.astype(float), event == 1
+    if not (0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()):
         return None
+    for rows in row_blocks(*exog.shape):
+        matrix[rows] = exog[rows]
+        if not np.isfinite(matrix[rows]).all():
+            return None
     n, p = matrix.shape
     design = Design.of_numbers([f"x{j + 1}" for j in range(p)])
     schema = Schema(design, None, Formula.response_name, None, None, None, False, {})

@@ -37,7 +37,7 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Bo
     if sample.strata is not None:
         design -= _means(design, strata, np.ones(len(sample)))[strata]
     try:
-        cholesky_of_independent(design.T @ design / len(design))
+        cholesky_of_independent(weighted_gram(design, np.full(len(design), 1 / len(design))))
     except DependentColumnError as error:
         partners = listing(names[j] for j in np.flatnonzero(error.partners))
         fault = f"collinear with {partners}" if partners else "constant"

@@ -71,7 +71,7 @@ def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     cross = np.hstack(
         [design.T @ (a[:, None] * nearby(w[:, None] * design[:, at])) for at in _blocks(design)]
     )
-    return weighted_gram(design, a * near_risk + w * near_events) - cross - cross.T
+    return weighted_gram(design, np.maximum(a * near_risk + w * near_events, 0)) - cross - cross.T
 
 
 def _influence(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:

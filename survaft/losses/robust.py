@@ -103,7 +103,7 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Absolute(Loss):
-    """|x|, which gives median regression.
+    """abs(x), which gives median regression.
 
     Examples
     --------
@@ -130,7 +130,7 @@ class Absolute(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """x^2 / 2 up to |x| = ``c``, and linear beyond. The default is 95% efficient at the normal.
+    """x^2 / 2 up to abs(x) = ``c``, and linear beyond. The default is 95% efficient at the normal.
 
     Examples
     --------
@@ -161,7 +161,7 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class Tukey(Loss):
-    """Tukey's biweight, flat beyond |x| = ``c``. The default is 95% efficient at the normal.
+    """Tukey's biweight, flat beyond abs(x) = ``c``. The default is 95% efficient at the normal.
 
     It is not convex, so its fit starts from Huber's.
 

@@ -36,7 +36,7 @@ class _AdaptiveLasso(BoundPenalty):
 
 @dataclass(frozen=True, repr=False)
 class AdaptiveLasso(Penalty, name="adaptive_lasso"):
-    """The adaptive lasso, alpha sum_j w_j |b_j| / |pilot_j|^gamma.
+    """The adaptive lasso, alpha sum_j w_j abs(b_j) / abs(pilot_j)^gamma.
 
     The pilot is fitted again inside each fold and resample.
 
@@ -140,7 +140,7 @@ class _PilotedNet(Penalty):
 
 @dataclass(frozen=True, repr=False)
 class AdaptiveElasticNet(_PilotedNet, name="adaptive_elastic_net"):
-    """Khan and Shaw's AEnet: an elastic net with weights w_j / |pilot_j|^gamma on the |b_j|.
+    """Khan and Shaw's AEnet: an elastic net with weights w_j / abs(pilot_j)^gamma on the abs(b_j).
 
     The pilot is an elastic net with ``l1_ratio=0.5``, tuned by its own five folds, and learnt again
     inside each fold. Columns that it leaves out stay out.

@@ -16,7 +16,7 @@ from survaft.penalties.terms import Terms
 
 @dataclass(frozen=True)
 class _Tapering(BoundPenalty):
-    """The slope in |b_j| is t = alpha w_j up to ``begin`` t, and falls to 0 at ``end`` t."""
+    """The slope in abs(b_j) is t = alpha w_j up to ``begin`` t, and falls to 0 at ``end`` t."""
 
     begin: float
     end: float
@@ -45,8 +45,9 @@ class _Tapering(BoundPenalty):
 class SCAD(Penalty, name="scad"):
     """Fan and Li's smoothly clipped absolute deviation.
 
-    Its slope in |b_j| is t = alpha w_j up to t, and falls to zero at ``a`` t, so large coefficients
-    are not shrunk. The result is the local minimum reached from the lasso at the same alpha.
+    Its slope in abs(b_j) is t = alpha w_j up to t, and falls to zero at ``a`` t, so large
+    coefficients are not shrunk. The result is the local minimum reached from the lasso at the same
+    alpha.
 
     Parameters
     ----------
@@ -76,8 +77,8 @@ class SCAD(Penalty, name="scad"):
 class MCP(Penalty, name="mcp"):
     """Zhang's minimax concave penalty.
 
-    Its slope in |b_j| falls from t = alpha w_j at zero to nothing at ``gamma`` t. The result is the
-    local minimum reached from the lasso at the same alpha.
+    Its slope in abs(b_j) falls from t = alpha w_j at zero to nothing at ``gamma`` t. The result is
+    the local minimum reached from the lasso at the same alpha.
 
     Parameters
     ----------

@@ -58,7 +58,7 @@ class GroupLasso(Penalty):
 
 @dataclass(frozen=True, repr=False)
 class SparseGroupLasso(Penalty):
-    """alpha (l1_ratio sum_j w_j |b_j| + (1 - l1_ratio) sum_g v_g ||b_g||).
+    """alpha (l1_ratio sum_j w_j abs(b_j) + (1 - l1_ratio) sum_g v_g ||b_g||).
 
     It selects groups, and columns within them. This is penAFT's ``penalty="SG"``.
 

@@ -14,7 +14,7 @@ from survaft.penalties.terms import Terms
 
 @dataclass(frozen=True, repr=False)
 class Lasso(Penalty, name="lasso"):
-    """The lasso, alpha sum_j w_j |b_j|.
+    """The lasso, alpha sum_j w_j abs(b_j).
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ class Ridge(Penalty, name="ridge"):
 
 @dataclass(frozen=True, repr=False)
 class ElasticNet(Penalty, name="elastic_net"):
-    """The elastic net, alpha (l1_ratio sum_j w_j |b_j| + (1 - l1_ratio) / 2 sum_j b_j^2).
+    """The elastic net, alpha (l1_ratio sum_j w_j abs(b_j) + (1 - l1_ratio) / 2 sum_j b_j^2).
 
     ``alpha`` and ``l1_ratio`` are the ``lambda`` and ``alpha`` of penAFT and glmnet.
 

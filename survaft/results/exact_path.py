@@ -28,7 +28,7 @@ class ExactPathResults(BasePath):
     Attributes
     ----------
     l1_norms : ndarray
-        At each knot, sum_j w_j |b_j| in the units that the penalty sees. It increases.
+        At each knot, sum_j w_j abs(b_j) in the units that the penalty sees. It increases.
     complete : bool
         False if the path stopped at ``max_knots``.
 

@@ -99,7 +99,7 @@ class FitResults(Validation, WaldTests, Saveable):
 
     @property
     def penalty_weights(self) -> pd.Series:
-        """The weight on each |b_j| at alpha = 1, with any that a pilot fit supplied."""
+        """The weight on each abs(b_j) at alpha = 1, with any that a pilot fit supplied."""
         weights = self._estimate.penalty_weights
         names = self.model.data.schema.design.columns.names
         return pd.Series(0.0 if weights is None else weights, index=names, copy=True)

@@ -13,7 +13,7 @@ from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
-from survaft.solvers.working_set import grow
+from survaft.solvers.working_set import gather, grow
 
 MAX_STEPS = 3000
 """Newton steps allowed on one working set."""
@@ -85,10 +85,9 @@ class NewtonProblem:
             objective = linear = self._origin.loss
             if len(columns):
                 part = coef[columns]
-                block = self.design if len(columns) == len(coef) else self.design[:, columns]
                 solver = Lagrangian(
                     self.loss.kernel,
-                    np.ascontiguousarray(block),
+                    gather(self.design, columns),
                     self.response,
                     terms.restrict(columns).kernel(),
                     part,

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
@@ -18,7 +17,7 @@ from survaft.selection.screening import Screen
 from survaft.solvers.base import Estimator, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import column_moments, scale_columns
+from survaft.solvers.scaling import column_moments, scale_columns, weighted_gram
 
 MAX_TANGENTS = 2000
 
@@ -75,15 +74,18 @@ class PathSolver:
         if len(ridged) <= len(design):
             return design
         root = np.sqrt(self.terms.l2[ridged])
-        span, triangle = linalg.qr((design[:, ridged] / root).T, mode="economic")
-        size = np.sqrt(np.mean(triangle**2))
-        self._basis = np.zeros((design.shape[1], len(free) + len(design)))
+        wide = design[:, ridged].T / root[:, None]
+        values, vectors = np.linalg.eigh(weighted_gram(wide, np.ones(len(wide))))
+        kept = values > 1e-12 * values[-1]
+        lengths, vectors = np.sqrt(values[kept]), vectors[:, kept]
+        size = np.sqrt(np.mean(lengths**2) / len(design))
+        self._basis = np.zeros((design.shape[1], len(free) + len(lengths)))
         self._basis[free, np.arange(len(free))] = 1
-        self._basis[ridged, len(free) :] = span / root[:, None] / size
-        l2 = np.concatenate([np.zeros(len(free)), np.full(len(design), size**-2)])
+        self._basis[ridged, len(free) :] = wide @ (vectors / lengths / size) / root[:, None]
+        l2 = np.concatenate([np.zeros(len(free)), np.full(len(lengths), size**-2)])
         self.terms = self._as_given = Terms(np.zeros_like(l2), l2)
         self._unit = np.ones(len(l2))
-        return np.column_stack([design[:, free], triangle.T / size])
+        return np.column_stack([design[:, free], vectors * lengths / size])
 
     @cached_property
     def _null(self) -> Solution:

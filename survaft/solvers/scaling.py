@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from survaft._kernels.columns import moments, scaled_transpose
+from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats
 
 
@@ -29,10 +30,13 @@ def scale_columns(
 ) -> Floats:
     """(exog - centre) / scale, with zeros where the scale is 0. ``by_column`` sets the layout."""
     factor = np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0)
-    if by_column:
-        return scaled_transpose(np.ascontiguousarray(exog), centre, factor).T
-    scaled = np.subtract(exog, centre, order="C")
-    scaled *= factor
+    exog, scaled = np.ascontiguousarray(exog), np.empty(exog.shape, order="F" if by_column else "C")
+    for rows in row_blocks(*exog.shape):
+        if by_column:
+            scaled_transpose(exog[rows], centre, factor, scaled.T[:, rows])
+        else:
+            np.subtract(exog[rows], centre, out=scaled[rows])
+            scaled[rows] *= factor
     return scaled
 
 
@@ -73,18 +77,20 @@ class Whitening:
             self.matrix = np.diag(unit / deviation)
             return
         inverse = linalg.lapack.dtrtri(factor)[0]
-        self.design = linalg.blas.dtrmm(1.0, inverse, centred.T, trans_a=1, overwrite_b=1).T
+        for rows in row_blocks(len(centred), len(factor) * (1 + len(factor) / 100)):
+            centred[rows] = centred[rows] @ inverse
+        self.design = centred
         self._inverse, self.matrix = factor * deviation, inverse / deviation[:, None]
 
     def to_internal(self, coef: Floats) -> Floats:
         return self._inverse @ coef
 
 
-def weighted_gram(matrix: Floats, weights: Floats, other: Floats | None = None) -> Floats:
-    """matrix' diag(weights) other, in blocks of rows so that no large copy is made."""
-    other = matrix if other is None else other
-    total = np.zeros((matrix.shape[1], other.shape[1]))
-    for start in range(0, len(matrix), 16384):
-        rows = slice(start, start + 16384)
-        total += (matrix[rows].T * weights[rows]) @ other[rows]
+def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
+    """matrix' diag(weights) matrix, for weights of at least zero, with no large copy."""
+    n, p = matrix.shape
+    total = np.zeros((p, p))
+    for rows in row_blocks(n, p * (1 + p / 200)):
+        block = matrix[rows] * np.sqrt(weights[rows])[:, None]
+        total += block.T @ block
     return total

@@ -13,7 +13,8 @@ from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
-from survaft.solvers.working_set import grow, times_sparse
+from survaft.solvers.scaling import weighted_gram
+from survaft.solvers.working_set import gather, grow, times_sparse
 
 MAX_STEPS = 200
 _ALL_COLUMNS = 64
@@ -41,12 +42,13 @@ class Curvature:
     def of(cls, block: Floats, weights: Floats) -> Curvature:
         total = max(float(weights.sum()), 1e-300)
         mean = weights @ block / total
-        columns = np.subtract(block.T, mean[:, None], order="C")
-        columns *= np.sqrt(weights)
-        if len(block) > 2 * len(columns) > 0:  # a square root of X'HX has fewer rows than X
-            gram = columns @ columns.T
+        centred = block - mean
+        if len(block) > 2 * len(mean) > 0:  # a square root of X'HX has fewer rows than X
+            gram = weighted_gram(centred, weights)
             gram.flat[:: len(gram) + 1] += 1e-12 * gram.diagonal().max() + 1e-300
             columns = np.asarray(np.linalg.cholesky(gram), dtype=float)
+        else:
+            columns = np.multiply(centred.T, np.sqrt(weights), order="C")
         return cls(total, mean, CoordinateDescent(columns))
 
 
@@ -108,7 +110,7 @@ class SmoothProblem:
             columns = np.flatnonzero(chosen & allowed)
             if len(columns):
                 part = self._newton(
-                    self.design[:, columns],
+                    gather(self.design, columns),
                     columns.tobytes(),
                     terms.restrict(columns).kernel(),
                     coef[columns],

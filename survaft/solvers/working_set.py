@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from survaft._typing import Bools, Floats
+from survaft._runtime import row_blocks
+from survaft._typing import Bools, Floats, Ints
 from survaft.penalties.terms import Terms
 
 NEARLY_ACTIVE = 0.9
@@ -30,3 +31,13 @@ def times_sparse(design: Floats, coef: Floats) -> Floats:
         return design @ coef
     used = np.flatnonzero(coef)
     return design[:, used] @ coef[used] if 4 * len(used) < len(coef) else design @ coef
+
+
+def gather(design: Floats, columns: Ints) -> Floats:
+    """These columns, laid out by rows."""
+    if len(columns) == design.shape[1] and design.flags.c_contiguous:
+        return design
+    block = np.empty((len(design), len(columns)))
+    for rows in row_blocks(len(design), 32 * len(columns)):
+        block[rows] = design[rows, columns]
+    return block
