@@ -2,10 +2,11 @@
 
 f(r) = sum_{i event} sum_{j at risk} w_i w_j (r_j - r_i)_+ within strata. It is the Lovasz
 extension of F(S) = (weight at risk in S) (event weight outside S). Its prox keeps the order among
-events and among censored rows, so each level set is some top events with some top censored rows.
+events and among censored rows. With the censored rows minimized out, it is an isotonic regression
+on the events, with piecewise quadratic terms, and pooling adjacent violators solves it in one pass.
 """
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 from libc.stdlib cimport free, malloc
 
 from .prox_loss cimport ProxLoss
@@ -19,6 +20,13 @@ cdef struct Span:
     # above them and the event weight that is not above them.
     Py_ssize_t a0, a1, b0, b1
     double above, remaining
+
+
+cdef struct Pool:
+    # Rows that the prox ties at ``level``, with their weight, that of the events among them, and
+    # their weighted sum.
+    Span span
+    double mass, events, total, level
 
 
 cdef class GehanKernel(ProxLoss):
@@ -36,7 +44,7 @@ cdef class GehanKernel(ProxLoss):
     cdef Entry* by_resid
     cdef Entry* by_point
     cdef Entry* spare
-    cdef Span* stack
+    cdef Pool* pools
 
     def __init__(
         self,
@@ -53,9 +61,8 @@ cdef class GehanKernel(ProxLoss):
         self.sorted_weight = np.empty(self.n)
         self.event_weight = np.zeros(self.n_strata)
         self.by_resid = <Entry*> malloc(3 * self.n * sizeof(Entry))
-        # The smaller half of a split is taken first, so the stack holds log2(n) spans.
-        self.stack = <Span*> malloc(128 * sizeof(Span))
-        if self.by_resid == NULL or self.stack == NULL:
+        self.pools = <Pool*> malloc((self.n + 1) * sizeof(Pool))
+        if self.by_resid == NULL or self.pools == NULL:
             raise MemoryError()
         self.by_point = self.by_resid + self.n
         self.spare = self.by_point + self.n
@@ -67,7 +74,7 @@ cdef class GehanKernel(ProxLoss):
 
     def __dealloc__(self):
         free(self.by_resid)
-        free(self.stack)
+        free(self.pools)
 
     cdef void sort(self, Entry* items, const double* values) noexcept nogil:
         cdef Py_ssize_t i, run
@@ -146,96 +153,140 @@ cdef class GehanKernel(ProxLoss):
         return np.asarray(out), unique
 
     cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil:
-        cdef Py_ssize_t s, depth
-        cdef double total = 0, level = 0
-        cdef Span span, top
+        cdef Py_ssize_t s, k, b
+        cdef double total = 0
+        cdef Span whole
+        cdef Span* span
         self.sort(self.by_point, point)
         self.n_tied = 0
         for s in range(self.n_strata):
-            self.stack[0] = self.stratum(s)
-            depth = 1
-            while depth:
-                depth -= 1
-                span = self.stack[depth]
-                if span.a0 == span.a1 or size(&span) == 1:
-                    total += self.settle_apart(&span, step, dual)
-                elif self.split(&span, &top, step, &level):
-                    if size(&top) < size(&span):
-                        self.stack[depth], self.stack[depth + 1] = span, top
-                    else:
-                        self.stack[depth], self.stack[depth + 1] = top, span
-                    depth += 2
+            whole = self.stratum(s)
+            b = whole.b0
+            for k in range(1, self.pool(whole, step) + 1):
+                span = &self.pools[k].span
+                total += self.settle_apart(b, span.b0, span.remaining, step, dual)
+                if size(span) == 1:
+                    total += self.settle_apart(
+                        span.a0, span.a1,
+                        self.event_risk * (span.remaining - self.pools[k].events) - span.above,
+                        step, dual,
+                    )
                 else:
-                    total += self.settle_tied(&span, level, step, dual)
+                    total += self.settle_tied(span, step, dual)
+                b = span.b1
+            self.settle_apart(b, whole.b1, 0, step, dual)
         return total
 
-    cdef inline bint split(self, Span* span, Span* top, double step, double* mean) noexcept nogil:
-        """Move to ``top`` the rows whose prox exceeds the span's ``mean``. False if none does."""
+    cdef inline Py_ssize_t pool(self, Span whole, double step) noexcept nogil:
+        """Fill ``pools`` from position 1 with a stratum's level sets, and return how many.
+
+        A pool at level t holds the censored rows from t + step (event weight below it) to
+        t + step (event weight in and below it). Each event starts at the level of the pool above,
+        and slides to where it balances, taking in and letting go of censored rows on its way.
+        """
         cdef const Entry* items = self.by_point
         cdef const double* weight = &self.sorted_weight[0]
-        cdef double events = 0, censored = 0, total = 0, level, cost, best, risk, left
-        cdef double best_risk = 0, best_left = 0, above = span.above, own = self.event_risk
-        cdef Py_ssize_t a, b, best_a = span.a0, best_b = span.b0
-        for a in range(span.a0, span.a1):
-            events += weight[a]
-            total += weight[a] * items[a].key
-        for b in range(span.b0, span.b1):
-            censored += weight[b]
-            total += weight[b] * items[b].key
-        cost = (own * events + censored) * (span.remaining - events) - above * events
-        level = mean[0] = (total - step * cost) / (events + censored)
+        cdef Pool* last = self.pools
+        cdef Py_ssize_t a, a0, b0, b1 = whole.b0
+        cdef double own = self.event_risk, left = whole.remaining, risk = 0
+        cdef double mass, events, total, above, remaining, level, upper, lower
+        last.level, last.span.b1 = INFINITY, b1
+        for a in range(whole.a0, whole.a1):
+            a0, b0, above, remaining = a, b1, risk, left
+            mass = events = weight[a]
+            total = mass * items[a].key
+            left = max(left - events, 0.0)
+            while b1 < whole.b1 and items[b1].key - step * left > last.level:
+                mass += weight[b1]
+                total += weight[b1] * items[b1].key
+                b1 += 1
+            level = total - step * ((mass + (own - 1) * events) * left - above * events)
+            if level <= mass * last.level:
+                while True:
+                    lower = items[b1].key - step * left if b1 < whole.b1 else -INFINITY
+                    upper = items[b0].key - step * remaining if b0 < b1 else -INFINITY
+                    if not level < mass * max(lower, upper):
+                        break
+                    if lower > upper:
+                        mass += weight[b1]
+                        total += weight[b1] * items[b1].key
+                        b1 += 1
+                    else:
+                        above += weight[b0]
+                        mass -= weight[b0]
+                        total -= weight[b0] * items[b0].key
+                        b0 += 1
+                        if b0 == b1:  # so that rounding does not build up
+                            mass, total = events, events * items[a].key
+                    level = total - step * ((mass + (own - 1) * events) * left - above * events)
+            else:
+                while True:
+                    lower = items[b1 - 1].key - step * left if b0 < b1 else INFINITY
+                    upper = last.level
+                    if b0 > last.span.b1:
+                        upper = items[b0 - 1].key - step * remaining
+                    if not level > mass * min(lower, upper):
+                        break
+                    if lower < upper:
+                        b1 -= 1
+                        mass -= weight[b1]
+                        total -= weight[b1] * items[b1].key
+                    elif b0 > last.span.b1:
+                        b0 -= 1
+                        above -= weight[b0]
+                        mass += weight[b0]
+                        total += weight[b0] * items[b0].key
+                    else:
+                        a0, b0 = last.span.a0, last.span.b0
+                        above, remaining = last.span.above, last.span.remaining
+                        mass += last.mass
+                        events += last.events
+                        total += last.total
+                        last -= 1
+                    level = total - step * ((mass + (own - 1) * events) * left - above * events)
+            last += 1
+            last.span.a0, last.span.a1, last.span.b0, last.span.b1 = a0, a + 1, b0, b1
+            last.span.above, last.span.remaining = above, remaining
+            last.mass, last.events, last.total, last.level = mass, events, total, level / mass
+            risk = above + mass + (own - 1) * events
+        return last - self.pools
 
-        # cost = step (F(a, b) - F(a0, b0)) - sum w (v - level), along the best b for each a.
-        best = -2e-16 * (events + censored) * fabs(level)
-        a, b, cost, risk, left = span.a0, span.b0, 0, above, span.remaining
-        while True:
-            total = level + step * left
-            while b < span.b1 and items[b].key > total:
-                cost += weight[b] * (total - items[b].key)
-                risk += weight[b]
-                b += 1
-            if cost < best and (a < span.a1 or b < span.b1):
-                best, best_a, best_b, best_risk, best_left = cost, a, b, risk, left
-            if a == span.a1:
-                break
-            left -= weight[a]
-            cost += weight[a] * (level - items[a].key + step * (own * left - risk))
-            risk += own * weight[a]
-            a += 1
-        if best_a == span.a0 and best_b == span.b0:
-            return False
-        top[0] = Span(span.a0, best_a, span.b0, best_b, above, span.remaining)
-        span.a0, span.b0, span.above, span.remaining = best_a, best_b, best_risk, best_left
-        return True
-
-    cdef inline double settle_apart(self, Span* span, double step, double* dual) noexcept nogil:
-        """Finish one event, or censored rows with no event among them."""
+    cdef inline double settle_apart(
+        self, Py_ssize_t first, Py_ssize_t last, double slope, double step, double* dual
+    ) noexcept nogil:
+        """Finish rows that are tied to no other, on which the loss has this slope."""
         cdef const Entry* items = self.by_point
-        cdef Py_ssize_t i, first = span.b0, last = span.b1
-        cdef double slope = span.remaining, total = 0
-        if span.a0 < span.a1:
-            first, last = span.a0, span.a1
-            slope = self.event_risk * (slope - self.sorted_weight[first]) - span.above
+        cdef Py_ssize_t i
+        cdef double total = 0
         for i in range(first, last):
             dual[items[i].row] = self.sorted_weight[i] * slope
             total += self.sorted_weight[i] * slope * (items[i].key - step * slope / 2)
         return total
 
-    cdef inline double settle_tied(
-        self, Span* span, double level, double step, double* dual
-    ) noexcept nogil:
-        """Finish rows that share one value."""
+    cdef inline double settle_tied(self, Span* span, double step, double* dual) noexcept nogil:
+        """Finish rows that share one value. It is summed afresh, as the duals magnify its error."""
         cdef const Entry* items = self.by_point
+        cdef const double* weight = &self.sorted_weight[0]
         cdef Py_ssize_t i, k, n_events = span.a1 - span.a0
-        cdef double slope, total = 0, mass = 0
+        cdef double slope, level, total = 0, mass = 0, events = 0, censored = 0
+        cdef double origin = items[span.a0].key
+        for i in range(span.a0, span.a1):
+            events += weight[i]
+            total += weight[i] * (items[i].key - origin)
+        for i in range(span.b0, span.b1):
+            censored += weight[i]
+            total += weight[i] * (items[i].key - origin)
+        slope = (self.event_risk * events + censored) * (span.remaining - events)
+        level = (total - step * (slope - span.above * events)) / (events + censored)
+        total = 0
         for k in range(size(span)):
             i = span.a0 + k if k < n_events else span.b0 + k - n_events
-            slope = (items[i].key - level) / step
-            dual[items[i].row] = self.sorted_weight[i] * slope
-            total += self.sorted_weight[i] * slope * (level + step * slope / 2)
-            mass += self.sorted_weight[i]
+            slope = (items[i].key - origin - level) / step
+            dual[items[i].row] = weight[i] * slope
+            total += weight[i] * slope * (origin + level + step * slope / 2)
+            mass += weight[i]
             self.tied_row[self.n_tied] = items[i].row
-            self.tied_share[self.n_tied] = self.sorted_weight[i] / mass
+            self.tied_share[self.n_tied] = weight[i] / mass
             self.n_tied += 1
         return total
 
