@@ -30,13 +30,19 @@ glmnet_path <- function(time, event, x, weights, alphas, l1_ratio, optima) {
   list(seconds = seconds, excess = max(objective / optima - 1))
 }
 
+cox_cv <- function(time, event, x, nlambda) {
+  glmnet::cv.glmnet(x, survival::Surv(time, event), family = "cox", nfolds = 5, nlambda = nlambda,
+                    lambda.min.ratio = 0.1)
+}
+
+glmnet_cox <- function(time, event, x, nlambda, seed) {
+  set.seed(seed)
+  list(coef = as.vector(coef(suppressWarnings(cox_cv(time, event, x, nlambda)), s = "lambda.min")))
+}
+
 glmnet_cox_cv <- function(time, event, x) {
   loadNamespace("glmnet")
-  response <- survival::Surv(time, event)
-  run <- function() {
-    glmnet::cv.glmnet(x, response, family = "cox", nfolds = 5, nlambda = 50, lambda.min.ratio = 0.1)
-  }
-  list(seconds = median(replicate(3, system.time(run())[["elapsed"]])))
+  list(seconds = median(replicate(3, system.time(cox_cv(time, event, x, 50))[["elapsed"]])))
 }
 
 wilms <- function(...) {

@@ -2,6 +2,7 @@
 
 from survaft.datasets.shipped import load_nki70, load_pbc
 from survaft.datasets.simulated import (
+    simulate_cai,
     simulate_dai_li,
     simulate_khan_shaw,
     simulate_li,
@@ -11,6 +12,7 @@ from survaft.datasets.simulated import (
 __all__ = [
     "load_nki70",
     "load_pbc",
+    "simulate_cai",
     "simulate_dai_li",
     "simulate_khan_shaw",
     "simulate_li",

@@ -33,16 +33,19 @@ def _observe(
     return frame, pd.Series(coef, index=names)
 
 
-def _censor(
-    survival: Floats, draw: Callable[[float], Floats], rate: float, limits: tuple[float, float]
-) -> Floats:
+def _censor(survival: Floats, draw: Callable[[float], Floats], rate: float) -> Floats:
     """Censoring times ``draw(level)``, with the level that censors this share of the rows."""
     check_number("censored", rate, 0, 1)
-    low, high = limits
+    low, high = -300.0, 300.0
     for _ in range(60):
         middle = (low + high) / 2
         low, high = (middle, high) if np.mean(draw(middle) < survival) > rate else (low, middle)
     return draw(high)
+
+
+def _censor_uniformly(rng: np.random.Generator, survival: Floats, rate: float) -> Floats:
+    uniform = 1 - rng.random(len(survival))
+    return _censor(survival, lambda log_top: np.exp(log_top) * uniform, rate)
 
 
 def simulate_suder_molstad(
@@ -87,6 +90,36 @@ def simulate_suder_molstad(
         coef[rng.choice(p, 10, replace=False)] = 1
     survival = np.exp(exog @ coef + getattr(rng, errors)(0, check_number("scale", scale, 0), n))
     return _observe(exog, coef, survival, rng.exponential(np.quantile(survival, 0.6), n))
+
+
+def simulate_cai(
+    n: int = 100, *, rho: float = 0.0, weak: bool = False, censored: float = 0.4, seed: Any = None
+) -> tuple[pd.DataFrame, pd.Series]:
+    """The designs of Cai, Huang and Tian (2009), section 6.
+
+    Survival times are exponential, and censoring times uniform from 0.
+
+    Parameters
+    ----------
+    n : int
+    rho : float
+        The nine normal columns have correlation rho^|j - k|.
+    weak : bool
+        If true, x1, x2 and x6 have coefficient 0.35, and otherwise 0.7.
+    censored : float
+    seed : int or Generator, optional
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.datasets.simulate_cai(seed=0)[1].head(3).tolist()
+    [0.7, 0.7, 0.0]
+    """
+    rng = np.random.default_rng(seed)
+    exog, coef = _autoregressive(rng, n, 9, rho), np.zeros(9)
+    coef[[0, 1, 5]] = 0.35 if weak else 0.7
+    survival = rng.exponential(np.exp(exog @ coef))
+    return _observe(exog, coef, survival, _censor_uniformly(rng, survival, censored))
 
 
 def simulate_li(
@@ -135,7 +168,7 @@ def simulate_li(
         noise *= np.where(rng.random(n) < 0.1, 15, 1) / np.sqrt(0.9 + 0.1 * 15**2)
     survival = np.exp(1 + exog @ coef + np.sqrt(coef @ coef / check_number("snr", snr, 0)) * noise)
     uniform = rng.random(n)
-    censoring = _censor(survival, lambda top: np.exp(top * uniform), censored, (-300, 300))
+    censoring = _censor(survival, lambda top: np.exp(top * uniform), censored)
     return _observe(exog, coef, survival, censoring)
 
 
@@ -180,7 +213,7 @@ def simulate_khan_shaw(
     if errors != "normal":
         noise = (np.euler_gamma - rng.gumbel(size=n)) * np.sqrt(6) / np.pi
     survival, normal = np.exp(1 + exog @ coef + noise), np.sqrt(2) * rng.standard_normal(n)
-    censoring = _censor(survival, lambda mean: np.exp(mean + normal), censored, (-300, 300))
+    censoring = _censor(survival, lambda mean: np.exp(mean + normal), censored)
     return _observe(exog, coef, survival, censoring)
 
 
@@ -227,6 +260,5 @@ def simulate_dai_li(
     check_choice("errors", errors, times)
     exog, coef = _autoregressive(rng, n, check_count("p", p, 5), rho), np.zeros(p)
     coef[:5] = np.array([2.1, 1.8, 1.9, 2.2, 2.7]) / (2 if weak else 1)
-    survival, uniform = times[errors](exog @ coef), 1 - rng.random(n)
-    censoring = _censor(survival, lambda log_top: np.exp(log_top) * uniform, censored, (-300, 300))
-    return _observe(exog, coef, survival, censoring)
+    survival = times[errors](exog @ coef)
+    return _observe(exog, coef, survival, _censor_uniformly(rng, survival, censored))
