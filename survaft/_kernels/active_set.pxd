@@ -7,5 +7,5 @@ cdef class ActiveSetQP:
         self, int k, const double* hessian, const double* gradient, const double* l1,
         const double* coef, double* step,
     ) noexcept nogil
-    cdef bint add(self, int k, const double* hessian, int column) noexcept nogil
+    cdef bint add(self, int k, const double* hessian, Py_ssize_t column) noexcept nogil
     cdef void drop(self, int position) noexcept nogil

@@ -3,7 +3,7 @@
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memmove
 
-from .blas cimport cholesky, dot, solve_factored, solve_lower
+from .blas cimport cholesky, dot, solve_factored, solve_lower, symmetric_matvec
 
 import numpy as np
 
@@ -21,7 +21,7 @@ cdef class ActiveSetQP:
         self, int k, const double* hessian, const double* gradient, const double* l1,
         const double* coef, double* step,
     ) noexcept nogil:
-        """Write the step. H is k by k and full. False if it is not positive definite."""
+        """Write the step. H is a k by k upper triangle. False if it is not positive definite."""
         cdef double* factor = &self.factor[0]
         cdef double* rhs = &self.rhs[0]
         cdef double* move = &self.move[0]
@@ -39,7 +39,7 @@ cdef class ActiveSetQP:
                 rhs[self.size] = -gradient[j] - l1[j] * sign[j]
                 self.size += 1
         for i in range(self.size):
-            for j in range(i + 1):
+            for j in range(i, self.size):
                 factor[i * stride + j] = hessian[active[i] * <Py_ssize_t> k + active[j]]
         if not cholesky(self.size, factor, stride):
             return False
@@ -63,10 +63,13 @@ cdef class ActiveSetQP:
                 self.drop(blocking)
                 continue
 
+            if self.size == k:
+                break
             worst, entering = 0, -1
+            symmetric_matvec(k, hessian, step, move)
             for j in range(k):
                 if sign[j] == 0:
-                    slope = gradient[j] + dot(k, hessian + j * k, step)
+                    slope = gradient[j] + move[j]
                     excess = fabs(slope) - l1[j] * (1 + 1e-13)
                     if excess > fabs(worst):
                         worst, entering = copysign(excess, -slope), j
@@ -76,36 +79,40 @@ cdef class ActiveSetQP:
             rhs[self.size - 1] = worst
         return True
 
-    cdef bint add(self, int k, const double* hessian, int column) noexcept nogil:
-        cdef double* row = &self.factor[<Py_ssize_t> self.size * self.capacity]
-        cdef const double* source = hessian + <Py_ssize_t> column * k
-        cdef int i
+    cdef bint add(self, int k, const double* hessian, Py_ssize_t column) noexcept nogil:
+        cdef double* entries = &self.move[0]
+        cdef Py_ssize_t i, first, second
         for i in range(self.size):
-            row[i] = source[self.active[i]]
-        solve_lower(self.size, &self.factor[0], self.capacity, row)
-        cdef double pivot = source[column] - dot(self.size, row, row)
+            first, second = min(self.active[i], column), max(self.active[i], column)
+            entries[i] = hessian[first * k + second]
+        solve_lower(self.size, &self.factor[0], self.capacity, entries)
+        cdef double pivot = hessian[column * (k + 1)] - dot(self.size, entries, entries)
         if pivot <= 0:
             return False
-        row[self.size] = sqrt(pivot)
+        entries[self.size] = sqrt(pivot)
+        for i in range(self.size + 1):
+            self.factor[i * self.capacity + self.size] = entries[i]
         self.active[self.size] = column
         self.size += 1
         return True
 
     cdef void drop(self, int position) noexcept nogil:
-        # Removing a row leaves one entry above the diagonal in each later row. Rotations of
-        # neighbouring columns clear them.
-        cdef double* factor = &self.factor[0]
+        # Removing a column leaves one entry below the diagonal in each later column. Rotations of
+        # neighbouring rows clear them.
+        cdef double* row
+        cdef double* below
         cdef Py_ssize_t i, j, stride = self.capacity
         cdef double a, b, norm, cosine, sine
         self.size -= 1
+        for i in range(self.size + 1):
+            j = max(i - 1, position)
+            row = &self.factor[i * stride + j]
+            memmove(row, row + 1, (self.size - j) * sizeof(double))
         for i in range(position, self.size):
             self.active[i], self.rhs[i] = self.active[i + 1], self.rhs[i + 1]
-            memmove(factor + i * stride, factor + (i + 1) * stride, (i + 2) * sizeof(double))
-        for j in range(position, self.size):
-            a, b = factor[j * stride + j], factor[j * stride + j + 1]
-            norm = sqrt(a * a + b * b)
-            cosine, sine = a / norm, b / norm
-            for i in range(j, self.size):
-                a, b = factor[i * stride + j], factor[i * stride + j + 1]
-                factor[i * stride + j] = cosine * a + sine * b
-                factor[i * stride + j + 1] = cosine * b - sine * a
+            row, below = &self.factor[i * stride], &self.factor[(i + 1) * stride]
+            norm = sqrt(row[i] * row[i] + below[i] * below[i])
+            cosine, sine = row[i] / norm, below[i] / norm
+            for j in range(i, self.size):
+                a, b = row[j], below[j]
+                row[j], below[j] = cosine * a + sine * b, cosine * b - sine * a

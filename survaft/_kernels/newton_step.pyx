@@ -56,8 +56,6 @@ cdef class NewtonStep:
         cdef double* gram = &self.gram[0]
         self.fill_gram(scale, NULL)
         for i in range(size):
-            for j in range(i):
-                gram[j * size + i] = gram[i * size + j]
             j = self.chosen[i]
             gram[i * size + i] += damping + self.penalty.l2[j]
             self.gradient[i] = gradient[j] + self.penalty.l2[j] * coef[j]
@@ -97,7 +95,7 @@ cdef class NewtonStep:
             m = k
             for i in range(k):
                 for j in range(k):
-                    self.rows[i * k + j] = self.gram[j * k + i] if j >= i else 0
+                    self.rows[i * k + j] = self.gram[i * k + j] if j >= i else 0
         return self.dual_qp.solve(m, &self.rows[0], gradient, damping, coef, step)
 
     cdef bint close_ties(self, const double* coef, const double* resid, double* out) noexcept nogil:
