@@ -34,6 +34,14 @@ def row_blocks(n_rows: int, cost: float) -> Iterator[slice]:
         yield slice(start, start + step)
 
 
+def column_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Likewise for columns, few enough at a time that their temporary arrays stay small."""
+    step = max(1_000_000 // n_rows, 1)
+    for start in range(0, n_columns, step):
+        checkpoint()
+        yield slice(start, start + step)
+
+
 @cache
 def _blas_controller() -> Any:
     import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)

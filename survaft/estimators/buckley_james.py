@@ -18,7 +18,7 @@ from survaft.selection.criteria import RANK_CRITERIA, Criterion, HeldOut
 from survaft.selection.information import Information, log_loss_criteria
 from survaft.solvers.base import Estimator, Solution
 from survaft.solvers.buckley_james import BuckleyJamesProblem
-from survaft.solvers.scaling import weighted_gram
+from survaft.solvers.scaling import weighted_gram, with_ones
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class BuckleyJamesEstimator(Estimator):
         return self.scale or max(robust_scale(LawMaker(sample)(resid))[0], 1e-12)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        design = np.insert(design, 0, 1, axis=1)
+        design = with_ones(design)
         make_law, scale, w = LawMaker(sample), self.scale_at(sample, resid), sample.shares
 
         def expected_psi(moved: Floats) -> Floats:

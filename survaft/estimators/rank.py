@@ -43,7 +43,7 @@ class RankEstimator(Estimator):
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
         def parts(coef: Floats) -> tuple[Floats, Floats]:
-            return self.sandwich(sample, design, sample.log_time - design @ coef)
+            return self.sandwich(sample, design.copy("F"), sample.log_time - design @ coef)
 
         if self.rho is None:
             tol = PAPER_TOL / 100 if self.admm else tol

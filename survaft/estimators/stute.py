@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.censored_sandwich import reweighting_influence
@@ -17,7 +18,7 @@ from survaft.selection.criteria import RANK_CRITERIA, Criterion
 from survaft.selection.information import Information, log_loss_criteria
 from survaft.solvers.base import Estimator, Problem
 from survaft.solvers.plain import fit_plain
-from survaft.solvers.scaling import weighted_gram
+from survaft.solvers.scaling import weighted_gram, with_ones
 from survaft.solvers.smooth import SmoothProblem
 
 
@@ -59,23 +60,27 @@ class StuteEstimator(Estimator):
         if loss.hinge is None and not loss.weights.all():  # rows of no weight cost time only
             rows = np.flatnonzero(loss.weights)
             loss = Squares(loss.target[rows], loss.weights[rows])
-            design = np.take(design.T, rows, axis=1).T
+            design = design.T.take(rows, axis=1).T if design.flags.f_contiguous else design[rows]
         return SmoothProblem(loss, design, spread)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        design, loss = np.insert(design, 0, 1, axis=1), self._loss(sample)
+        design, loss = with_ones(design), self._loss(sample)
         fitted = sample.log_time - resid
         _, dual, curvature = loss.evaluate(fitted)
         # The part of the gradient that carries Kaplan-Meier weights, and the rest.
         weighted = loss.weights * (loss.target if self.synthetic else resid)
-        influence = reweighting_influence(sample, weighted[:, None] * design)
-        influence += (dual - weighted)[:, None] * design
-        influence -= sample.shares[:, None] * influence.sum(axis=0)
+        influence = reweighting_influence(sample, weighted, design)
+        for block in column_blocks(*design.shape):
+            influence[:, block] += (dual - weighted)[:, None] * design[:, block]
+            influence[:, block] -= sample.shares[:, None] * influence[:, block].sum(axis=0)
         # The small ridge lets the other errors be found when a level has no events.
         slope = weighted_gram(design, curvature) + 1e-11 * np.eye(design.shape[1])
         # A few late events carry much weight, and pull the fit towards themselves (as in HC3).
-        leverage = curvature * np.einsum("ij,ij->i", design @ np.linalg.pinv(slope), design)
-        return slope, influence / np.maximum(1 - leverage, 0.05)[:, None]
+        inverse = np.linalg.pinv(slope)
+        for rows in row_blocks(len(design), len(slope) * (1 + len(slope) / 100)):
+            leverage = curvature[rows] * np.einsum("ij,ij->i", design[rows] @ inverse, design[rows])
+            influence[rows] /= np.maximum(1 - leverage, 0.05)[:, None]
+        return slope, influence
 
     def criteria(self) -> dict[str, Criterion]:
         squares = Criterion("held-out weighted squared error", self.squared_error, pooled=True)

@@ -6,12 +6,10 @@ a_i = w_i event_i psi_i, and psi depends on the rank weights.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from survaft._kernels.window import triangular_sums
-from survaft._runtime import checkpoint
+from survaft._runtime import column_blocks
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.inference.differences import difference_slope
@@ -19,7 +17,6 @@ from survaft.losses.rank_weights import event_factors, rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.scaling import weighted_gram
 
-_CELLS_A_BLOCK = 2_000_000
 _SERIES_TERMS = 3
 _REACH = 3.0
 """The difference step, in rough standard errors. Those are about two thirds of the final ones."""
@@ -28,14 +25,19 @@ _REACH = 3.0
 def rank_sandwich(
     sample: Sample, design: Floats, resid: Floats, rho: float | None
 ) -> tuple[Floats, Floats]:
-    """The slope of U, and each row's influence on it: the change in U if the row were left out."""
+    """The slope of U, and each row's influence on it: the change in U if the row were left out.
+
+    ``design`` may be overwritten.
+    """
     sets = RiskSets(sample, resid)
     a = sets.weights * sets.event * event_factors(sets, rho)
-    ordered = design[sets.order]
-    slope = _kernel_slope(sets, a, ordered)
-    influence = np.empty_like(ordered)
-    for block in _blocks(ordered):
-        influence[sets.order, block] = _influence(sets, a, ordered[:, block], rho)
+    # One array holds the sorted design, and then, block by block, the influence terms.
+    influence = design if rho is None else np.empty(design.shape, order="F")
+    for block in column_blocks(*design.shape):
+        influence[:, block] = design[sets.order, block]
+    slope = _kernel_slope(sets, a, influence)
+    for block in column_blocks(*design.shape):
+        influence[sets.order, block] = _influence(sets, a, influence[:, block], rho)
     if rho is not None and np.linalg.cond(slope) < 1e12:
         reach = _REACH * _coarseness(sample) * np.linalg.solve(slope, influence.T)
 
@@ -53,13 +55,6 @@ def _coarseness(sample: Sample) -> float:
     return float(np.clip(np.sqrt(ratio), 1, 2.5))
 
 
-def _blocks(design: Floats) -> Iterator[slice]:
-    step = max(_CELLS_A_BLOCK // len(design), 1)
-    for start in range(0, design.shape[1], step):
-        checkpoint()
-        yield slice(start, start + step)
-
-
 def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     """sum_i sum_j a_i w_j K(e_j - e_i) (x_i - x_j)(x_i - x_j)': the slope if psi were fixed."""
     w, width = sets.weights, _bandwidth(sets)
@@ -68,9 +63,9 @@ def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
         return triangular_sums(sets.resid, sets.stratum, np.ascontiguousarray(values), width)
 
     near_risk, near_events = nearby(np.column_stack([w, a])).T
-    cross = np.hstack(
-        [design.T @ (a[:, None] * nearby(w[:, None] * design[:, at])) for at in _blocks(design)]
-    )
+    cross = np.empty((design.shape[1],) * 2)
+    for block in column_blocks(*design.shape):
+        cross[:, block] = design.T @ (a[:, None] * nearby(w[:, None] * design[:, block]))
     return weighted_gram(design, np.maximum(a * near_risk + w * near_events, 0)) - cross - cross.T
 
 
@@ -98,7 +93,8 @@ def _bandwidth(sets: RiskSets) -> float:
     within = resid - means[stratum]
     freedom = max(len(resid) - int(np.count_nonzero(np.bincount(stratum))), 1)
     deviation = np.sqrt(within @ within / freedom)
-    quartiles = np.subtract(*np.quantile(within, [0.75, 0.25])) / 1.349
+    lower, upper = np.interp([0.25, 0.75], np.linspace(0, 1, len(within)), np.sort(within))
+    quartiles = (upper - lower) / 1.349
     if freedom < len(resid) / 1.5:
         quartiles = deviation  # small strata pile their centred residuals at zero
     scale = min(deviation, max(quartiles, deviation / 4))

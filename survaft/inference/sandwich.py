@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.solvers.base import Estimator
@@ -25,8 +26,11 @@ def sandwich_covariance(sample: Sample, slope: Floats, influence: Floats) -> Flo
     if n_units < 2 or not np.isfinite(slope).all() or np.linalg.cond(slope) > 1e12:
         return np.full((k, k), np.nan)
     correction = n_units / (n_units - 1) * (n - 1) / max(n - k, 1)
-    deviations = influence @ np.linalg.inv(slope).T
-    return correction * deviations.T @ deviations
+    inverse, total = np.linalg.inv(slope).T, np.zeros((k, k))
+    for rows in row_blocks(n_units, k * (4 + k / 50)):
+        deviations = influence[rows] @ inverse
+        total += deviations.T @ deviations
+    return correction * total
 
 
 def sandwich_at(
@@ -48,11 +52,12 @@ def sandwich_at(
         resid -= point.predict(sample.exog[0])
     exog = sample.exog if columns.all() else sample.exog[:, columns]
     if curvature is None and columns.any():
-        whitening = Whitening(exog, sample.weights)
+        whitening = Whitening(exog, sample.weights, by_column=True)
         design, centre, matrix = whitening.design, whitening.centre, whitening.matrix
     else:
         centre, deviation = column_moments(exog, sample.weights)
-        design, matrix = scale_columns(exog, centre, deviation), np.diag(1 / deviation)
+        design = scale_columns(exog, centre, deviation, by_column=True)
+        matrix = np.diag(1 / deviation)
     slope, influence = estimator.sandwich(sample, design, resid)
     if curvature is not None:
         slope[first:, first:] += (matrix.T * curvature) @ matrix

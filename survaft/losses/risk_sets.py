@@ -36,13 +36,14 @@ class RiskSets:
         """For each row, the sum over its stratum's rows with a residual at least as large."""
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
         np.cumsum(values[::-1], axis=0, out=totals[-2::-1])
-        return totals[self.tie_start] - totals[self.stratum_stop]
+        return totals.take(self.tie_start, axis=0) - totals.take(self.stratum_stop, axis=0)
 
     def sum_until(self, values: Floats, *, strict: bool = False) -> Floats:
         """For each row, the sum over its stratum's rows with a smaller, or equal, residual."""
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
         np.cumsum(values, axis=0, out=totals[1:])
-        return totals[self.tie_start if strict else self.tie_stop] - totals[self.stratum_start]
+        edge = self.tie_start if strict else self.tie_stop
+        return totals.take(edge, axis=0) - totals.take(self.stratum_start, axis=0)
 
     def survival_before(self) -> Floats:
         """The Kaplan-Meier estimate just below each residual. Events precede tied censorings."""

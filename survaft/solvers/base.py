@@ -135,7 +135,10 @@ class Estimator:
         return problem.solve(Terms.none(design.shape[1]), warm, tol)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        """The slope of the loss's gradient, and each row's term in it; any intercept first."""
+        """The slope of the loss's gradient, and each row's term in it; any intercept first.
+
+        It may overwrite ``design``.
+        """
         raise NotImplementedError
 
     def criteria(self) -> dict[str, Criterion]:

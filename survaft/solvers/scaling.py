@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from survaft._kernels.columns import moments, scaled_transpose
-from survaft._runtime import row_blocks
+from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Bools, Floats
 
 
@@ -40,6 +40,14 @@ def scale_columns(
     return scaled
 
 
+def with_ones(design: Floats) -> Floats:
+    """A column of ones and then the design, laid out by columns."""
+    out = np.ones((len(design), 1 + design.shape[1]), order="F")
+    for block in column_blocks(*design.shape):
+        out[:, 1:][:, block] = design[:, block]
+    return out
+
+
 class DependentColumnError(ValueError):
     """One column is a linear combination of a constant and the columns ``partners``."""
 
@@ -68,9 +76,11 @@ class Whitening:
     With ``unit``, the columns are only scaled, and the right side is ``unit`` times the left.
     """
 
-    def __init__(self, exog: Floats, weights: Floats, unit: float | None = None) -> None:
+    def __init__(
+        self, exog: Floats, weights: Floats, unit: float | None = None, *, by_column: bool = False
+    ) -> None:
         self.centre, deviation = column_moments(exog, weights)
-        centred = scale_columns(exog, self.centre, deviation)
+        centred = scale_columns(exog, self.centre, deviation, by_column=by_column)
         factor = cholesky_of_independent(weighted_gram(centred, weights / weights.sum()))
         if unit is not None:
             self.design, self._inverse = centred, np.diag(deviation / unit)
@@ -86,11 +96,12 @@ class Whitening:
         return self._inverse @ coef
 
 
-def weighted_gram(matrix: Floats, weights: Floats) -> Floats:
-    """matrix' diag(weights) matrix, for weights of at least zero, with no large copy."""
+def weighted_gram(matrix: Floats, weights: Floats, centre: Floats | None = None) -> Floats:
+    """A' diag(weights) A for A = matrix - centre and weights >= 0, with no large copy."""
     n, p = matrix.shape
     total = np.zeros((p, p))
-    for rows in row_blocks(n, p * (1 + p / 200)):
-        block = matrix[rows] * np.sqrt(weights[rows])[:, None]
+    for rows in row_blocks(n, p * (4 + p / 200)):
+        block = matrix[rows] if centre is None else matrix[rows] - centre
+        block = block * np.sqrt(weights[rows])[:, None]
         total += block.T @ block
     return total

@@ -42,13 +42,12 @@ class Curvature:
     def of(cls, block: Floats, weights: Floats) -> Curvature:
         total = max(float(weights.sum()), 1e-300)
         mean = weights @ block / total
-        centred = block - mean
         if len(block) > 2 * len(mean) > 0:  # a square root of X'HX has fewer rows than X
-            gram = weighted_gram(centred, weights)
+            gram = weighted_gram(block, weights, mean)
             gram.flat[:: len(gram) + 1] += 1e-12 * gram.diagonal().max() + 1e-300
             columns = np.asarray(np.linalg.cholesky(gram), dtype=float)
         else:
-            columns = np.multiply(centred.T, np.sqrt(weights), order="C")
+            columns = np.multiply((block - mean).T, np.sqrt(weights), order="C")
         return cls(total, mean, CoordinateDescent(columns))
 
 

@@ -13,7 +13,7 @@ def test_slope_and_influence_equal_the_sums_over_pairs(monkeypatch):
     time, event, exog = make_problem("tied", p=3)
     weights, strata = np.linspace(1, 3, 40), np.arange(40) % 2
     sample = sa.RankAFT(time, event, exog, weights=weights, strata=strata).data.sample
-    slope, influence = rank_sandwich.rank_sandwich(sample, exog, sample.log_time, None)
+    slope, influence = rank_sandwich.rank_sandwich(sample, exog.copy(), sample.log_time, None)
     w = weights / weights.sum()
     pair = np.outer(w * event, w) * (strata[:, None] == strata)
     dx, de = exog[:, None] - exog, sample.log_time - sample.log_time[:, None]
