@@ -1,9 +1,9 @@
 """Test concordance on five expression sets: python benchmarks/concordance.py [N_SPLITS]
 
 Each split trains on two thirds of the events and of the censored rows, and tests on the rest. Every
-model has a lasso penalty, tuned by 5-fold cross-validation with its default criterion over 20 alphas
-down to 0.1 of the largest. Cells are the mean of Harrell's C, and its standard deviation over splits.
-An empty model scores 0.5. The splits overlap, so the means are less sure than their number suggests.
+model has a lasso penalty, tuned by 5-fold cross-validation with its default criterion over 20
+alphas down to 0.1 of the largest. Cells are the mean of Harrell's C, and its standard deviation
+over splits. An empty model scores 0.5. Splits overlap, so more of them cannot settle a small lead.
 """
 
 from __future__ import annotations

@@ -11,7 +11,6 @@ import json
 import platform
 import shutil
 import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -98,13 +97,13 @@ def survset_names(min_numeric: int = 0) -> list[str]:
     return sorted(index["ds"][~index["is_td"] & (index["n_num"] > min_numeric)], key=str.lower)
 
 
-def peak_memory(code: str) -> tuple[float, float]:
-    """Run a script in a new process. It sets ``seconds``; return that and the peak in megabytes."""
-    status = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
-    script = f"import time, numpy as np, survaft as sa\n{code}\nprint(seconds, {status})"
-    done = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE)
-    seconds, kilobytes = map(float, done.stdout.split()[-2:])
-    return seconds, kilobytes / 1000
+def simulate(n: int, p: int) -> tuple[Any, Any, Any]:
+    """Times, events and normal columns, of which four matter. About 40% of rows are censored."""
+    rng = np.random.default_rng(0)
+    exog = rng.standard_normal((n, p))
+    survival = np.exp(exog[:, :4] @ [1, -0.7, 0.5, 0.5] + rng.standard_normal(n))
+    censoring = rng.exponential(3, n)
+    return np.minimum(survival, censoring), survival <= censoring, exog
 
 
 def over_seeds(function: Callable[[int], Any], n_sets: int) -> Any:

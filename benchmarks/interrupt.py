@@ -6,7 +6,7 @@ handle it is reported. Each fit is stopped after 12 s of processor time.
 
 from __future__ import annotations
 
-from harness import print_row
+from harness import print_row, simulate
 
 # isort: split
 import signal
@@ -19,14 +19,6 @@ from typing import Any
 import numpy as np
 
 import survaft as sa
-
-
-def simulate(n: int, p: int) -> tuple[Any, Any, Any]:
-    rng = np.random.default_rng(0)
-    exog = rng.standard_normal((n, p))
-    survival = np.exp(exog[:, :4] @ [1, -0.7, 0.5, 0.5] + rng.standard_normal(n))
-    censoring = rng.exponential(3, n)
-    return np.minimum(survival, censoring), survival <= censoring, exog
 
 
 def longest_wait(call: Callable[..., Any], data: Any) -> float:

@@ -1,0 +1,109 @@
+"""Times of plain fits and of the other models: python benchmarks/speed_models.py [SECTION ...]"""
+
+from __future__ import annotations
+
+from harness import arrays, pbc, print_row, r_version, run_r, survset, timed, wilms
+
+# isort: split
+import warnings
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+
+import survaft as sa
+
+from augmented import huber_lasso_path
+from sections import compare, memory, run_sections
+
+
+def surpyval_seconds(model: str, frame: pd.DataFrame) -> float | None:
+    if find_spec("surpyval") is None:
+        return None
+    import surpyval
+
+    time, event, exog = arrays(frame)
+    return timed(lambda: getattr(surpyval, model).fit(time, exog, c=1 - event))[0]
+
+
+def clinical_sets() -> dict[str, pd.DataFrame]:
+    tumours = wilms()
+    if tumours is None:
+        print_row("Wilms tumour", "needs R's survival package for its data", "", "", "")
+    return {"PBC": pbc()} if tumours is None else {"PBC": pbc(), "Wilms tumour": tumours}
+
+
+def plain() -> None:
+    for name, frame in clinical_sets().items():
+        ours = timed(lambda data=arrays(frame): sa.RankAFT(*data).fit())[0]  # noqa: B008
+        compare(
+            f"Gehan fit with errors, {name}", ours, "SurPyval", surpyval_seconds("RankAFT", frame)
+        )
+
+
+def perturbation() -> None:
+    data = arrays(pbc())
+    ours = timed(lambda: sa.RankAFT(*data).fit("perturbation", n_resamples=200, seed=0))[0]
+    theirs = run_r("aftgee_perturbation", pbc())["seconds"] if r_version("aftgee") else None
+    compare("200 perturbation resamples, PBC", ours, "aftgee", theirs)
+
+
+def buckley_james() -> None:
+    for name, frame in clinical_sets().items():
+        ours = timed(lambda data=arrays(frame): sa.BuckleyJames(*data).fit("none"))[0]  # noqa: B008
+        compare(f"Buckley-James, {name}", ours, "SurPyval", surpyval_seconds("BuckleyJames", frame))
+    data = arrays(sa.datasets.simulate_li(1000, outliers=True, seed=0)[0])
+    ours, path = timed(lambda: sa.BuckleyJames(*data, loss="huber").fit_path(n_alphas=20, tol=1e-5))
+    theirs, params = timed(lambda: huber_lasso_path(*data, path.alphas))
+    assert np.abs(params - path.params.to_numpy()).max() < 0.02
+    compare("Huber lasso path, 1000 x 40", ours, "augmented rows in NumPy", theirs)
+    memory("Huber fit", 200_000, 20, "sa.BuckleyJames(t, e, x, loss='huber').fit('none')")
+
+
+def stute() -> None:
+    time, event, exog = arrays(survset("DBCD"))
+    exog = np.ascontiguousarray((exog - exog.mean(axis=0)) / exog.std(axis=0, ddof=1))
+    weights, y = sa.StuteAFT(time, event, exog).km_weights.to_numpy(), np.log(time)
+    # glmnet's ridge term matches ours only if the response has a weighted variance of 1.
+    time = np.exp(y / np.sqrt(weights @ (y - weights @ y) ** 2))
+    frame = pd.DataFrame(np.column_stack([time, event, exog]))
+    for name, l1_ratio in [("lasso", 1.0), ("elastic net", 0.5)]:
+        for ratio in (0.1, 0.01):
+            penalty = sa.ElasticNet(l1_ratio)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", sa.ModelWarning)
+                ours, path = timed(
+                    lambda p=penalty, r=ratio: sa.StuteAFT(time, event, exog).fit_path(
+                        p, None, 50, r
+                    )
+                )
+            theirs = None
+            if r_version("glmnet"):
+                options = {"alphas": path.alphas, "l1_ratio": l1_ratio, "optima": path.objective}
+                theirs = run_r("glmnet_path", frame, weights=weights, **options)["seconds"]
+            compare(f"Stute {name} path to {ratio}, DBCD", ours, "glmnet", theirs)
+
+
+def partial_rank() -> None:
+    data = arrays(sa.datasets.simulate_dai_li(200, 1000, seed=0)[0])
+    ours = timed(lambda: sa.PartialRank(*data).fit_path("scad", n_alphas=100))[0]
+    theirs, slow = timed(
+        lambda: sa.PartialRank(*data).fit_path("scad", n_alphas=100, solver="coordinate")
+    )
+    work = "Partial rank SCAD path, 200 x 1000, with the bandwidth choice"
+    compare(work, ours, "the paper's solver", theirs)
+    model = sa.PartialRank(*data, bandwidth=slow.at(slow.alphas[0]).bandwidth)
+    lead = slow.objective - model.fit_path("scad", slow.alphas).objective
+    print_row(
+        "Its objective at one bandwidth",
+        f"as good at {np.sum(lead >= -1e-9)} of 100 alphas",
+        "",
+        f"worst lead {lead.min():.2g}",
+        f"mean lead {lead.mean():.2g}",
+    )
+    for n in (5000, 20_000):
+        memory("Partial rank fit with errors", n, 4, "sa.PartialRank(t, e, x).fit()")
+
+
+if __name__ == "__main__":
+    run_sections([plain, perturbation, buckley_james, stute, partial_rank])
