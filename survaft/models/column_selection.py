@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.models import estimation
-from survaft.models.base import Model, caller_scope
+from survaft.models.base import Model
 from survaft.models.rank import RankAFT
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.selection.folds import stratified_labels
@@ -57,7 +56,7 @@ def screen(*data: Any, method: str = "somers", keep: int | None = None) -> Scree
     """
     rule = Screen(method, keep)
     if len(data) == 2:
-        model: Model = RankAFT.from_formula(*data, eval_env=caller_scope(sys._getframe(1)))
+        model: Model = RankAFT.from_formula(*data, eval_env=1)
     elif len(data) == 3:
         model = RankAFT(*data)
     elif len(data) == 1 and isinstance(data[0], Model):

@@ -1,0 +1,109 @@
+"""A model's data: reading it from a formula or arrays, and showing it as statsmodels does."""
+
+from __future__ import annotations
+
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from survaft._checks import check_count
+from survaft._typing import Bools, Floats
+from survaft.data.dataset import Dataset
+from survaft.data.intake import FormulaInput, read_dataset
+from survaft.solvers.base import Estimator
+
+
+class Observed:
+    """An estimator with the rows that it is to be fitted on."""
+
+    data: Dataset
+    _estimator: Estimator
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, subset: Any = None, eval_env: Any = 0, **options: Any
+    ) -> Self:
+        """Make the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula with ``Surv(time, event)`` on the left. On the right, ``.`` stands for
+            every column that is not otherwise used.
+        data : DataFrame
+        subset : boolean mask or index labels, optional
+        eval_env : int or dict
+            Where to find names that are not columns: this many frames above the caller, or here.
+        **options
+            As for the constructor. Weights, clusters and strata may be column names.
+        """
+        scope = eval_env
+        if not isinstance(eval_env, Mapping):
+            frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
+            scope = ChainMap(frame.f_locals, frame.f_globals)
+        constructor: Any = cls
+        return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
+
+    def __repr__(self) -> str:
+        rows, columns = self.data.sample.exog.shape
+        return f"<{self.title} model: {rows} rows, {columns} columns>"
+
+    def _read(self, time: Any, event: Any, exog: Any, missing: str, **row_options: Any) -> None:
+        """Set ``data``, once ``_estimator`` is set."""
+        self.data = read_dataset(time, event, exog, missing=missing, **row_options)
+        if self._estimator.has_intercept and self.data.schema.drops_intercept:
+            raise ValueError(
+                f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."
+            )
+        if self._estimator.has_intercept and "Intercept" in self._columns:
+            raise ValueError("The model adds its own Intercept. Leave that column out.")
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def formula(self) -> str | None:
+        return self.data.schema.formula
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients."""
+        return ["Intercept"] * self._estimator.has_intercept + self._columns
+
+    @property
+    def _columns(self) -> list[str]:
+        return self.data.schema.design.columns.names
+
+    @property
+    def endog_names(self) -> str:
+        return self.data.schema.response_name
+
+    @property
+    def exog(self) -> Floats:
+        """The design matrix of the rows used, read-only."""
+        exog = self.data.sample.exog
+        return _read_only(np.insert(exog, 0, 1, axis=1) if self._estimator.has_intercept else exog)
+
+    @property
+    def endog(self) -> Floats:
+        """The log times of the rows used, read-only."""
+        return _read_only(self.data.sample.log_time)
+
+    @property
+    def event(self) -> Bools:
+        """The event indicators of the rows used, read-only."""
+        return _read_only(self.data.sample.event)
+
+    @property
+    def nobs(self) -> int:
+        return len(self.data.sample)
+
+
+def _read_only(array: Any) -> Any:
+    view = array.view()
+    view.flags.writeable = False
+    return view
