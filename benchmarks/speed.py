@@ -22,7 +22,7 @@ GEHAN_FIT = "sa.RankAFT(t, e, x).fit()"
 
 
 def beside_penaft(
-    work: str, frame: pd.DataFrame, penalty: Any, n_alphas: int, ratio: float, **theirs: Any
+    work: str, frame: pd.DataFrame, penalty: Any, n_alphas: int, ratio: float, /, **theirs: Any
 ) -> float | None:
     """Each package builds its own grid, and its time includes that and the scaling."""
     data = arrays(frame)
