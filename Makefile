@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard survaft/_kernels/*.pyx survaft/_kernels/*.pxd)
 
-.PHONY: demo test lint bench checked oldest clean
+.PHONY: demo test lint docs bench checked oldest clean
 
 demo: .venv/built
 	$(BIN)/python docs/examples/demo.py
@@ -16,6 +16,9 @@ lint: .venv/built .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/cython-lint $(KERNELS)
 	$(BIN)/mypy
+
+docs: .venv/built .venv/with-docs
+	$(BIN)/python -m sphinx -q -W docs build/html
 
 bench: .venv/built .venv/with-bench
 	$(BIN)/python benchmarks/speed.py
