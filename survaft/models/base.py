@@ -228,7 +228,8 @@ class Model(Observed):
             progress=progress,
         )
         failures = sum(curve.n_unconverged for curve in curves)
-        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds")
+        fault = next((f": {curve.fault}" for curve in curves if curve.fault), "")
+        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds{fault}")
         paths = [
             self._path_results(each, candidate.spec, curve.points)
             for each, candidate, curve in zip(penalties, candidates, curves, strict=True)

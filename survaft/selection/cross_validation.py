@@ -40,15 +40,17 @@ class Curve:
     mean: Floats
     error: Floats
     n_unconverged: int
+    fault: str | None = None
+    """Why a fold's fit did not converge, if one says."""
 
 
 @dataclass(frozen=True)
 class _Fitted:
-    """The path on all rows; or one fold's predictions, and its count of unconverged fits."""
+    """The path on all rows; or one fold's predictions, and its unconverged fits' faults."""
 
     points: list[Point]
     predicted: Floats
-    n_unconverged: int = 0
+    faults: tuple[str | None, ...] = ()
 
 
 def cross_validate(
@@ -83,8 +85,10 @@ def cross_validate(
     for k, repeats in enumerate(held):
         # Repeats reuse the same rows, so they steady the standard error but do not shrink it.
         mean, error = np.mean([criterion.score(folds) for folds in repeats], axis=0)
-        failures = sum(fits[k].n_unconverged for fits in fitted)
-        curves.append(Curve(whole[k].points, mean, error, failures))
+        faults = [fault for fits in fitted for fault in fits[k].faults]
+        curves.append(
+            Curve(whole[k].points, mean, error, len(faults), next(filter(None, faults), None))
+        )
     return curves
 
 
@@ -106,12 +110,12 @@ def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
     spec = candidate.spec
     solver = PathSolver(spec, train)
     points = list(solver.solve(candidate.alphas))
-    failures = sum(not point.converged for point in points)
+    faults = [point.fault for point in points if not point.converged]
     fits: list[Point | None] = list(points)
     if candidate.refit:
         fits = refit_path(spec.estimator, train, points, spec.tol)
-        failures += sum(fit is not None and not fit.converged for fit in fits)
+        faults += [fit.fault for fit in fits if fit is not None and not fit.converged]
     # Centring makes the folds' predictors comparable, wherever the columns have their zero.
     exog = test.exog if spec.estimator.has_intercept else test.exog - solver.centre
     predicted = [np.full(len(test), np.nan) if fit is None else fit.predict(exog) for fit in fits]
-    return _Fitted([], np.column_stack(predicted), failures)
+    return _Fitted([], np.column_stack(predicted), tuple(faults))

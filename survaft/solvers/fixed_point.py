@@ -77,7 +77,8 @@ class IteratedProblem:
                     return self._settle(list(visited)[-length:], length, count)
                 if len(recent) > _WINDOW and _wanders(recent[-_WINDOW:]):
                     return self._settle(list(visited)[-_WINDOW:], 0, count)
-        return replace(visited[-1], gap=np.nan, n_iter=limit, converged=False)
+        fault = f"its iteration was still moving at the limit of {limit:,} steps"
+        return replace(visited[-1], gap=np.nan, n_iter=limit, converged=False, fault=fault)
 
     def _settle(self, members: list[Solution], length: int, count: int) -> Solution:
         best = min(members, key=lambda member: member.objective)

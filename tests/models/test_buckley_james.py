@@ -150,8 +150,12 @@ def test_cycles_are_told_apart_from_failure():
     assert_allclose(visited[-1], visited[0], atol=0.02 * cycle.cycle_width.max())
     assert_allclose(np.ptp(visited, axis=0), cycle.cycle_width, atol=0.02 * cycle.cycle_width.max())
     assert "cycle, period" in str(cycle.summary())
-    with pytest.warns(sa.ConvergenceWarning):
-        assert sa.BuckleyJames(*make_problem(), max_iter=2).fit("none").status == "failed"
+    hurried = sa.BuckleyJames(*make_problem(), max_iter=2)
+    with pytest.warns(sa.ConvergenceWarning, match="still moving at the limit of 2 steps"):
+        assert hurried.fit("none").status == "failed"
+    with pytest.warns(sa.ConvergenceWarning) as caught:
+        assert not hurried.fit_cv(n_alphas=3, seed=0).converged
+    assert "inside the folds: its iteration was still moving" in str(caught[0].message)
 
 
 def test_a_cycle_that_is_wide_beside_the_errors_warns():
