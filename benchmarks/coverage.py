@@ -1,8 +1,8 @@
 """How often 95% intervals hold the truth: python benchmarks/coverage.py MODEL [N_SETS]
 
 Each cell is the lowest and highest coverage among the coefficients, in percent. A fit with no
-interval counts as a miss. Cells with a target are marked ! where they are outside it. For rank, row
-numbers after N_SETS run only those rows.
+interval counts as a miss. Cells with a target are marked ! where they are outside it. For rank and
+buckley_james, numbers after N_SETS run only those rows.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -112,14 +113,15 @@ def rank(n_sets: int = 1000, *rows: int) -> None:
     table(fits, dict([designs[row - 1] for row in rows] or designs), n_sets)
 
 
-def buckley_james(n_sets: int = 300) -> None:
-    def fitter(loss: str, cov_type: str) -> Callable[..., Any]:
-        return lambda *data: sa.BuckleyJames(*data, loss=loss).fit(cov_type, n_resamples=60, seed=0)
+def buckley_james(n_sets: int = 1000, *rows: int) -> None:
+    """Perturbation, with 60 resamples in place of 200 to save time, and then the sandwich."""
+    cases = list(product(["perturbation", "sandwich"], ["squared", "absolute", "huber", "tukey"]))
+    for cov_type, loss in [cases[row - 1] for row in rows] or cases:
 
-    for cov_type, times in [("sandwich", 10 / 3), ("perturbation", 1)]:
-        losses = ("squared", "absolute", "huber", "tukey")
-        fits = {f"{loss}, {cov_type}": fitter(loss, cov_type) for loss in losses}
-        table(fits, {Design(): (92, 97)}, round(times * n_sets))
+        def fit(*data: Any, loss: str = loss, cov_type: str = cov_type) -> Any:
+            return sa.BuckleyJames(*data, loss=loss).fit(cov_type, n_resamples=60, seed=0)
+
+        table({f"{loss}, {cov_type}": fit}, {Design(): (92, 97)}, n_sets)
 
 
 def stute(n_sets: int = 1000) -> None:

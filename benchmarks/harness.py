@@ -46,7 +46,9 @@ def r_version(package: str) -> str | None:
     return done.stdout if done.returncode == 0 else None
 
 
-def run_r(task: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
+def run_r(
+    task: str, frame: pd.DataFrame, timeout: float | None = None, **options: Any
+) -> dict[str, Any]:
     """Run a function of peers.R on a frame whose first columns are time and event."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder)
@@ -54,7 +56,7 @@ def run_r(task: str, frame: pd.DataFrame, **options: Any) -> dict[str, Any]:
         (path / "in.json").write_text(
             json.dumps({"rows": len(frame), "options": options}, default=list)
         )
-        subprocess.run(["Rscript", HERE / "peers.R", task, folder], check=True)
+        subprocess.run(["Rscript", HERE / "peers.R", task, folder], check=True, timeout=timeout)
         return json.loads((path / "out.json").read_text())
 
 

@@ -3,7 +3,7 @@
 Each fit must converge, or say what is wrong: w marks a warning about the data, ! a reported failure
 to converge, and "refused" a ValueError. Anything else, or a NaN with no warning, is a fault, and
 makes the exit status 1. To save time, cross-validation has 3 folds and 10 alphas, and
-``limits.operations`` is lowered to 2e10.
+``limits.operations`` is lowered to 1e11.
 """
 
 from __future__ import annotations
@@ -57,7 +57,7 @@ def outcome(make: Callable[[], Any], verb: Callable[[Any], Any], messages: Count
 
 
 if __name__ == "__main__":
-    sa.limits.operations = 2e10
+    sa.limits.operations = 1e11
     labels = [f"{kind.__name__} {verb}" for kind in MODELS for verb in VERBS]
     print_row("Set", "Size", *labels, "Seconds", header=True)
     totals: Counter[str] = Counter()

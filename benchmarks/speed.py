@@ -9,6 +9,7 @@ from harness import arrays, r_version, run_r, simulate, survset, survset_names, 
 
 # isort: split
 from functools import partial
+from subprocess import TimeoutExpired
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ import survaft as sa
 
 from sections import compare, isolated, memory, run_sections
 
+PATIENCE = 600.0
+"""Seconds after which penAFT is stopped."""
 GEHAN_FIT = "sa.RankAFT(t, e, x).fit()"
 
 
@@ -29,8 +32,13 @@ def beside_penaft(
     ours, path = timed(lambda: sa.RankAFT(*data).fit_path(penalty, None, n_alphas, ratio))
     assert path.gap.max() <= 1e-6
     options = {"nlambda": n_alphas, "lambda.ratio.min": ratio, "penalty": "EN", **theirs}
-    seconds = run_r("penaft", frame, **options)["seconds"] if r_version("penAFT") else None
-    compare(f"{work}, {len(frame)} x {frame.shape[1] - 2:,}", ours, "penAFT", seconds)
+    peer, seconds = "penAFT", None
+    if r_version("penAFT"):
+        try:
+            seconds = run_r("penaft", frame, PATIENCE, **options)["seconds"]
+        except TimeoutExpired:
+            peer, seconds = "penAFT, stopped unfinished", PATIENCE
+    compare(f"{work}, {len(frame)} x {frame.shape[1] - 2:,}", ours, peer, seconds)
     return seconds
 
 
@@ -56,7 +64,7 @@ def dbcd() -> None:
 def expression() -> None:
     for name in survset_names(min_numeric=50):
         if name != "DBCD":
-            beside_penaft(f"Default path, {name}", survset(name), "lasso", 50, 0.1)
+            beside_penaft(f"Default path, {name}", survset(name).dropna(), "lasso", 50, 0.1)
 
 
 def cross_validation() -> None:
