@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv. It takes Python 3.11 or later and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := -m pytest -q -n auto --maxprocesses 4
 KERNELS := $(wildcard survaft/_kernels/*.pyx survaft/_kernels/*.pxd)
 
 .PHONY: demo test lint docs bench checked oldest clean
@@ -9,7 +10,7 @@ demo: .venv/built
 	$(BIN)/python docs/examples/demo.py
 
 test: .venv/built .venv/with-test
-	$(BIN)/python -m pytest -q
+	$(BIN)/python $(PYTEST)
 
 lint: .venv/built .venv/with-lint
 	$(BIN)/ruff check .
@@ -40,7 +41,7 @@ oldest: .venv/built
 	print(*project['dependencies'], *project['optional-dependencies']['test'], sep='\n')" \
 	| sed 's/>=/==/' > build/oldest/pins.txt
 	build/oldest/bin/python -m pip install -q -r build/oldest/pins.txt
-	build/oldest/bin/python -m pytest -q
+	build/oldest/bin/python $(PYTEST)
 
 clean:
 	rm -rf .venv build dist *.egg-info survaft/_kernels/*.so
