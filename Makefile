@@ -1,6 +1,7 @@
 # Every target sets up what it needs in .venv. It takes Python 3.11 or later and a C compiler.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := -m pip install -q --no-compile
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 KERNELS := $(wildcard survaft/_kernels/*.pyx survaft/_kernels/*.pxd)
 
@@ -15,7 +16,7 @@ test: .venv/built .venv/with-test
 lint: .venv/built .venv/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(KERNELS)
+	PATH="$(BIN):$$PATH" cython-lint $(KERNELS)
 	$(BIN)/mypy
 
 docs: .venv/built .venv/with-docs
@@ -28,7 +29,7 @@ bench: .venv/built .venv/with-bench
 checked: .venv/built .venv/with-test
 	rm -rf build/sanitized
 	SURVAFT_CHECKED=1 CFLAGS=-fsanitize=address LDFLAGS=-fsanitize=address \
-	$(BIN)/python -m pip install -q --no-deps --target build/sanitized .
+	$(BIN)/python $(INSTALL) --no-deps --target build/sanitized .
 	cp -r tests benchmarks pyproject.toml build/sanitized
 	cd build/sanitized && LD_PRELOAD="$$(cc -print-file-name=libasan.so) \
 	$$(cc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
@@ -40,7 +41,7 @@ oldest: .venv/built
 	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 	print(*project['dependencies'], *project['optional-dependencies']['test'], sep='\n')" \
 	| sed 's/>=/==/' > build/oldest/pins.txt
-	build/oldest/bin/python -m pip install -q -r build/oldest/pins.txt
+	build/oldest/bin/python $(INSTALL) -r build/oldest/pins.txt
 	build/oldest/bin/python $(PYTEST)
 
 clean:
@@ -50,12 +51,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/built: pyproject.toml setup.py $(KERNELS) | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python $(INSTALL) -e .
 	touch $@
 
 # An extra's packages are installed by name, so that the kernels are not compiled again.
 .venv/with-%: pyproject.toml | .venv/built
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))\
 	['project']['optional-dependencies']['$*'], sep='\n')" > $@.txt
-	$(BIN)/python -m pip install -q -r $@.txt
+	$(BIN)/python $(INSTALL) -r $@.txt
 	touch $@

@@ -1,5 +1,6 @@
 """Compile the Cython kernels. Everything else about the package is in pyproject.toml."""
 
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+CORES = os.cpu_count() or 1
 # SURVAFT_CHECKED=1 builds with bounds checks, for hunting memory faults.
 CHECKED = os.environ.get("SURVAFT_CHECKED") == "1"
 OPTIMIZE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
@@ -20,6 +22,7 @@ setup(
             for path in sorted(Path("survaft/_kernels").glob("*.pyx"))
         ],
         build_dir="build/checked" if CHECKED else "build/cython",
+        nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,
@@ -31,6 +34,6 @@ setup(
     ),
     options={
         "build": {"build_base": "build/checked" if CHECKED else "build"},
-        "build_ext": {"parallel": os.cpu_count() or 1},
+        "build_ext": {"parallel": CORES},
     },
 )
