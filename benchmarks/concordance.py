@@ -19,7 +19,7 @@ import pandas as pd
 
 import survaft as sa
 
-SETS = ["nki70", "MCLcleaned", "NSBCD", "DBCD", "DLBCL"]
+SETS = ["nki70", "MCLcleaned", "NSBCD", "DBCD", "vdv"]
 MODELS = {
     "Gehan": sa.RankAFT,
     "Buckley-James, Huber": partial(sa.BuckleyJames, loss="huber"),
@@ -51,7 +51,7 @@ if __name__ == "__main__":
     )
     for name in SETS:
         frame = survset(name)
-        found = over_seeds(partial(one_split, frame, with_cox), int([*sys.argv, 20][1]))
+        found = over_seeds(partial(one_split, frame, with_cox), int([*sys.argv, 10][1]))
         cells = [f"{each.mean():.3f} ({np.std(each, ddof=1):.3f})" for each in found.T[:-1]]
         size = f"{len(frame)} x {frame.shape[1] - 2}, {frame['event'].sum():.0f}"
         print_row(name, size, *cells, f"{found[:, -1].sum():.0f} of {len(found) * len(MODELS)}")
