@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
+import io
 import pickle
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import suggestion
+from survaft._portable import dump
 from survaft.data.columns import plain_column
 
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
@@ -85,9 +87,9 @@ class Expression:
 
     # The caller's functions go by value, so that a lambda or a notebook's function can be saved.
     def __getstate__(self) -> dict[str, Any]:
-        import cloudpickle
-
-        return vars(self) | {"_objects": cloudpickle.dumps(self._objects)}
+        buffer = io.BytesIO()
+        dump(self._objects, buffer)
+        return vars(self) | {"_objects": buffer.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _objects=pickle.loads(state["_objects"]))
