@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Protocol, Self
 
+import numpy as np
+
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.penalties.base import BoundPenalty
@@ -21,7 +23,7 @@ class Cycle:
     """Where an iteration kept circling instead of settling.
 
     ``length`` is the period, or 0 if it wandered in a small region without repeating. ``coefs`` has
-    a row for each point visited.
+    a row for each point visited, intercept first.
     """
 
     length: int
@@ -49,6 +51,16 @@ class Solution:
     cycle: Cycle | None = None
     fault: str | None = None
     """Why it did not converge, where more is known than that."""
+
+    def widened(self, chosen: Bools) -> Solution:
+        """With a zero coefficient for each column not ``chosen``. The score stays as it is."""
+        coef, cycle = np.zeros(len(chosen)), self.cycle
+        coef[chosen] = self.coef
+        if cycle is not None:
+            visited = np.zeros((len(cycle.coefs), 1 + len(chosen)))
+            visited[:, np.append(True, chosen)] = cycle.coefs
+            cycle = Cycle(cycle.length, visited)
+        return replace(self, coef=coef, cycle=cycle)
 
 
 @dataclass(frozen=True)

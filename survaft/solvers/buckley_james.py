@@ -17,7 +17,7 @@ from survaft.solvers.fixed_point import IteratedProblem
 from survaft.solvers.intercept import WithIntercept
 from survaft.solvers.newton import NewtonProblem
 from survaft.solvers.smooth import Curvature, SmoothProblem
-from survaft.solvers.working_set import times_sparse
+from survaft.solvers.working_set import solve_on_shortlist, times_sparse
 
 
 class BuckleyJamesProblem(IteratedProblem):
@@ -28,6 +28,8 @@ class BuckleyJamesProblem(IteratedProblem):
         self.n_events, self._make_law = sample.n_events, LawMaker(sample)
         self._centre = float(np.median(sample.log_time))
         self.spread = float(np.std(sample.log_time)) or 1.0
+        # A fit that can pass through half the events would otherwise drive the scale to zero.
+        self.least_scale = self.spread * (0.05 if 2 * design.shape[1] > self.n_events else 1e-8)
         self._projection: np.ndarray | None = None
         self._cache: dict[bytes, Curvature] = {}
 
@@ -37,13 +39,8 @@ class BuckleyJamesProblem(IteratedProblem):
         law = self._make_law(resid)
         scale = 1.0
         if self.loss.scaled:
-            scale = self.scale or max(robust_scale(law)[0], self._least_scale)
+            scale = self.scale or max(robust_scale(law)[0], self.least_scale)
         return Expectation(fitted, resid, self._make_law.weights, law, scale)
-
-    @cached_property
-    def _least_scale(self) -> float:
-        """A fit that can pass through half the events would otherwise drive the scale to zero."""
-        return self.spread * (0.05 if 2 * self.design.shape[1] > self.n_events else 1e-8)
 
     @cached_property
     def _with_ones(self) -> Floats:
@@ -70,7 +67,7 @@ class BuckleyJamesProblem(IteratedProblem):
         """A loss that can stick near its start always begins from its starter's fit."""
         starter, terms = self.loss._starter(), Terms.none(self.design.shape[1])
         if starter is not None:
-            warm = self._with_loss(starter).solve_plain(start, max(tol, 1e-4))
+            warm = self._like(self.design, starter).solve_plain(start, max(tol, 1e-4))
         elif start is None:
             warm = self._blank()
         else:
@@ -93,8 +90,11 @@ class BuckleyJamesProblem(IteratedProblem):
         coef, intercept = at.coef + move, at.intercept + lift
         return Solution(coef, at.dual, at.score, value, value, 0.0, True, 0, intercept)
 
-    def _with_loss(self, loss: Loss) -> BuckleyJamesProblem:
-        return BuckleyJamesProblem(self.sample, self.design, loss, self.scale)
+    def _like(self, design: Floats, loss: Loss) -> BuckleyJamesProblem:
+        """The same rows and limits, with fewer columns or another loss."""
+        problem = BuckleyJamesProblem(self.sample, design, loss, self.scale)
+        problem.max_iterations, problem.least_scale = self.max_iterations, self.least_scale
+        return problem
 
     def intercept_for(self, coef: Floats, near: Solution) -> float:
         """Least squares only: on centred columns, the mean of the imputed log times."""
@@ -103,8 +103,15 @@ class BuckleyJamesProblem(IteratedProblem):
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
         starter = self.loss._starter()
         if starter is not None and not start.coef.any():
-            first = super().solve(terms, start, tol) if terms.sparse.all() else None
+            first = self._iterate(terms, start, tol) if terms.sparse.all() else None
             if first is not None and not first.coef.any():
                 return first
-            start = self._with_loss(starter).solve(terms, start, max(tol, 1e-4))
-        return super().solve(terms, start, tol)
+            start = self._like(self.design, starter).solve(terms, start, max(tol, 1e-4))
+        return self._iterate(terms, start, tol)
+
+    def _iterate(self, terms: Terms, start: Solution, tol: float) -> Solution:
+        def solve(design: Floats, terms: Terms, start: Solution) -> Solution:
+            problem = self if design is self.design else self._like(design, self.loss)
+            return IteratedProblem.solve(problem, terms, start, tol)
+
+        return solve_on_shortlist(solve, self.design, terms, start)

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats, Ints
 from survaft.penalties.terms import Terms
+from survaft.solvers.base import Solution
 
 NEARLY_ACTIVE = 0.9
 """A column joins the working set once its score is this fraction of its threshold."""
+_SHORTLIST = 200
 
 
 def grow(chosen: Bools, levels: Floats, terms: Terms) -> tuple[Bools, bool]:
@@ -23,6 +28,35 @@ def grow(chosen: Bools, levels: Floats, terms: Terms) -> tuple[Bools, bool]:
     chosen = chosen.copy()
     chosen[waiting[:room]] = True
     return terms.whole_groups(chosen), complete
+
+
+def solve_on_shortlist(
+    solve: Callable[[Floats, Terms, Solution], Solution],
+    design: Floats,
+    terms: Terms,
+    start: Solution,
+) -> Solution:
+    """Run a long iteration on the columns that may matter, and check the others only at its end.
+
+    ``solve`` takes those columns, their terms and their start.
+    """
+    penalty, allowed = terms.kernel(), np.isfinite(terms.l1)
+    chosen, at, n_iter = (start.coef != 0) | ~terms.sparse, start, 0
+    levels = penalty.levels(start.score)
+    while True:
+        room = max(2 * np.count_nonzero(at.coef), _SHORTLIST)
+        chosen[np.argsort(np.where(chosen, np.inf, -levels), kind="stable")[:room]] = True
+        chosen = terms.whole_groups(chosen) & allowed
+        columns = np.flatnonzero(chosen)
+        if not 0 < 2 * len(columns) < len(chosen):
+            return solve(design, terms, at)
+        narrow = replace(at, coef=at.coef[columns], score=at.score[columns])
+        part = solve(design[:, columns], terms.restrict(columns), narrow)
+        n_iter += part.n_iter
+        at = replace(part.widened(chosen), score=part.dual @ design, n_iter=n_iter)
+        levels = penalty.levels(at.score)
+        if not (levels[~chosen] > 1).any():
+            return at
 
 
 def times_sparse(design: Floats, coef: Floats) -> Floats:
