@@ -27,6 +27,8 @@ def dump(saved: Any, file: IO[bytes]) -> None:
                 return _index, (range(value.start, value.stop, value.step), value.name)
             if isinstance(value, pd.Index):
                 return _index, (value.to_numpy(), value.name)
+            if isinstance(value, pd.Series):
+                return _series, (value.to_numpy(), value.index, value.name)
             if isinstance(value, pd.DataFrame):
                 return _frame, ({name: value[name].to_numpy() for name in value}, value.index)
             return super().reducer_override(value)
@@ -50,6 +52,10 @@ def _index(values: Any, name: Any) -> pd.Index:
 
 def _multi_index(levels: list[pd.Index], names: list[Any]) -> pd.Index:
     return pd.MultiIndex.from_arrays(levels, names=names)
+
+
+def _series(values: np.ndarray, index: pd.Index, name: Any) -> pd.Series:
+    return pd.Series(values, index, name=name)
 
 
 def _frame(columns: dict[str, Any], index: pd.Index) -> pd.DataFrame:

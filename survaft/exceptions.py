@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import sys
 import warnings
@@ -44,8 +45,9 @@ class ExtrapolationWarning(SurvaftWarning):
 
 def warn(message: str, category: type[SurvaftWarning]) -> None:
     """Warn, naming the first caller outside the package."""
-    package = os.path.dirname(__file__) + os.sep
+    # A context manager used as a decorator leaves a frame of its own.
+    inside = (os.path.dirname(__file__) + os.sep, contextlib.__file__)
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survaft._checks import check_number
+from survaft._checks import check_number, listing
 from survaft._typing import Floats
-from survaft.data.intake import read_outcomes
+from survaft.data.outcomes import read_outcomes
 from survaft.data.sample import Sample
 from survaft.estimators.buckley_james import validation_error
 from survaft.losses.robust import Absolute
@@ -46,7 +46,7 @@ def concordance(time: Any, event: Any, predicted: Any, *, weights: Any = None) -
     0.8
     """
     sample = read_outcomes(time, event, predicted, weights)
-    return _defined(_pairs.concordance(sample, _column(sample))[0])
+    return _pairs.defined(_pairs.concordance(sample, _column(sample), linear=False)[0])
 
 
 def uno_concordance(
@@ -66,7 +66,7 @@ def uno_concordance(
         counted &= sample.log_time < np.log(check_number("tau", tau, 0))
     weights = np.zeros(len(sample))
     weights[counted] = _inverse_censoring(sample, train, sample.log_time[counted]) ** 2
-    return _defined(_pairs.concordance(sample, _column(sample), weights)[0])
+    return _pairs.defined(_pairs.concordance(sample, _column(sample), weights, linear=False)[0])
 
 
 def time_dependent_auc(
@@ -84,7 +84,7 @@ def time_dependent_auc(
     0.75
     """
     sample = read_outcomes(time, event, predicted)
-    grid = _grid(times, sample)
+    grid = _grid(times, sample, predicted)
     columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
     values = []
     for at, scores in zip(grid, columns, strict=True):
@@ -130,7 +130,7 @@ def brier_score(
     0.25
     """
     sample = read_outcomes(time, event, survival)
-    grid = _grid(times, sample)
+    grid = _grid(times, sample, survival)
     if sample.exog.min() < 0 or sample.exog.max() > 1:
         raise ValueError("survival must hold probabilities, as predict_survival returns.")
     values = []
@@ -205,18 +205,18 @@ def _by_time(sample: Sample, grid: Floats) -> list[Floats]:
     return list(sample.exog.T)
 
 
-def _defined(value: float) -> float:
-    if np.isnan(value):
-        raise ValueError("No pair of rows is comparable: no event comes before another's time.")
-    return value
-
-
-def _grid(times: Any, sample: Sample) -> Floats:
+def _grid(times: Any, sample: Sample, predicted: Any) -> Floats:
     grid = check_times("times", times)
     if (np.diff(grid) <= 0).any() or grid[0] <= 0 or np.log(grid[-1]) >= sample.log_time.max():
         longest = np.exp(sample.log_time.max())
         raise ValueError(
             f"times must increase, from above 0 to below the longest time, {longest:g}."
+        )
+    labelled = isinstance(predicted, pd.DataFrame) and predicted.columns.name == "time"
+    if labelled and not np.array_equal(predicted.columns, grid):
+        raise ValueError(
+            f"The predictions are for the times {listing(predicted.columns)}, but times is "
+            f"{listing(grid)}. Predict at the same times."
         )
     return grid
 

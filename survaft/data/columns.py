@@ -118,34 +118,6 @@ def as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def per_row(values: Any, frame: pd.DataFrame, name: str) -> pd.Series:
-    """One value for each row of the frame, from a column name, an array or a Series."""
-    if isinstance(values, str):
-        require_columns(frame, [values])
-        return frame[values]
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if isinstance(values, pd.Series):
-        if values.index.equals(frame.index):
-            return values
-        if values.index.is_unique and frame.index.isin(values.index).all():
-            return values.reindex(frame.index)
-        raise ValueError(
-            f"The index of {name} does not match that of the data. Align the two, or pass "
-            f"{name} as an array to match rows by position."
-        )
-    if not isinstance(values, (pd.api.extensions.ExtensionArray, list)):
-        values = as_array(values)
-    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = np.ravel(values)
-    if np.shape(values) != (len(frame),):
-        raise ValueError(
-            f"{name} must have one value for each of the {len(frame)} rows; "
-            f"got shape {np.shape(values)}."
-        )
-    return pd.Series(values, index=frame.index)
-
-
 def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
     """Refuse text that would silently become a factor nobody meant."""
     keep = f"If it really is a factor, write C({name}) or give it the category dtype."

@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._typing import Ints
-from survaft.data.columns import (
-    per_row,
-)
+from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 
@@ -25,6 +23,8 @@ class Dataset:
     """The positions of the sample's rows in the input."""
     n_missing: int
     n_weightless: int
+    labelled: bool = True
+    """Whether the index is the caller's own, and not just row numbers."""
 
     @property
     def index(self) -> pd.Index:
@@ -65,6 +65,8 @@ class Dataset:
 
     def align(self, values: Any, name: str) -> pd.Series:
         """Values given for all the input's rows, or for the sample's, cut to the sample's."""
+        if isinstance(values, pd.Series) and not self.labelled:
+            values = values.array
         if not isinstance(values, pd.Series) and np.shape(values) == (len(self.input_index),):
             return per_row(values, pd.DataFrame(index=self.input_index), name).iloc[self.rows]
         if isinstance(values, pd.Series) and values.index.equals(self.input_index):

@@ -143,8 +143,8 @@ def source_columns(formula: Formula) -> tuple[list[str], list[str]]:
     for term in formula.terms:
         for name in term:
             expression = formula.expressions.get(name)
-            needed = expression is None or not expression.handles_missing
             for column in expression.columns if expression else [name]:
+                needed = expression is None or column in expression.required
                 sources[column] = needed or sources.get(column, False)
     return list(sources), [column for column, needed in sources.items() if needed]
 

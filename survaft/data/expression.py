@@ -18,6 +18,7 @@ import pandas as pd
 from survaft._checks import suggestion
 from survaft._portable import dump
 from survaft.data.columns import plain_column
+from survaft.data.constants import TABLES, fold_constants
 
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _ABSENT = object()
@@ -63,6 +64,9 @@ class _Module:
 class Expression:
     """One factor of a formula, with its names resolved to columns and to the caller's objects."""
 
+    _optional: frozenset[str] = frozenset()
+    """The aliases of the columns whose missing values the expression deals with itself."""
+
     def __init__(self, code: str, columns: Collection[str], scope: Mapping[str, Any]) -> None:
         self.code = code
         try:
@@ -72,12 +76,22 @@ class Expression:
                 f"Cannot read {code!r} in the formula. Quote an unusual column name as Q('name')."
             ) from error
         binder = _Binder(tree, columns, scope)
-        self._source = ast.unparse(binder.visit(tree))
-        self._aliases, self._objects = binder.aliases, binder.objects
+        tree = binder.visit(tree)
+        self._aliases = binder.aliases
+        self._source, objects = fold_constants(tree, binder.objects)
+        self._objects = {
+            name: _Module(value.__name__) if isinstance(value, ModuleType) else value
+            for name, value in objects.items()
+        }
         self.column = next((c for c, a in self._aliases.items() if a == self._source), None)
         """The column's name, if the expression is nothing more than a column."""
-        words = {getattr(node, "attr", getattr(node, "id", "")) for node in ast.walk(tree)}
-        self.handles_missing = bool(words & _MISSING_AWARE)
+        self._optional = frozenset(
+            name.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Call) and _called(node, binder.objects) in _MISSING_AWARE
+            for name in ast.walk(node)
+            if isinstance(name, ast.Name)
+        )
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -98,6 +112,20 @@ class Expression:
     def columns(self) -> list[str]:
         return list(self._aliases)
 
+    @property
+    def required(self) -> list[str]:
+        """The columns that a row cannot do without."""
+        return [column for column, alias in self._aliases.items() if alias not in self._optional]
+
+    def check_holds_no_rows(self, n_rows: int) -> None:
+        """Values from outside the frame would not follow its rows, and would be saved."""
+        for value in self._objects.values():
+            if isinstance(value, TABLES) and np.shape(value)[:1] == (n_rows,):
+                raise ValueError(
+                    f"{self.code} uses a value for every row from outside the data. Make it a "
+                    "column of the data, and name the column alone."
+                )
+
     def evaluate(self, frame: pd.DataFrame) -> Any:
         namespace = {
             name: importlib.import_module(value.name) if isinstance(value, _Module) else value
@@ -116,6 +144,11 @@ class Expression:
             raise ValueError(
                 f"Cannot evaluate {self.code} in the formula: {error}{hint}"
             ) from error
+
+
+def _called(node: ast.Call, objects: dict[str, Any]) -> str:
+    function = objects.get(getattr(node.func, "id", ""))
+    return str(getattr(node.func, "attr", getattr(function, "__name__", "")))
 
 
 class _Binder(ast.NodeTransformer):
@@ -209,5 +242,5 @@ class _Binder(ast.NodeTransformer):
 
     def _object(self, value: Any) -> ast.Name:
         alias = f"_object{len(self.objects)}"
-        self.objects[alias] = _Module(value.__name__) if isinstance(value, ModuleType) else value
+        self.objects[alias] = value
         return ast.Name(alias, ast.Load())

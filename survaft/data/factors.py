@@ -73,12 +73,18 @@ class Factor:
 
     def _is_row_wise(self, frame: pd.DataFrame) -> bool:
         """Whether a row's value is the same in other company, unlike `x - x.mean()`."""
-        whole = self.read(frame)
-        rows = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")[: len(frame) // 3 + 1]
+        whole, frame = self.read(frame), frame[self.expression.columns]
+        order = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")
+        third = len(frame) // 3 + 1
+        companies = [order[:third], order[-third:]]
+        gaps = frame.isna().to_numpy().any(axis=1)
+        if gaps.any() and not gaps.all():  # a value filled in from the others
+            companies += [np.append(gaps.argmax(), row) for row in order[~gaps[order]][[0, -1]]]
         with suppress(ValueError):
-            part = self.read(frame[self.expression.columns].iloc[rows])
-            return part.shape == whole[rows].shape and np.allclose(
-                part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True
+            return all(
+                (part := self.read(frame.iloc[rows])).shape == whole[rows].shape
+                and np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
+                for rows in companies
             )
         return False
 

@@ -16,17 +16,16 @@ from survaft._typing import Bools, Floats
 from survaft.data.columns import (
     array_frame,
     as_frame,
-    as_numbers,
     describe_rows,
     is_frame,
     label_codes,
-    per_row,
     require_columns,
 )
 from survaft.data.dataset import Dataset
 from survaft.data.design import Design, check_design_size, source_columns
 from survaft.data.formula import Formula, parse_formula
 from survaft.data.response import evaluate_response, read_response, read_weights
+from survaft.data.rows import column_name, has_labels, labelled_like, outcome_columns, per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 
@@ -47,32 +46,37 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     row_options = {name: value for name, value in row_options.items() if value is not None}
     if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
         return clean
-    named = [value for value in row_options.values() if isinstance(value, str)]
-    named += [v.name for v in row_options.values() if isinstance(v, pd.Series)]
     if isinstance(exog, FormulaInput):
-        frame = _with_callers_vectors(as_frame(exog.data), exog)
-        own = set(as_frame(exog.data).columns.tolist())
+        own = as_frame(exog.data)
+        vectors = _callers_vectors(own, exog)
+        inputs = [exog.data, *row_options.values(), exog.subset, *vectors.values()]
+        own = labelled_like(own, exog.data, inputs[1:])
+        row_options = {name: column_name(value, own) for name, value in row_options.items()}
+        added = {name: per_row(value, own, name).array for name, value in vectors.items()}
+        frame = own.assign(**added) if added else own
+        left_out = {*added, *(value for value in row_options.values() if isinstance(value, str))}
         formula = parse_formula(
-            exog.formula,
-            frame.columns.tolist(),
-            exog.scope,
-            not_in_dot={*named, *(set(frame.columns.tolist()) - own)},
+            exog.formula, frame.columns.tolist(), exog.scope, not_in_dot=left_out
         )
+        for expression in (formula.time, formula.event, *formula.expressions.values()):
+            if expression is not None:
+                expression.check_holds_no_rows(len(frame))
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
         given: dict[str, pd.Series] = {}
     else:
-        frame = _exog_frame(exog, like=time)
+        inputs = [exog, time, event, *row_options.values()]
+        frame = labelled_like(_exog_frame(exog), exog, inputs[1:])
         skipped = [value for value in row_options.values() if isinstance(value, str)]
         formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
         chosen, text = np.ones(len(frame), dtype=bool), None
-        given = {"time": per_row(time, frame, "time"), "event": per_row(event, frame, "event")}
+        given = outcome_columns(time, event, frame)
     given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
 
     sources, required = source_columns(formula)
     for expression in (formula.time, formula.event):
         if expression is not None:
             sources += expression.columns
-            required += [] if expression.handles_missing else expression.columns
+            required += expression.required
     sources, required = list(dict.fromkeys(sources)), list(dict.fromkeys(required))
     require_columns(frame, sources)
     incomplete = _incomplete_rows(frame[required], given, chosen, missing)
@@ -109,9 +113,8 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
         options,
         tuple(given["strata"].unique().tolist()) if "strata" in given else (),
     )
-    return Dataset(
-        sample, schema, frame.index, rows, int(incomplete.sum()), int(keep.sum()) - len(rows)
-    )
+    dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
+    return Dataset(sample, schema, frame.index, rows, *dropped, any(map(has_labels, inputs)))
 
 
 def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
@@ -132,7 +135,7 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
     design = Design.of_numbers([f"x{j + 1}" for j in range(p)])
     schema = Schema(design, None, Formula.response_name, None, None, None, False, {})
     sample = Sample(np.log(times), events, matrix, np.ones(n))
-    return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0)
+    return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0, labelled=False)
 
 
 def _check_informative(times: Floats, events: Bools) -> None:
@@ -185,52 +188,22 @@ def _subset_mask(subset: Any, frame: pd.DataFrame) -> Bools:
     return frame.index.isin(labels)
 
 
-def _with_callers_vectors(frame: pd.DataFrame, source: FormulaInput) -> pd.DataFrame:
-    """Add the caller's own vectors that the formula names, so that they lose the same rows."""
+def _callers_vectors(frame: pd.DataFrame, source: FormulaInput) -> dict[str, Any]:
+    """The caller's own vectors that the formula names. As columns, they lose the same rows."""
     words = set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*(?:\(|=[^=]))", str(source.formula)))
-    vectors = {
-        name: per_row(value, frame, name).array
+    return {
+        name: value
         for name in sorted(words - set(frame.columns.tolist()))
         if isinstance(value := source.scope.get(name), (np.ndarray, pd.Series, list))
         and np.shape(value) == (len(frame),)
     }
-    return frame.assign(**vectors) if vectors else frame
 
 
-def _exog_frame(exog: Any, like: Any) -> pd.DataFrame:
+def _exog_frame(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
-    if is_frame(exog):
-        frame = as_frame(exog, "exog")
-        # Outside a formula, a boolean column is a number and keeps its name.
-        return frame.astype({c: float for c, d in frame.dtypes.items() if d.kind == "b"})
-    frame = array_frame(exog, None)
-    if isinstance(like, pd.Series) and len(like) == len(frame):
-        frame.index = like.index
-    return frame
-
-
-def read_outcomes(time: Any, event: Any, predicted: Any = None, weights: Any = None) -> Sample:
-    """Times, events and predictions for a metric. Nothing may be missing, and none is dropped."""
-    frame = pd.DataFrame(index=time.index if isinstance(time, pd.Series) else range(len(time)))
-    given = {"time": per_row(time, frame, "time"), "event": per_row(event, frame, "event")}
-    if weights is not None:
-        given["weights"] = per_row(weights, frame, "weights")
-    columns = []
-    if predicted is not None:
-        if isinstance(predicted, (pd.Series, pd.DataFrame)) and isinstance(time, pd.Series):
-            columns = [column for _, column in pd.DataFrame(predicted).items()]
-        else:
-            columns = list(array_frame(predicted, None).to_numpy().T)
-    values = [as_numbers(per_row(column, frame, "predicted"), "predicted") for column in columns]
-    exog = np.reshape(values, (len(values), len(frame))).T
-    gaps = {name: column.isna().to_numpy() for name, column in given.items()}
-    for name, mask in (gaps | {"predicted": ~np.isfinite(exog).all(axis=1)}).items():
-        if mask.any():
-            rows = describe_rows(frame.index, np.asarray(mask))
-            raise ValueError(f"{name} is missing or infinite in {rows}. Drop these rows first.")
-    times, events, _ = read_response(given["time"], given["event"], "time", "event")
-    shares = np.ones(len(frame)) if weights is None else read_weights(given["weights"])
-    if not shares.any():
-        raise ValueError("There are no rows with any weight.")
-    return Sample(np.log(times), events, exog, shares).take(np.flatnonzero(shares))
+    if not is_frame(exog):
+        return array_frame(exog, None)
+    frame = as_frame(exog, "exog")
+    # Outside a formula, a boolean column is a number and keeps its name.
+    return frame.astype({c: float for c, d in frame.dtypes.items() if d.kind == "b"})

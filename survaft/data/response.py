@@ -7,8 +7,9 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
-from survaft.data.columns import as_numbers, describe_rows, per_row, plain_column
+from survaft.data.columns import as_numbers, describe_rows, plain_column
 from survaft.data.expression import Expression
+from survaft.data.rows import per_row
 
 
 def read_response(

@@ -39,6 +39,15 @@ class Sample:
             return np.arange(len(self))
         return np.unique(self.cluster, return_inverse=True)[1]
 
+    @property
+    def strata_or_zeros(self) -> Ints:
+        return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
+
+    @property
+    def time_order(self) -> Ints:
+        """Codes that sort by time, with a censoring just after the events at the same time."""
+        return 2 * np.unique(self.log_time, return_inverse=True)[1] + ~self.event
+
     def take(self, rows: Ints) -> Sample:
         return Sample(
             self.log_time[rows],

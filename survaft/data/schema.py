@@ -15,12 +15,12 @@ from survaft.data.columns import (
     as_frame,
     is_frame,
     label_codes,
-    per_row,
     require_columns,
 )
 from survaft.data.design import Design
 from survaft.data.expression import Expression
 from survaft.data.response import evaluate_response, read_weights
+from survaft.data.rows import labelled_like, outcome_columns
 from survaft.data.sample import Sample
 
 
@@ -73,25 +73,26 @@ class Schema:
 
     def _strata_column(self, frame: pd.DataFrame) -> str:
         column = self.row_options["strata"] or "strata"
+        if self.row_options["strata"] is None and column not in frame.columns:
+            raise ValueError(
+                "The model's strata were not a column of its data. Give those of the new data in "
+                "a column named 'strata'."
+            )
         require_columns(frame, [column], "the new data, which a stratified model needs")
         return column
 
     def read_sample(self, newdata: Any) -> tuple[Sample, pd.DataFrame]:
         """The complete rows of new data with a response, as a sample and as they were given."""
-        if isinstance(newdata, tuple) and self.formula is None and len(newdata) == 3:
-            time, event, exog = newdata
-            frame = as_frame(exog) if is_frame(exog) else array_frame(exog, self.design.sources)
-            newdata = frame.assign(
-                time=per_row(time, frame, "time"), event=per_row(event, frame, "event")
-            )
+        time, event = self.time, self.event
+        if time is None:
+            newdata, time, event = self._with_outcomes(newdata)
         frame, keep, exog = self.new_rows(newdata)
-        time = self.time or Expression.of_column("time")
-        event = self.event if self.time else Expression.of_column("event")
         options = {name: c for name, c in self.row_options.items() if c and c in frame.columns}
         if "strata" in self.row_options:
             options["strata"] = self._strata_column(frame)
-        needed = [*time.columns, *(event.columns if event else ()), *options.values()]
-        require_columns(frame, needed, "the new data")
+        outcomes = [time] if event is None else [time, event]
+        require_columns(frame, [c for each in outcomes for c in each.columns], "the new data")
+        needed = [*(c for each in outcomes for c in each.required), *options.values()]
         usable = ~frame[needed].isna().to_numpy().any(axis=1)
         weights = np.ones(len(frame))
         if "weights" in options:
@@ -103,3 +104,20 @@ class Schema:
         times, events, _ = evaluate_response(time, event, frame)
         labels = label_codes({name: frame[column] for name, column in options.items()})
         return Sample(np.log(times), events, exog[usable[keep]], weights[usable], **labels), frame
+
+    def _with_outcomes(self, newdata: Any) -> tuple[Any, Expression, Expression]:
+        """For a model made from arrays: (time, event, exog), or a frame with those two columns."""
+        if isinstance(newdata, tuple) and len(newdata) == 3:
+            time, event, exog = newdata
+            frame = as_frame(exog) if is_frame(exog) else array_frame(exog, self.design.sources)
+            frame = labelled_like(frame, exog, [time, event])
+            given = outcome_columns(time, event, frame)
+            # A covariate may itself be called time or event.
+            given = {f"{name} (outcome)" if name in frame else name: v for name, v in given.items()}
+            first, second = map(Expression.of_column, given)
+            return frame.assign(**given), first, second
+        if clash := {"time", "event"}.intersection(self.design.sources):
+            raise ValueError(
+                f"{listing(sorted(clash))} is a covariate here. Pass the tuple (time, event, exog)."
+            )
+        return newdata, Expression.of_column("time"), Expression.of_column("event")

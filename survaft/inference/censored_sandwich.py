@@ -56,7 +56,7 @@ def reweighting_influence(sample: Sample, weighted: Floats, design: Floats) -> F
     A censored row hands its weight to the rows that outlive it.
     """
     # Censorings are the events here, and come just after any deaths at the same time.
-    rank = 2.0 * np.unique(sample.log_time, return_inverse=True)[1] + ~sample.event
+    rank = sample.time_order.astype(float)
     sets = RiskSets(replace(sample, event=~sample.event), rank)
     leaving = sets.sum_until(sets.weights) - sets.sum_until(sets.weights, strict=True)
     staying = np.maximum(sets.at_risk - leaving, 1e-12)

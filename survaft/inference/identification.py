@@ -32,7 +32,7 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Bo
             "an intercept column is never needed."
         )
     design = scale_columns(sample.exog, centre, deviation)
-    strata = np.zeros(len(sample), dtype=np.intp) if sample.strata is None else sample.strata
+    strata = sample.strata_or_zeros
     where = "" if sample.strata is None else " within strata"
     if sample.strata is not None:
         design -= _means(design, strata, np.ones(len(sample)))[strata]

@@ -7,13 +7,12 @@ from collections import ChainMap
 from collections.abc import Mapping
 from typing import Any, Self
 
-import numpy as np
-
 from survaft._checks import check_count
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
 from survaft.data.intake import FormulaInput, read_dataset
 from survaft.solvers.base import Estimator
+from survaft.solvers.scaling import with_ones
 
 
 class Observed:
@@ -46,6 +45,11 @@ class Observed:
             scope = ChainMap(frame.f_locals, frame.f_globals)
         constructor: Any = cls
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self) and not name.startswith("_"):
+            raise AttributeError(f"A model's {name} cannot be changed. Make a new model.")
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         rows, columns = self.data.sample.exog.shape
@@ -86,7 +90,7 @@ class Observed:
     def exog(self) -> Floats:
         """The design matrix of the rows used, read-only."""
         exog = self.data.sample.exog
-        return _read_only(np.insert(exog, 0, 1, axis=1) if self._estimator.has_intercept else exog)
+        return _read_only(with_ones(exog) if self._estimator.has_intercept else exog)
 
     @property
     def endog(self) -> Floats:

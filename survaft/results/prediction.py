@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from survaft._checks import check_number
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
-from survaft.data.columns import per_row
+from survaft.data.rows import labelled_like, per_row
 from survaft.data.sample import Sample
 from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
 from survaft.inference.covariance import CovarianceRequest
@@ -21,8 +21,9 @@ from survaft.inference.resampling import Refit, resample
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_times
 from survaft.results.estimate import Described, Estimate
-from survaft.selection.concordance import concordance
+from survaft.selection.concordance import concordance, defined
 from survaft.solvers.point import Point
+from survaft.solvers.scaling import with_ones
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class Predictions:
         covariance = self._estimate.covariance
         if which == "linear" and covariance is not None:
             exog = subjects.exog
-            exog = exog if self._point.intercept is None else np.insert(exog, 0, 1, axis=1)
+            exog = exog if self._point.intercept is None else with_ones(exog)
             exog, unknown = exog[:, covariance.positions], np.isnan(np.diag(covariance.matrix))
             variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
             variance[exog[:, unknown].any(axis=1)] = np.nan
@@ -163,10 +164,7 @@ class Predictions:
         """
         data = self.model.data
         sample = data.sample if newdata is None else data.schema.read_sample(newdata)[0]
-        value = concordance(sample, self._point.predict(sample.exog))[0]
-        if np.isnan(value):
-            raise ValueError("No pair of rows is comparable: no event comes before another's time.")
-        return value
+        return defined(concordance(sample, self._point.predict(sample.exog))[0])
 
     def _subjects(self, newdata: Any, question: Question, given: Any) -> _Subjects:
         self._check_question(question)
@@ -174,8 +172,12 @@ class Predictions:
         if newdata is None:
             frame, exog = pd.DataFrame(index=data.index), data.sample.exog
             complete, strata = np.ones(len(frame), dtype=bool), data.sample.strata
+            if isinstance(given, str):
+                raise ValueError("given can name a column only of newdata. Pass the frame too.")
+            given = data.align(given, "given").to_numpy() if np.ndim(given) else given
         else:
             frame, complete, exog = data.schema.new_rows(newdata)
+            frame = labelled_like(frame, newdata, [given])
             strata = None if question.which == "linear" else data.schema.strata_of(frame)
         if given is not None and question.which == "linear":
             raise ValueError("given applies to times and survival, not to the linear predictor.")

@@ -11,7 +11,7 @@ from survaft.data.sample import Sample
 
 
 def concordance(
-    sample: Sample, predicted: Floats, event_weights: Floats | None = None
+    sample: Sample, predicted: Floats, event_weights: Floats | None = None, *, linear: bool = True
 ) -> tuple[float, Floats]:
     """The share of comparable pairs whose longer survivor has the larger prediction.
 
@@ -22,12 +22,13 @@ def concordance(
     n, w = len(sample), sample.shares
     a = w * sample.event * (1 if event_weights is None else event_weights)
     comparable, concordant = np.zeros(n), np.zeros(n)
-    strata = np.zeros(n, dtype=np.intp) if sample.strata is None else sample.strata
-    key = 2 * np.unique(sample.log_time, return_inverse=True)[1] + ~sample.event
+    strata, key = sample.strata_or_zeros, sample.time_order
     order = np.lexsort((key, strata))
-    # Equal predictions can differ by rounding, and must still count as tied.
+    # Equal predictions can differ by rounding, and must still count as tied. A ``linear`` predictor
+    # near zero has the rounding of its larger terms. Others may span many orders of magnitude.
     values, rank = np.unique(predicted, return_inverse=True)
-    levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-12 * np.ptp(values))[rank]
+    size = np.maximum(np.abs(values), 10 * np.median(np.abs(values)) if linear else 0)
+    levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-13 * size)[rank]
     total = agreeing = 0.0
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         rank = np.unique(levels[rows], return_inverse=True)[1]
@@ -43,9 +44,15 @@ def concordance(
     return float(agreeing / total), (concordant - agreeing / total * comparable) / total
 
 
+def defined(value: float) -> float:
+    if np.isnan(value):
+        raise ValueError("No pair of rows is comparable: no event comes before another's time.")
+    return value
+
+
 def column_concordances(sample: Sample, columns: Floats) -> Floats:
     """The concordance of each column on its own, ignoring strata. 0.5 if no pair is comparable."""
-    key = 2 * np.unique(sample.log_time, return_inverse=True)[1] + ~sample.event
+    key = sample.time_order
     order = np.argsort(key, kind="stable")
     key, w = key[order], sample.shares[order]
     a = w * sample.event[order]

@@ -122,6 +122,12 @@ def _into_rounds(pairs: Any) -> list[list[Split]]:
 
 
 def _check_split(split: Split, sample: Sample) -> None:
+    held = [] if isinstance(split.test, Sample) else split.test
+    if np.append(split.train, held).max(initial=0) >= len(sample):
+        raise ValueError(
+            f"The splitter names rows beyond the {len(sample)} in use. If rows were dropped, pass "
+            "fold labels as cv: they lose the same rows as the data."
+        )
     if len(split.train) < 2 or not sample.event[split.train].any():
         raise ValueError(
             "One fold holds all the events, which leaves none to fit. Spread the events over "

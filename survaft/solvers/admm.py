@@ -26,7 +26,7 @@ class AdmmProblem(NewtonProblem):
 
     def __init__(self, loss: PiecewiseLinearLoss, design: Floats, response: Floats, sample: Sample):
         self._event = sample.event
-        self._strata = np.zeros(len(sample), np.intp) if sample.strata is None else sample.strata
+        self._strata = sample.strata_or_zeros
         rows = np.bincount(self._strata).astype(float)
         censored = np.bincount(self._strata, ~sample.event)
         n_pairs = float(rows @ (rows - 1) - censored @ (censored - 1)) / 2

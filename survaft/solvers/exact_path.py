@@ -50,7 +50,7 @@ def _follow(
     response = sample.log_time - weights @ sample.log_time
     spread = float(response.std())
     jittered = response + _JITTER * spread * np.random.default_rng(seed).uniform(-1, 1, n)
-    strata = np.zeros(n, dtype=np.intp) if sample.strata is None else sample.strata
+    strata = sample.strata_or_zeros
     # Unpenalized columns are fitted first, by following their own lasso path down to zero.
     bounds = np.where(l1 == 0, 1.0, np.inf)
     vertex = Vertex(
