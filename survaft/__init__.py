@@ -11,9 +11,10 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
 )
 from survaft.models.buckley_james import BuckleyJames, buckley_james
-from survaft.models.column_selection import screen, stability_selection
 from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
+from survaft.models.screening import screen
+from survaft.models.stability import stability_selection
 from survaft.models.stute import StuteAFT, stute
 from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, WeightedElasticNet
 from survaft.penalties.concave import MCP, SCAD

@@ -53,3 +53,10 @@ def test_stability_selection_finds_the_signal(model):
     found = sa.stability_selection(fitted, n_resamples=10, max_selected=7, seed=0)
     assert set(found.selected) == {"x1", "x2", "x3", "x4", "x5"}
     assert 0 < found.expected_false < 3
+
+
+def test_screening_a_formula_sees_the_callers_functions():
+    negate = np.negative  # noqa: F841
+    genes = sa.datasets.load_nki70()
+    scores = sa.screen("Surv(time, event) ~ negate(PRC1) + PRC1", genes).scores
+    assert_allclose(scores["negate(PRC1)"], -scores["PRC1"])
