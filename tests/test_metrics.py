@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -57,3 +58,16 @@ def test_weighted_metrics_equal_their_twins():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_concordance_depends_on_the_order_alone():
+    time, event, score = np.arange(1, 41), np.arange(40) % 3 > 0, np.sin(np.arange(40)) * 50
+    for metric in (metrics.concordance, metrics.uno_concordance):
+        assert metric(time, event, np.exp(score)) == metric(time, event, score)
+
+
+def test_predictions_for_other_times_are_refused():
+    survival = pd.DataFrame(np.full((4, 2), 0.5), columns=pd.Index([2.5, 1.5], name="time"))
+    for metric in (metrics.brier_score, metrics.time_dependent_auc):
+        with pytest.raises(ValueError, match="Predict at the same times"):
+            metric([1, 2, 3, 4], [1, 1, 0, 1], survival, [1.5, 2.5])

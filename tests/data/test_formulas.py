@@ -172,3 +172,46 @@ def test_bad_formulas(formula, message):
 def test_bad_responses_and_values(change, message):
     with pytest.raises(ValueError, match=message):
         model("age", FRAME.assign(**change))
+
+
+GAPPY = FRAME.assign(gap=FRAME.dose.mask(FRAME.index % 7 == 0))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(gap.fillna(gap.mean()))",
+        "I(gap.fillna(gap.median()))",
+        "I(age - age.min())",
+        "I(age / age.max())",
+        "dose.rank()",
+        "np.log(dose - dose.min() + 1)",
+    ],
+)
+def test_terms_that_depend_on_other_rows_do_not_predict(term):
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        model(term, GAPPY).fit().predict(GAPPY[:3])
+
+
+def test_only_the_column_that_is_filled_in_may_be_missing():
+    frame = GAPPY.assign(other=FRAME.age.mask(FRAME.index < 5))
+    assert model("I(gap.fillna(0) * (other > 50))", frame).nobs == 115
+    assert model("np.where(pd.isna(gap), 0, gap)", frame).nobs == 120
+    fit = model("I(gap.fillna(GAPPY.gap.mean()))", frame).fit()
+    assert_allclose(fit.predict(frame[:3]), fit.fittedvalues[:3])
+
+
+def test_the_callers_tables_are_read_once_and_not_kept(tmp_path):
+    table, shift = FRAME.assign(name="a secret"), pd.Series({"a": 0.0, "b": 1.0, "c": 3.0})
+    fit = model(
+        "I(dose - table.dose.mean()) + bs(age, knots=np.quantile(table.age, [0.5]))"
+        " + C(sex, Treatment(table.sex.max())) + arm.map(shift)"
+    ).fit()
+    table["dose"] += 10
+    shift["b"] = 50
+    fit.save(tmp_path / "fit", remove_data=True)
+    assert b"secret" not in (tmp_path / "fit").read_bytes()
+    for each in (fit, sa.load(tmp_path / "fit")):
+        assert_allclose(each.predict(FRAME), fit.fittedvalues)
+    with pytest.raises(ValueError, match="a value for every row from outside the data"):
+        model("I(age * table.dose)")
