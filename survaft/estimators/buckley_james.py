@@ -12,7 +12,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.inference.censored_sandwich import imputation_influence
 from survaft.inference.differences import difference_slope
-from survaft.losses.kaplan_meier import LawMaker, robust_scale
+from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import Loss
 from survaft.selection.criteria import RANK_CRITERIA, Criterion, HeldOut
 from survaft.selection.information import Information, log_loss_criteria
@@ -32,7 +32,7 @@ class BuckleyJamesEstimator(Estimator):
 
     @property
     def least_squares(self) -> bool:
-        return self.loss.least_squares
+        return self.loss._least_squares
 
     def problem(self, sample: Sample, design: Floats) -> BuckleyJamesProblem:
         problem = BuckleyJamesProblem(sample, design, self.loss, self.scale)
@@ -46,9 +46,10 @@ class BuckleyJamesEstimator(Estimator):
 
     def scale_at(self, sample: Sample, resid: Floats) -> float:
         """The d of the objective."""
-        if not self.loss.scaled:
+        if not self.loss._scaled:
             return 1.0
-        return self.scale or max(robust_scale(LawMaker(sample)(resid))[0], 1e-12)
+        least = least_scale(sample, sample.exog.shape[1])
+        return self.scale or max(robust_scale(LawMaker(sample)(resid))[0], least)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
         design = with_ones(design)
@@ -70,14 +71,18 @@ class BuckleyJamesEstimator(Estimator):
         return slope, influence
 
     def criteria(self) -> dict[str, Criterion]:
+        """The paper's two come last, since they favour the empty model when follow-up is short.
+
+        The mass beyond the last event sits at the largest residual, which real effects push out.
+        """
         return {
+            **RANK_CRITERIA,
             "expected_loss": self._validation_error("expected loss of all rows", False),
             "event_loss": self._validation_error("loss of the events", True),
-            **RANK_CRITERIA,
         }
 
     def information_criteria(self) -> dict[str, Information]:
-        return log_loss_criteria(power=1 if self.loss.least_squares else 2)
+        return log_loss_criteria(power=1 if self.loss._least_squares else 2)
 
     def _validation_error(self, label: str, events_only: bool) -> Criterion:
         def calibrate(held: list[HeldOut]) -> Criterion:

@@ -69,7 +69,9 @@ class PartialRankEstimator(Estimator):
             return self
         scores = sample.exog @ pilot()
         # A pilot that ran away must not widen the bandwidth with it.
-        bandwidth = min(small_difference(scores) / 5, _deviation(sample, self.anchor))
+        bandwidth = min(
+            small_difference(scores, sample.shares) / 5, _deviation(sample, self.anchor)
+        )
         return replace(self, bandwidth=bandwidth)
 
     def problem(self, sample: Sample, design: Floats) -> PartialRankProblem:
@@ -123,17 +125,19 @@ def _deviation(sample: Sample, column: int) -> float:
     return float(column_moments(sample.exog[:, [column]], sample.weights)[1][0])
 
 
-def small_difference(scores: Floats) -> float:
+def small_difference(scores: Floats, shares: Floats) -> float:
     """The 5% quantile of |s_k - s_i| over pairs that differ, by bisection on sorted scores."""
-    scores = np.sort(scores - scores.mean())
+    order = np.argsort(scores)
+    scores, shares = scores[order] - scores.mean(), shares[order]
+    below = np.append(0, np.cumsum(shares))
     spread = float(scores[-1] - scores[0])
 
-    def pairs_within(distance: float) -> int:
-        return int(np.searchsorted(scores, scores + distance, side="right").sum())
+    def pairs_within(distance: float) -> float:
+        return float(shares @ below[np.searchsorted(scores, scores + distance, side="right")])
 
     low, high = 1e-10 * spread, spread
     tied = pairs_within(low)
-    wanted = tied + 0.05 * (len(scores) ** 2 - tied)
+    wanted = tied + 0.05 * (1 - tied) - 1e-13
     for _ in range(50):
         middle = (low + high) / 2
         low, high = (middle, high) if pairs_within(middle) < wanted else (low, middle)

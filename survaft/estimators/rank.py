@@ -43,7 +43,8 @@ class RankEstimator(Estimator):
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
         def parts(coef: Floats) -> tuple[Floats, Floats]:
-            return self.sandwich(sample, design.copy("F"), sample.log_time - design @ coef)
+            spare = design.copy("F") if self.rho is None else design  # Gehan's overwrites it
+            return self.sandwich(sample, spare, sample.log_time - design @ coef)
 
         if self.rho is None:
             tol = PAPER_TOL / 100 if self.admm else tol

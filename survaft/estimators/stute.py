@@ -12,7 +12,7 @@ from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.censored_sandwich import reweighting_influence
 from survaft.inference.identification import is_identified
-from survaft.losses.kaplan_meier import LawMaker
+from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.losses.squares import Squares
 from survaft.selection.criteria import RANK_CRITERIA, Criterion
 from survaft.selection.information import Information, log_loss_criteria
@@ -20,12 +20,6 @@ from survaft.solvers.base import Estimator, Problem
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.scaling import weighted_gram, with_ones
 from survaft.solvers.smooth import SmoothProblem
-
-
-def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
-    """Each row's jump, and the mass left after the last event, which Efron gives the last time."""
-    law = LawMaker(sample, tie_width=1e-13)(sample.log_time)
-    return law.jumps() if efron else law.jumps() * sample.event, law.tail_mass
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,12 @@ class LawMaker:
         return law
 
 
+def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
+    """Each row's jump, and the mass left after the last event, which Efron gives the last time."""
+    law = LawMaker(sample, tie_width=1e-13)(sample.log_time)
+    return law.jumps() if efron else law.jumps() * sample.event, law.tail_mass
+
+
 def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
     """The median absolute deviation, scaled to the standard deviation of a normal law.
 
@@ -37,3 +43,9 @@ def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
     if median > 1e-6 * mean:
         return median / _NORMAL_QUARTILE, False
     return mean * float(np.sqrt(np.pi / 2)), True
+
+
+def least_scale(sample: Sample, n_columns: int) -> float:
+    """A fit that can pass through half the events would otherwise drive the scale to zero."""
+    spread = float(np.std(sample.log_time)) or 1.0
+    return spread * (0.05 if 2 * n_columns > sample.n_events else 1e-8)

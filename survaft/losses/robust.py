@@ -1,4 +1,4 @@
-"""The losses of Buckley-James regression, and their expectations in an M-step."""
+"""The losses of Buckley-James regression."""
 
 from __future__ import annotations
 
@@ -8,21 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from survaft._checks import check_choice, check_number
-from survaft._kernels.expected_loss import ExpectedAbsolute, ExpectedPolynomial
-from survaft._kernels.residual_law import ResidualLaw
 from survaft._typing import Floats
+from survaft.losses.expected import Expectation, ExpectedAbsoluteLoss, ExpectedPiecewise
 from survaft.losses.squares import Squares
-
-
-@dataclass(frozen=True)
-class Expectation:
-    """What an E-step knows: the present fit, its residuals, their law and their scale."""
-
-    fitted: Floats
-    resid: Floats
-    weights: Floats
-    law: ResidualLaw
-    scale: float
 
 
 class Loss:
@@ -47,9 +35,9 @@ class Loss:
     True
     """
 
-    scaled: ClassVar[bool] = True
-    smooth: ClassVar[bool] = True
-    least_squares: ClassVar[bool] = False
+    _scaled: ClassVar[bool] = True
+    _smooth: ClassVar[bool] = True
+    _least_squares: ClassVar[bool] = False
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -60,7 +48,7 @@ class Loss:
     def psi(self, x: Floats) -> Floats:
         raise NotImplementedError
 
-    def robustness(self, x: Floats) -> Floats:
+    def _robustness(self, x: Floats) -> Floats:
         """psi(x) / x: the weight of a residual, 1 near zero."""
         return np.divide(self.psi(x), x, out=np.ones_like(x), where=x != 0)
 
@@ -88,8 +76,8 @@ class Squared(Loss):
     4.5
     """
 
-    scaled: ClassVar[bool] = False
-    least_squares: ClassVar[bool] = True
+    _scaled: ClassVar[bool] = False
+    _least_squares: ClassVar[bool] = True
 
     def rho(self, x: Floats) -> Floats:
         return x * x / 2
@@ -112,8 +100,8 @@ class Absolute(Loss):
     3.0
     """
 
-    scaled: ClassVar[bool] = False
-    smooth: ClassVar[bool] = False
+    _scaled: ClassVar[bool] = False
+    _smooth: ClassVar[bool] = False
 
     def rho(self, x: Floats) -> Floats:
         return np.abs(x)
@@ -121,11 +109,11 @@ class Absolute(Loss):
     def psi(self, x: Floats) -> Floats:
         return np.sign(x)
 
-    def robustness(self, x: Floats) -> Floats:
+    def _robustness(self, x: Floats) -> Floats:
         return 1 / np.maximum(np.abs(x), 1)
 
     def _expected(self, step: Expectation) -> Any:
-        return _ExpectedAbsoluteLoss(step)
+        return ExpectedAbsoluteLoss(step)
 
 
 @dataclass(frozen=True)
@@ -156,7 +144,7 @@ class Huber(Loss):
 
     def _expected(self, step: Expectation) -> Any:
         c = self.c
-        return _ExpectedPiecewise(step, c, [[-c * c / 2, -c, 0], [0, 0, 0.5], [-c * c / 2, c, 0]])
+        return ExpectedPiecewise(step, c, [[-c * c / 2, -c, 0], [0, 0, 0.5], [-c * c / 2, c, 0]])
 
 
 @dataclass(frozen=True)
@@ -186,7 +174,7 @@ class Tukey(Loss):
     def _expected(self, step: Expectation) -> Any:
         c = self.c
         flat = [c * c / 6, 0, 0, 0, 0, 0, 0]
-        return _ExpectedPiecewise(step, c, [flat, [0, 0, 0.5, 0, -0.5 / c**2, 0, c**-4 / 6], flat])
+        return ExpectedPiecewise(step, c, [flat, [0, 0, 0.5, 0, -0.5 / c**2, 0, c**-4 / 6], flat])
 
 
 class _Foreign(Loss):
@@ -203,36 +191,6 @@ class _Foreign(Loss):
         return np.asarray(self.norm.psi(x))
 
 
-class _ExpectedPiecewise:
-    quadratic = False
-
-    def __init__(self, step: Expectation, knot: float, pieces: list[list[float]]) -> None:
-        self.fitted, self.floor = step.fitted, 1e-2 * step.weights / step.scale
-        self.kernel = ExpectedPolynomial(
-            step.law,
-            np.array([-knot, knot], dtype=float),
-            np.array(pieces, dtype=float),
-            step.scale,
-        )
-
-    def evaluate(self, fitted: Floats) -> tuple[float, Floats, Floats]:
-        value, dual, curvature = self.kernel.evaluate(fitted - self.fitted)
-        return value, dual, np.maximum(curvature, self.floor)
-
-
-class _ExpectedAbsoluteLoss:
-    """A function of the E-step's fitted values less the new ones."""
-
-    def __init__(self, step: Expectation) -> None:
-        self.weights, self.kernel = step.weights, ExpectedAbsolute(step.law)
-
-    def value(self, resid: Floats) -> float:
-        return self.kernel.value(resid)
-
-    def subgradient(self, resid: Floats) -> tuple[Floats, bool]:
-        return self.kernel.tangent(resid, 1e-6)[0], False
-
-
 _BY_NAME = {"squared": Squared, "absolute": Absolute, "huber": Huber, "tukey": Tukey}
 
 
@@ -244,7 +202,7 @@ def as_loss(loss: Any) -> Loss:
     checked = loss if isinstance(loss, Loss) else _Foreign(loss)
     x = np.linspace(-12, 12, 4801)
     rho, psi = checked.rho(x), checked.psi(x)
-    if checked.smooth and not (
+    if checked._smooth and not (
         np.allclose(np.diff(rho) / 0.005, (psi[1:] + psi[:-1]) / 2, atol=0.01)
         and np.diff(psi).max() <= 0.005 * 1.001
         and rho.min() >= -1e-12

@@ -12,6 +12,7 @@ import numpy as np
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
+from survaft.exceptions import ModelWarning
 from survaft.inference.covariance import CovarianceRequest
 from survaft.models import estimation
 from survaft.models.observed import Observed
@@ -112,10 +113,8 @@ class Model(Observed):
             penalty = ElasticNet(check_number("L1_wt", L1_wt, 0, 1, closed=True))
         penalty = as_penalty(penalty)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
-        return self._penalized_results(
-            penalty, spec, alpha, None, refit=refit, cov_type=cov_type, n_resamples=n_resamples,
-            seed=seed, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
+        request = self._request(cov_type, refit, n_resamples, seed, n_jobs, progress)
+        return self._penalized_results(penalty, spec, alpha, None, refit, request)
 
     @single_blas_thread()
     def fit_path(
@@ -228,8 +227,8 @@ class Model(Observed):
             progress=progress,
         )
         failures = sum(curve.n_unconverged for curve in curves)
-        fault = next((f": {curve.fault}" for curve in curves if curve.fault), "")
-        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds{fault}")
+        faults = (curve.fault for curve in curves)
+        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds", faults)
         paths = [
             self._path_results(each, candidate.spec, curve.points)
             for each, candidate, curve in zip(penalties, candidates, curves, strict=True)
@@ -252,7 +251,12 @@ class Model(Observed):
         seed: Any = None,
         n_jobs: int | None = None,
         standardize: bool = True,
-        **options: Any,
+        tol: float | None = None,
+        solver: str | None = None,
+        refit: bool = False,
+        cov_type: str | None = None,
+        n_resamples: int = 200,
+        progress: bool | None = None,
     ) -> FitResults:
         """Choose the smallest alpha that keeps added columns of pure noise out of the model.
 
@@ -265,11 +269,11 @@ class Model(Observed):
             Normal columns to add. The returned fit does not have them.
         repeats : int
             The median alpha over this many sets of noise is used.
-        penalty, seed, n_jobs, standardize, **options
+        penalty, seed, n_jobs, standardize, tol, solver, refit, cov_type, n_resamples, progress
             As for :meth:`fit_regularized`.
         """
         penalty, rng = as_penalty(penalty), np.random.default_rng(seed)
-        tol, solver = options.pop("tol", None), options.pop("solver", None)
+        request = self._request(cov_type, refit, n_resamples, rng, n_jobs, progress)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
         if not (spec.terms.sparse & np.isfinite(spec.terms.l1)).any():
             raise ValueError(f"{penalty!r} sets no column to zero, so noise cannot tune it.")
@@ -278,32 +282,31 @@ class Model(Observed):
             list(rng.integers(2**63, size=check_count("repeats", repeats))),
             n_jobs=n_jobs,
             label="sets of noise",
-            progress=options.get("progress"),
+            progress=progress,
         )
         estimation.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
         alpha = float(np.median([alpha for alpha, _ in outcomes]))
-        return self._penalized_results(
-            penalty, spec, alpha, None, seed=rng, n_jobs=n_jobs, **options
-        )
+        return self._penalized_results(penalty, spec, alpha, None, refit, request)
 
     def _with_solver(self, solver: str | None) -> Estimator:
         if solver is not None:
             raise ValueError(f"{type(self).__name__} has only its default solver; got {solver!r}.")
         return self._estimator
 
-    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
-        """Warn of anything in the data that undermines this model, and return the texts."""
+    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
+        """Anything in the data that undermines this model."""
         return ()
+
+    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+        return tuple(estimation.caution(text, ModelWarning)[0] for text in self._doubts(estimator))
 
     def _finish(self, estimate: Estimate) -> FitResults:
         notes = self._cautions(estimate.estimator) + estimate.notes
         return self._results_class(self, replace(estimate, notes=notes))
 
-    def _request(
-        self, cov_type: str | None, plain: bool, *args: Any, **more: Any
-    ) -> CovarianceRequest:
+    def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest:
         default = self._default_cov_type if plain else "none"
-        return CovarianceRequest(default if cov_type is None else cov_type, *args, **more)
+        return CovarianceRequest(default if cov_type is None else cov_type, *args)
 
     def _spec(
         self,
@@ -331,8 +334,8 @@ class Model(Observed):
 
     def _path_results(self, penalty: Penalty, spec: PathSpec, points: list[Point]) -> PathResults:
         failed = [float(f"{point.alpha:.4g}") for point in points if not point.converged]
-        fault = next((f": {point.fault}" for point in points if point.fault), "")
-        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}{fault}")
+        faults = (point.fault for point in points)
+        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}", faults)
         return PathResults(self, penalty, spec, points)
 
     @single_blas_thread()
@@ -344,14 +347,19 @@ class Model(Observed):
 
     @single_blas_thread()
     def _penalized_results(
-        self, penalty: Penalty, spec: PathSpec, alpha: float, near: Point | None, **options: Any
+        self,
+        penalty: Penalty,
+        spec: PathSpec,
+        alpha: float,
+        near: Point | None,
+        refit: bool,
+        request: CovarianceRequest,
     ) -> FitResults:
         """The results at ``alpha``, solved from a nearby point unless that is the one."""
-        sample, refit = self.data.sample, options.pop("refit", False)
-        request = self._request(options.pop("cov_type", None), refit, **options)
-        point = near
+        sample, point = self.data.sample, near
         if point is None or point.alpha != alpha:
-            if alpha == 0 and np.isfinite(spec.terms.l1).all():
+            # A fixed lambda2, or an excluded column, is still there at alpha = 0.
+            if alpha == 0 and np.isfinite(spec.terms.l1).all() and spec.penalty.vanishes_at_zero:
                 return self._plain_results(spec.estimator, request)
             start = None if near is None else near.coef
             (point,) = PathSolver(spec, sample).solve([max(alpha, 1e-300)], start)

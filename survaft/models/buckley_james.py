@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from survaft._checks import check_count, check_number
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.exceptions import ModelWarning
+from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
+from survaft.models import estimation
 from survaft.models.base import Model
+from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
 from survaft.results.special import BuckleyJamesResults
+
+_COLLAPSED = (
+    "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
+    "robustness weights mean little. Use a larger alpha, fewer columns, or a fixed scale."
+)
 
 
 class BuckleyJames(Model):
@@ -21,8 +31,8 @@ class BuckleyJames(Model):
 
     where a censored row's expectation is over the Kaplan-Meier estimate of the larger residuals.
     d is 1 for the squared and absolute losses. Errors are by perturbation by default. The criteria
-    of ``fit_cv`` are ``"expected_loss"`` (the default: Li et al.'s VE2), ``"event_loss"`` (their
-    VE1), and those of :class:`RankAFT`.
+    of ``fit_cv`` are those of :class:`RankAFT`, with the same default, and Li et al.'s
+    ``"expected_loss"`` (VE2) and ``"event_loss"`` (VE1), which need long follow-up.
 
     Parameters
     ----------
@@ -44,6 +54,7 @@ class BuckleyJames(Model):
     ['Intercept', 'age', 'np.log(bili)']
     """
 
+    _estimator: BuckleyJamesEstimator
     _default_cov_type: ClassVar[str] = "perturbation"
     _results_class: ClassVar[type[FitResults]] = BuckleyJamesResults
 
@@ -63,7 +74,7 @@ class BuckleyJames(Model):
         self.loss = as_loss(loss)
         if scale is not None:
             scale = check_number("scale", scale, 0)
-            if not self.loss.scaled:
+            if not self.loss._scaled:
                 raise ValueError(f"The loss {self.loss!r} has no scale to fix.")
         self._estimator = BuckleyJamesEstimator(self.loss, scale, check_count("max_iter", max_iter))
         self._read(time, event, exog, missing, weights=weights, cluster=cluster)
@@ -71,6 +82,17 @@ class BuckleyJames(Model):
     @property
     def title(self) -> str:
         return f"Buckley-James regression ({repr(self.loss).removesuffix('()')} loss)"
+
+    def _finish(self, estimate: Estimate) -> FitResults:
+        if self._estimator.scale or not self.loss._scaled:
+            return super()._finish(estimate)
+        sample, chosen = self.data.sample, getattr(estimate.refit, "chosen", None)
+        least = least_scale(sample, len(self._columns) if chosen is None else int(chosen.sum()))
+        law = LawMaker(sample)(sample.log_time - estimate.point.predict(sample.exog))
+        if robust_scale(law)[0] < least:
+            notes = estimate.notes + estimation.caution(_COLLAPSED, ModelWarning)
+            estimate = replace(estimate, notes=notes, scale_floor=least)
+        return super()._finish(estimate)
 
 
 buckley_james = BuckleyJames.from_formula

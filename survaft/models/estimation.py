@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,11 @@ def caution(message: str, category: type[SurvaftWarning]) -> tuple[str, ...]:
     return (message,)
 
 
-def caution_unconverged(failed: bool, what: str) -> tuple[str, ...]:
+def caution_unconverged(
+    failed: bool, what: str, faults: Iterable[str | None] = ()
+) -> tuple[str, ...]:
+    """The warning gives the first of the ``faults`` that is known."""
+    what += next((f": {fault}" for fault in faults if fault), "")
     message = f"The solver did not converge in {what}. The coefficients may be off the solution."
     return caution(message, ConvergenceWarning) if failed else ()
 
@@ -168,9 +173,9 @@ def _with_cautions(
     estimate: Estimate, sample: Sample, names: list[str], unbounded: Bools
 ) -> Estimate:
     point, covariance = estimate.point, estimate.covariance
-    gap = "" if np.isnan(point.gap) else f" (gap {point.gap:.1e})"
-    what = "the fit" + (f": {point.fault}" if point.fault else gap)
-    notes = caution_unbounded(names, unbounded) + caution_unconverged(not point.converged, what)
+    what = "the fit" if np.isnan(point.gap) else f"the fit (gap {point.gap:.1e})"
+    notes = caution_unbounded(names, unbounded)
+    notes += caution_unconverged(not point.converged, what, [point.fault])
     if covariance is not None and len(covariance.positions):
         lost = _mask(point, unbounded, bool(unbounded.any()))[covariance.positions]
         errors = np.sqrt(np.maximum(np.diag(covariance.matrix), 0))

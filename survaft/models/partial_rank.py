@@ -9,8 +9,6 @@ import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
 from survaft.estimators.partial_rank import PartialRankEstimator
-from survaft.exceptions import ModelWarning
-from survaft.models import estimation
 from survaft.models.base import Model
 from survaft.results.fit import FitResults
 from survaft.results.special import PartialRankResults
@@ -93,7 +91,7 @@ class PartialRank(Model):
         check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])
         return replace(self._estimator, coordinate=solver == "coordinate")
 
-    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
         learnt, sample = cast(PartialRankEstimator, estimator), self.data.sample
         values, name = sample.exog[:, learnt.anchor], self._columns[learnt.anchor]
         c, influence = concordance(sample, learnt.sign * values)
@@ -105,7 +103,7 @@ class PartialRank(Model):
         if not faults:
             return ()
         message = f"The anchor {name!r} {' and '.join(faults)}. Choose a strong, continuous one."
-        return estimation.caution(message, ModelWarning)
+        return (message,)
 
 
 partial_rank = PartialRank.from_formula

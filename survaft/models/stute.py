@@ -11,9 +11,8 @@ import pandas as pd
 
 from survaft._checks import check_choice, check_number
 from survaft._runtime import single_blas_thread
-from survaft.estimators.stute import StuteEstimator, kaplan_meier_jumps
-from survaft.exceptions import ModelWarning
-from survaft.models import estimation
+from survaft.estimators.stute import StuteEstimator
+from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.models.base import Model
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
 from survaft.results.fit import FitResults
@@ -121,7 +120,10 @@ class StuteAFT(Model):
         alpha_min_ratio: float = 1e-3,
         seed: Any = None,
         n_jobs: int | None = None,
-        **options: Any,
+        refit: bool = False,
+        cov_type: str | None = None,
+        n_resamples: int = 200,
+        progress: bool | None = None,
     ) -> StuteResults:
         """One of Khan and Shaw's four methods, tuned as in their paper.
 
@@ -133,20 +135,22 @@ class StuteAFT(Model):
         method : {"AEnet", "WEnet", "AEnetCC", "WEnetCC"}
         lambda2s, censoring_penalties : sequence of float
         unpenalized : list of str, optional
-        cv, n_alphas, alpha_min_ratio, seed, n_jobs
+        cv, n_alphas, alpha_min_ratio, seed, n_jobs, progress
             As for :meth:`fit_cv`.
-        **options
-            ``refit``, ``cov_type`` and ``n_resamples``, for the final fit.
+        refit, cov_type, n_resamples
+            As for :meth:`fit_regularized`, for the final fit.
         """
         name = str(method).lower()
         check_choice("method", name, [*_METHODS, *(each + "cc" for each in _METHODS)])
         if self.censoring_penalty or self._estimator.synthetic:
             raise ValueError("fit_khan_shaw needs Kaplan-Meier weights and no censoring_penalty.")
         kind, rng = _METHODS[name.removesuffix("cc")], np.random.default_rng(seed)
+        request = self._request(cov_type, refit, n_resamples, rng, n_jobs, progress)
         fold_seed = int(rng.integers(2**63))
         tuned = self.fit_cv(
             [kind(lambda2=value, unpenalized=unpenalized) for value in lambda2s], cv,
             n_alphas=n_alphas, alpha_min_ratio=alpha_min_ratio, seed=fold_seed, n_jobs=n_jobs,
+            progress=progress,
         )  # fmt: skip
         spec, alpha, table = tuned.path._spec, tuned.alpha_min, tuned.scores
         if name.endswith("cc"):
@@ -164,14 +168,12 @@ class StuteAFT(Model):
             table = pd.DataFrame(
                 {"aicc": scores}, pd.Index(censoring_penalties, name="censoring_penalty")
             )
-        fit = self._penalized_results(
-            tuned.penalty, spec, alpha, None, seed=rng, n_jobs=n_jobs, **options
-        )
+        fit = self._penalized_results(tuned.penalty, spec, alpha, None, refit, request)
         fit = cast(StuteResults, fit)
         fit.tuning = table
         return fit
 
-    def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
+    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
         faults = []
         if self.tail_mass > 0.1:
             faults.append(
@@ -184,7 +186,7 @@ class StuteAFT(Model):
                 f"The weights make the {n_events} events worth only {self.effective_nobs:.1f}."
             )
         advice = "rank_aft does not need follow-up to reach the longest survival times."
-        return estimation.caution(" ".join([*faults, advice]), ModelWarning) if faults else ()
+        return (" ".join([*faults, advice]),) if faults else ()
 
 
 stute = StuteAFT.from_formula

@@ -80,6 +80,10 @@ class _RescaledNet(BoundPenalty):
         scaled = terms.times(alpha)
         return scaled if self.lambda2 is None else replace(scaled, l2=self.lambda2 * terms.l2)
 
+    @property
+    def vanishes_at_zero(self) -> bool:
+        return not self.lambda2
+
     def inflation(self, alpha: float) -> float:
         lambda2 = alpha * self.ridge_share if self.lambda2 is None else self.lambda2
         return 1 + lambda2 if self.rescale else 1.0

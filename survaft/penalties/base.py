@@ -46,6 +46,10 @@ class BoundPenalty:
         """The terms at this alpha, from those at 1."""
         return terms.times(alpha)
 
+    @property
+    def vanishes_at_zero(self) -> bool:
+        return True
+
     def inflation(self, alpha: float) -> float:
         """The factor by which a least-squares fit's penalized coefficients are then multiplied."""
         return 1.0

@@ -52,7 +52,7 @@ class CVResults(Saveable):
         self._label = criterion.label
         self._sign = -1.0 if criterion.greater_is_better else 1.0
         lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
-        if not np.isfinite(lowest).all():
+        if not np.isfinite(lowest).any():
             raise ValueError(
                 f"The {criterion.label} is undefined at every alpha: a fold has no comparable "
                 "pair, or too few events to refit. Use fewer folds."
@@ -129,7 +129,7 @@ class CVResults(Saveable):
         rows += [
             (f"best of {path.penalty!r}", candidate, self._choices(candidate)[0])
             for candidate, path in enumerate(self.paths)
-            if candidate != self._winner
+            if candidate != self._winner and not np.isnan(self._curves[candidate].mean).all()
         ]
         table = pd.DataFrame(
             [

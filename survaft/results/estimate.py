@@ -26,6 +26,8 @@ class Estimate:
     """With whatever it learnt from the sample."""
     refit: Any = None
     """Repeats the fit on a resample."""
+    scale_floor: float | None = None
+    """The least robust scale allowed, if the fit was held at it."""
 
     def of_penalty(self, penalty: Any, spec: PathSpec) -> Estimate:
         return replace(

@@ -110,4 +110,5 @@ class ExactPathResults(BasePath):
         value = loss.value(sample.log_time - sample.exog @ coef)
         alpha = float(self.alphas[below])
         point = self._point(above, alpha, coef, value, norm)
-        return self.model._penalized_results(self.penalty, self._spec, alpha, point)
+        request = self.model._request("none", False)
+        return self.model._penalized_results(self.penalty, self._spec, alpha, point, False, request)

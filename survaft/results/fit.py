@@ -35,7 +35,7 @@ class FitResults(Validation, WaldTests, Saveable):
     cycle_length : int or None
         The cycle's period, or 0 if it wandered without repeating.
     objective : float
-        The loss plus the penalty.
+        The loss plus the penalty. After ``refit=True``, the loss alone.
     gap : float
         The relative duality gap: a limit on how far ``objective`` is above the optimum.
     alpha, penalty

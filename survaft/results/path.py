@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+import copy
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, check_number
 from survaft._typing import Bools, Floats, Ints
+from survaft.inference.covariance import CovarianceRequest
 from survaft.penalties.base import Penalty
 from survaft.results import plots
 from survaft.results.estimate import Described
 from survaft.results.fit import FitResults
-from survaft.results.saving import Saveable
+from survaft.results.saving import RemovedModel, Saveable
 from survaft.results.summary import Summary
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
@@ -21,8 +23,18 @@ from survaft.solvers.point import Point
 
 class Penalizable(Described, Protocol):
     def _penalized_results(
-        self, penalty: Penalty, spec: PathSpec, alpha: float, near: Point | None, **options: Any
+        self,
+        penalty: Penalty,
+        spec: PathSpec,
+        alpha: float,
+        near: Point | None,
+        refit: bool,
+        request: CovarianceRequest,
     ) -> FitResults: ...
+
+    def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest: ...
+
+    def _doubts(self, estimator: Any) -> tuple[str, ...]: ...
 
 
 class BasePath(Saveable):
@@ -51,18 +63,34 @@ class BasePath(Saveable):
     def _rows_to_show(self) -> Ints:
         return np.arange(len(self.alphas))
 
-    def at(self, alpha: float, **options: Any) -> FitResults:
+    def at(
+        self,
+        alpha: float,
+        *,
+        refit: bool = False,
+        cov_type: str | None = None,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> FitResults:
         """The fit at any alpha. It is solved there, not interpolated.
 
         Parameters
         ----------
         alpha : float
-        **options
-            ``refit``, ``cov_type`` and the resampling options of ``fit_regularized``.
+        refit, cov_type, n_resamples, seed, n_jobs, progress
+            As for ``fit_regularized``.
         """
         alpha = check_number("alpha", alpha, 0, closed=True)
+        request = self.model._request(cov_type, refit, n_resamples, seed, n_jobs, progress)
         near = self._near(alpha)
-        return self.model._penalized_results(self.penalty, self._spec, alpha, near, **options)
+        return self.model._penalized_results(self.penalty, self._spec, alpha, near, refit, request)
+
+    def _without_data(self, model: RemovedModel) -> Self:
+        model = copy.copy(model)
+        model.doubts = self.model._doubts(self._spec.estimator)
+        return super()._without_data(model)
 
     def information(self, criterion: str = "bic") -> pd.Series:
         """An information criterion at each alpha. Lower is better.

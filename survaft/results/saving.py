@@ -17,6 +17,7 @@ from typing import Any, Self
 
 from survaft._portable import dump
 from survaft.data.dataset import Dataset
+from survaft.inference.covariance import CovarianceRequest
 from survaft.results.estimate import Estimate
 
 FORMAT_VERSION = 1
@@ -41,22 +42,27 @@ class RemovedData:
 class RemovedModel:
     """Stands in for the model of results saved with ``remove_data=True``."""
 
+    doubts: tuple[str, ...] = ()
+    """The model's doubts about its data, for the fits that a path goes on to make."""
+
     def __init__(self, model: Any) -> None:
         self.data = RemovedData(model.data)
         self.title, self.formula = model.title, model.formula
         self.exog_names, self.endog_names = model.exog_names, model.endog_names
         self._results_class = model._results_class
 
+    def _doubts(self, estimator: Any) -> tuple[str, ...]:
+        return self.doubts
+
+    def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest:
+        return CovarianceRequest(cov_type or "none", *args)
+
     def _penalized_results(
-        self, penalty: Any, spec: Any, alpha: float, near: Any, **options: Any
+        self, penalty: Any, spec: Any, alpha: float, near: Any, refit: bool, request: Any
     ) -> Any:
-        if (
-            near.alpha != alpha
-            or options.get("refit")
-            or options.get("cov_type") not in (None, "none")
-        ):
+        if near.alpha != alpha or refit or request.kind != "none":
             raise ValueError(_REMOVED)
-        estimate = Estimate(near, estimator=spec.estimator)
+        estimate = Estimate(near, notes=self.doubts, estimator=spec.estimator)
         return self._results_class(self, estimate.of_penalty(penalty, spec))
 
 

@@ -26,9 +26,15 @@ class BuckleyJamesResults(FitResults):
     @cached_property
     def _law_facts(self) -> tuple[float, bool, float]:
         """The scale, whether it is the fallback, and the mass in the tail."""
-        law, fixed = self._law(), self._estimate.estimator.scale
+        law, estimate = self._law(), self._estimate
+        fixed = estimate.estimator.scale or estimate.scale_floor
         scale, fallback = (fixed, False) if fixed else robust_scale(law)
         return scale, fallback, law.tail_mass
+
+    @property
+    def _knows_law(self) -> bool:
+        """False for a fit taken from a path that was saved without its data."""
+        return "_law_facts" in vars(self) or not isinstance(self.model, RemovedModel)
 
     def _law(self) -> ResidualLaw:
         return LawMaker(self.model.data.sample)(self.resid.to_numpy(copy=True))
@@ -51,7 +57,7 @@ class BuckleyJamesResults(FitResults):
         the scale over the residual's size, up to 1.
         """
         scaled = self.resid.to_numpy() / max(self.scale, 1e-12)
-        weights = self._law().expect(self._estimate.estimator.loss.robustness(scaled))
+        weights = self._law().expect(self._estimate.estimator.loss._robustness(scaled))
         return pd.Series(weights, index=self.model.data.index)
 
     @property
@@ -65,6 +71,8 @@ class BuckleyJamesResults(FitResults):
         return self._law_facts[2]
 
     def _own_facts(self) -> dict[str, str]:
+        if not self._knows_law:
+            return {"Iterations": str(self.n_iter)}
         kind = " (mean dev.)" if self._law_facts[1] else ""
         return {
             "Robust scale": f"{self.scale:.4g}{kind}",
@@ -73,7 +81,7 @@ class BuckleyJamesResults(FitResults):
         }
 
     def _reading(self) -> str:
-        if self.tail_mass <= 0.1:
+        if not self._knows_law or self.tail_mass <= 0.1:
             return super()._reading()
         return super()._reading() + " With this much mass in the tail, the intercept is too low."
 
@@ -83,8 +91,10 @@ class StuteResults(FitResults):
 
     Attributes
     ----------
-    tail_mass, effective_nobs, censoring_penalty : float
+    tail_mass, effective_nobs : float
         As on the model.
+    censoring_penalty : float
+        The model's, or the one that ``fit_khan_shaw`` chose.
     tuning : DataFrame or None
         After ``fit_khan_shaw``, the score of each setting that was tried.
     """

@@ -77,7 +77,7 @@ class WaldTests:
         """Test each term of the formula as a whole: all levels of a factor, or all of a spline.
 
         After a penalized fit, a term is tested by its selected columns. A term with no standard
-        errors gets NaN.
+        errors gets NaN, unless it was fixed or not selected: those are left out.
 
         Parameters
         ----------

@@ -122,7 +122,7 @@ def _into_rounds(pairs: Any) -> list[list[Split]]:
 
 
 def _check_split(split: Split, sample: Sample) -> None:
-    held = [] if isinstance(split.test, Sample) else split.test
+    held: Any = [] if isinstance(split.test, Sample) else split.test
     if np.append(split.train, held).max(initial=0) >= len(sample):
         raise ValueError(
             f"The splitter names rows beyond the {len(sample)} in use. If rows were dropped, pass "

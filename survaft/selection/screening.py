@@ -10,14 +10,14 @@ import numpy as np
 from survaft._checks import check_choice, check_count
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
-from survaft.losses.kaplan_meier import LawMaker
+from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.penalties.terms import Terms
 from survaft.selection.concordance import column_concordances
 from survaft.solvers.scaling import column_moments, scale_columns
 
 
 def _correlations(sample: Sample, columns: Floats) -> Floats:
-    weights = LawMaker(sample, tie_width=1e-13)(sample.log_time).jumps()
+    weights = kaplan_meier_jumps(sample, efron=True)[0]
     rows = weights > 0
     both, weights = np.column_stack([sample.log_time[rows], columns[rows]]), weights[rows]
     scaled = scale_columns(both, *column_moments(both, weights))

@@ -9,8 +9,9 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.losses.kaplan_meier import LawMaker, robust_scale
-from survaft.losses.robust import Expectation, Loss
+from survaft.losses.expected import Expectation
+from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
+from survaft.losses.robust import Loss
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Problem, Solution
 from survaft.solvers.fixed_point import IteratedProblem
@@ -28,8 +29,7 @@ class BuckleyJamesProblem(IteratedProblem):
         self.n_events, self._make_law = sample.n_events, LawMaker(sample)
         self._centre = float(np.median(sample.log_time))
         self.spread = float(np.std(sample.log_time)) or 1.0
-        # A fit that can pass through half the events would otherwise drive the scale to zero.
-        self.least_scale = self.spread * (0.05 if 2 * design.shape[1] > self.n_events else 1e-8)
+        self.least_scale = least_scale(sample, design.shape[1])
         self._projection: np.ndarray | None = None
         self._cache: dict[bytes, Curvature] = {}
 
@@ -38,7 +38,7 @@ class BuckleyJamesProblem(IteratedProblem):
         resid = self.sample.log_time - fitted
         law = self._make_law(resid)
         scale = 1.0
-        if self.loss.scaled:
+        if self.loss._scaled:
             scale = self.scale or max(robust_scale(law)[0], self.least_scale)
         return Expectation(fitted, resid, self._make_law.weights, law, scale)
 
@@ -49,8 +49,8 @@ class BuckleyJamesProblem(IteratedProblem):
     def frozen(self, at: Solution) -> Problem:
         step = self.expectation(at)
         expected = self.loss._expected(step)
-        if self.loss.smooth:
-            cache = None if self.loss.scaled else self._cache
+        if self.loss._smooth:
+            cache = None if self.loss._scaled else self._cache
             return SmoothProblem(expected, self.design, self.spread, cache)
         spread = max(float(np.abs(step.resid).mean()), 1e-3 * self.spread)
         inner = NewtonProblem(expected, self._with_ones, step.fitted, spread)
@@ -72,7 +72,7 @@ class BuckleyJamesProblem(IteratedProblem):
             warm = self._blank()
         else:
             warm = replace(self._blank(), coef=start)
-        if self.loss.least_squares:
+        if self.loss._least_squares:
             weighted = self.design.T * self._make_law.weights
             self._projection = np.linalg.inv(weighted @ self.design) @ weighted
         return super().solve(terms, warm, tol)

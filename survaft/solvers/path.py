@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.selection.screening import Screen
 from survaft.solvers.base import Estimator, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
 from survaft.solvers.scaling import column_moments, scale_columns, weighted_gram
+
+if TYPE_CHECKING:
+    from survaft.selection.screening import Screen
 
 MAX_TANGENTS = 2000
 

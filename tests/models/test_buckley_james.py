@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import survaft as sa
 from survaft.estimators.buckley_james import validation_error
+from survaft.losses.expected import Expectation
 from survaft.losses.kaplan_meier import LawMaker
-from survaft.losses.robust import Expectation
 from survaft.solvers.base import Solution
 
 import twins
@@ -176,7 +176,7 @@ def test_validation_errors():
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize(("criterion", "refit"), [(None, False), ("event_loss", True)])
+@pytest.mark.parametrize(("criterion", "refit"), [("expected_loss", False), ("event_loss", True)])
 def test_tuning_on_a_validation_frame_finds_the_signal(loss, criterion, refit):
     data, truth = sa.datasets.simulate_li(300, outliers=True, seed=1)
     model = sa.buckley_james("Surv(time, event) ~ .", data.iloc[:200, :18], loss=loss)
@@ -190,6 +190,43 @@ def test_tuning_on_a_validation_frame_finds_the_signal(loss, criterion, refit):
     )
     assert cv.path.n_selected[0] == 0 < cv.path.n_selected[1]
     assert np.sum((cv.best.params[1:] - truth[:16]) ** 2) < (1.5 if loss == "squared" else 0.3)
+
+
+def test_tuning_finds_the_signal_when_follow_up_is_short():
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(150, 8))
+    time = np.exp(0.8 * exog[:, 0] + rng.normal(size=150))
+    end = np.quantile(time, 0.4) * rng.uniform(0.4, 1, 150)
+    model = sa.BuckleyJames(np.minimum(time, end), time <= end, exog)
+    assert model.fit_cv(n_alphas=5, seed=0).best.params["x1"] > 0.5
+
+
+@pytest.mark.parametrize("loss", ["squared", "huber", "absolute"])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_columns_off_the_shortlist_enter_when_they_should(loss, grouped, monkeypatch):
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(60, 150))
+    # The second column is of no use until the first is in.
+    exog[:, 1] = exog[:, 0] + 0.6 * exog[:, 1]
+    exog[:, 2:] += 0.2 * exog[:, :1]
+    time = np.exp(2.7 * exog[:, 0] - 2 * exog[:, 1] + 0.3 * rng.normal(size=60))
+    options = {"scale": 0.5} if loss == "huber" else {}
+    model = sa.BuckleyJames(time, np.ones(60), exog, loss=loss, **options)
+    penalty = sa.SparseGroupLasso(np.arange(150) // 2) if grouped else sa.Lasso()
+    whole = model.fit_regularized(0.15, penalty)
+    monkeypatch.setattr("survaft.solvers.working_set._SHORTLIST", 1)
+    short = model.fit_regularized(0.15, penalty)
+    assert len(whole.selected) > 3
+    assert_allclose(short.objective, whole.objective, rtol=1e-5)
+
+
+def test_a_collapsed_scale_warns_and_is_the_one_reported():
+    data, _ = sa.datasets.simulate_suder_molstad(50, 60, seed=0)
+    model = sa.buckley_james("Surv(time, event) ~ .", data, loss="huber")
+    with pytest.warns(sa.ModelWarning, match="collapsed to its floor") as caught:
+        fit = model.fit_regularized(0.02)
+    assert_allclose(fit.scale, 0.05 * model.endog.std())
+    assert caught[0].filename == __file__
 
 
 def test_bad_options():

@@ -107,7 +107,13 @@ def test_the_anchor_has_the_strongest_concordance():
 def test_the_bandwidth_rule_ignores_tied_scores():
     for scores in (np.random.default_rng(0).normal(size=150), np.arange(150.0) % 4):
         gaps = abs(scores[:, None] - scores)
-        assert_allclose(small_difference(scores), np.quantile(gaps[gaps > 0], 0.05), rtol=0.01)
+        found = small_difference(scores, np.full(len(scores), 1 / len(scores)))
+        assert_allclose(found, np.quantile(gaps[gaps > 0], 0.05), rtol=0.01)
+        counts = 1 + np.arange(len(scores)) % 3 * 2
+        repeated = small_difference(
+            np.repeat(scores, counts), np.full(counts.sum(), 1 / counts.sum())
+        )
+        assert_allclose(small_difference(scores, counts / counts.sum()), repeated)
 
 
 def test_selection_by_aic_cv_and_refit():

@@ -164,3 +164,11 @@ def test_short_follow_up_is_reported():
     with pytest.warns(sa.ModelWarning, match="35% of subjects outlive.*worth only 7.7.*rank_aft"):
         fit = sa.stute(PBC_FORMULA, sa.datasets.load_pbc()).fit()
     assert fit.summary().facts["Mass in the tail"] == "35.4%"
+
+
+@pytest.mark.parametrize("penalty", [sa.AdaptiveElasticNet, sa.WeightedElasticNet])
+def test_a_fixed_lambda2_stays_at_alpha_zero(penalty):
+    data, _ = sa.datasets.simulate_khan_shaw(seed=0)
+    model, net = sa.stute("Surv(time, event) ~ x1 + x2 + x3", data), penalty(lambda2=2.0)
+    at_zero, nearby = (model.fit_regularized(alpha, net).params for alpha in (0, 1e-9))
+    assert_allclose(at_zero, nearby, rtol=1e-3)

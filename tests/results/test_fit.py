@@ -82,3 +82,9 @@ def test_results_do_not_share_memory_with_the_caller():
     params = fit.params
     params.iloc[0] = 9
     pd.testing.assert_series_equal(fit.resid, before)
+
+
+def test_a_models_options_cannot_be_changed():
+    model = sa.rank_aft("Surv(time, status == 2) ~ age", sa.datasets.load_pbc())
+    with pytest.raises(AttributeError, match="Make a new model"):
+        model.rank_weights = "logrank"

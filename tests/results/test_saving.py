@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import joblib
@@ -117,3 +118,15 @@ def test_files_that_cannot_be_read(fresh, tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             sa.load(path)
+
+
+@pytest.mark.parametrize("model", ["stute", "buckley_james"])
+def test_a_path_without_its_data_keeps_its_summaries_and_cautions(model, tmp_path):
+    frame = make_frame().assign(event=lambda d: d.event * (d.time < d.time.median()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sa.ModelWarning)
+        path = getattr(sa, model)("Surv(time, event) ~ .", frame).fit_path(n_alphas=3)
+    path.save(tmp_path / "path", remove_data=True)
+    text = " ".join(str(sa.load(tmp_path / "path").at(path.alphas[-1]).summary()).split())
+    assert "dose" in text
+    assert ("estimate is biased" in text) == (model == "stute")
