@@ -37,13 +37,16 @@ def timed(call: Callable[[], Any], budget: float = 3.0, most: int = 25) -> tuple
 
 
 @cache
-def r_version(package: str) -> str | None:
-    """The version of an R package, or None if R or the package is missing."""
+def ask_r(expression: str) -> str | None:
+    """The value of an R expression as text, or None if R is missing or fails."""
     if shutil.which("Rscript") is None:
         return None
-    command = ["Rscript", "-e", f"cat(format(packageVersion('{package}')))"]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(["Rscript", "-e", f"cat({expression})"], capture_output=True, text=True)
     return done.stdout if done.returncode == 0 else None
+
+
+def r_version(package: str) -> str | None:
+    return ask_r(f"format(packageVersion('{package}'))")
 
 
 def run_r(
@@ -130,6 +133,8 @@ def print_environment(r_packages: Iterable[str] = ()) -> None:
         versions.append(f"{package} {metadata.version(package)}")
     for package in r_packages:
         versions.append(f"{package} (R) {r_version(package) or 'is not installed'}")
+    if blas := ask_r("extSoftVersion()['BLAS']"):
+        versions.append(f"R's BLAS is {blas}")
     print(", ".join(versions), end="\n\n", flush=True)
 
 
