@@ -71,7 +71,7 @@ class BuckleyJamesEstimator(Estimator):
         return slope, influence
 
     def criteria(self) -> dict[str, Criterion]:
-        """The paper's two come last, since they favour the empty model when follow-up is short.
+        """The expected loss is no default: it favours the empty model when follow-up is short.
 
         The mass beyond the last event sits at the largest residual, which real effects push out.
         """

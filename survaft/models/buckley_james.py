@@ -32,7 +32,7 @@ class BuckleyJames(Model):
     where a censored row's expectation is over the Kaplan-Meier estimate of the larger residuals.
     d is 1 for the squared and absolute losses. Errors are by perturbation by default. The criteria
     of ``fit_cv`` are those of :class:`RankAFT`, with the same default, and Li et al.'s
-    ``"expected_loss"`` (VE2) and ``"event_loss"`` (VE1), which need long follow-up.
+    ``"event_loss"`` (VE1) and ``"expected_loss"`` (VE2), which needs long follow-up.
 
     Parameters
     ----------
