@@ -73,16 +73,22 @@ def suder_molstad(seed: int) -> Any:
     ]
 
 
+def by_gcv(path: Any) -> Any:
+    """Generalized cross-validation of the imputed squares. The paper gives no formula for it."""
+    scores = path._losses / (1 - path.n_selected / len(path.model.data.sample)) ** 2
+    return path.at(path.alphas[np.argmin(scores)])
+
+
 def cai(n: int, rho: float, seed: int) -> Any:
-    """MSE, P0+ and P0-, by method and fit. Buckley-James is tuned by AIC, for the paper's GCV."""
+    """MSE, P0+ and P0-, by method and fit."""
     data, truth = sa.datasets.simulate_cai(n, rho=rho, seed=seed)
     (time, event, exog), real = arrays(data), truth.to_numpy() != 0
     grid = {"n_alphas": 20, "alpha_min_ratio": 0.005}
     methods = [
         (sa.RankAFT, lambda m, p: m.fit_cv(p, criterion="gehan", seed=seed, **grid).best),
-        (sa.BuckleyJames, lambda m, p: m.fit_path(p, **grid).select("aic")),
+        (sa.BuckleyJames, lambda m, p: by_gcv(m.fit_path(p, **grid))),
         (
-            partial(sa.StuteAFT, weighting="synthetic"),
+            partial(sa.StuteAFT, weighting="synthetic", tail="none"),
             lambda m, p: m.fit_path(p, **grid).select("cp"),
         ),
     ]
