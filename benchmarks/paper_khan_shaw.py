@@ -2,6 +2,9 @@
 
 Cells are mean selection frequencies in percent for each block of columns, ours (the paper's), under
 the log-normal model. To save time, lambda2 takes three of the paper's ten values.
+
+The second table takes tuning out. It stops each path, at lambda2 = 0, where it has as many columns
+as the paper selected.
 """
 
 from __future__ import annotations
@@ -50,15 +53,35 @@ def one_set(table: int, censored: float, rho: float, seed: int) -> Any:
     return 100 * np.array(shares)
 
 
-if __name__ == "__main__":
-    print_row("Table, censoring, correlation", *METHODS, header=True)
+def at_papers_size(table: int, censored: float, rho: float, seed: int) -> Any:
+    data, truth = sa.datasets.simulate_khan_shaw(
+        wide=table == 2, rho=rho, censored=censored, seed=seed
+    )
+    kinds, shares = (sa.AdaptiveElasticNet, sa.WeightedElasticNet), []
+    for kind, published in zip(kinds, PAPER[table, censored, rho][::2], strict=True):
+        path = sa.stute(DOT, data).fit_path(kind(lambda2=0), n_alphas=60, alpha_min_ratio=1e-3)
+        size = truth.groupby(-truth).size() @ published / 100
+        params = path.params.iloc[np.argmin(np.abs(path.n_selected - size))]
+        shares.append((params[truth.index] != 0).groupby(-truth).mean())
+    return 100 * np.array(shares)
+
+
+def print_table(title: str, measure: Any, methods: slice) -> None:
+    print_row(title, *METHODS[methods], header=True)
     for design, published in PAPER.items():
-        found = over_seeds(partial(one_set, *design), int([*sys.argv, 30][1])).mean(axis=0)
+        found = over_seeds(partial(measure, *design), int([*sys.argv, 30][1])).mean(axis=0)
         cells = [
             ", ".join(f"{a:.0f} ({b:.0f})" for a, b in zip(ours, theirs, strict=True))
-            for ours, theirs in zip(found, published, strict=True)
+            for ours, theirs in zip(found, published[methods], strict=True)
         ]
         print_row(", ".join(map(str, design)), *cells)
+
+
+if __name__ == "__main__":
+    print_table("Table, censoring, correlation", one_set, slice(None))
+    print()
+    print_table("At the paper's size", at_papers_size, slice(None, None, 2))
+    print()
     warnings.simplefilter("ignore", sa.ModelWarning)
     model = sa.stute(DOT, survset("MCLcleaned"))
     counts = [len(model.fit_khan_shaw(method, seed=0).selected) for method in METHODS]
