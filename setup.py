@@ -15,12 +15,17 @@ OPTIMIZE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
 # Neither of the last two changes a result. They let loops with a comparison or a root vectorize.
 FLAGS = [] if sys.platform == "win32" else [*OPTIMIZE, "-fno-math-errno", "-fno-trapping-math"]
 
+# Cython writes its memoryview code once into this module, and not again into every kernel.
+SHARED = "survaft._kernels._shared"
+SOURCES = {SHARED: "survaft/_kernels/_shared.c"} | {
+    f"survaft._kernels.{path.stem}": path.as_posix()
+    for path in sorted(Path("survaft/_kernels").glob("*.pyx"))
+}
+
 setup(
     ext_modules=cythonize(
-        [
-            Extension(f"survaft._kernels.{path.stem}", [path.as_posix()], extra_compile_args=FLAGS)
-            for path in sorted(Path("survaft/_kernels").glob("*.pyx"))
-        ],
+        [Extension(name, [source], extra_compile_args=FLAGS) for name, source in SOURCES.items()],
+        shared_utility_qualified_name=SHARED,
         build_dir="build/checked" if CHECKED else "build/cython",
         nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={
