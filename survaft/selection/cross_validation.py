@@ -116,6 +116,13 @@ def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
         fits = refit_path(spec.estimator, train, points, spec.tol)
         faults += [fit.fault for fit in fits if fit is not None and not fit.converged]
     # Centring makes the folds' predictors comparable, wherever the columns have their zero.
-    exog = test.exog if spec.estimator.has_intercept else test.exog - solver.centre
-    predicted = [np.full(len(test), np.nan) if fit is None else fit.predict(exog) for fit in fits]
-    return _Fitted([], np.column_stack(predicted), tuple(faults))
+    centre = np.zeros_like(solver.centre) if spec.estimator.has_intercept else solver.centre
+    return _Fitted([], _predict(fits, test.exog, centre), tuple(faults))
+
+
+def _predict(fits: list[Point | None], exog: Floats, centre: Floats) -> Floats:
+    """A column a fit, or NaN for none. It is one product, since small ones hold the GIL."""
+    coefs = np.array([np.zeros_like(centre) if fit is None else fit.coef for fit in fits])
+    intercepts = [np.nan if fit is None else fit.intercept or 0.0 for fit in fits]
+    used = np.flatnonzero(coefs.any(axis=0))
+    return (exog[:, used] - centre[used]) @ coefs[:, used].T + intercepts
