@@ -29,7 +29,7 @@ cdef class Lagrangian:
     cdef object checkpoint
     cdef const double[:, ::1] design
     cdef const double[::1] response
-    cdef double[::1] best_coef, best_dual
+    cdef double[::1] best_coef, best_dual, best_score
     cdef double[::1] coef, centre, score, gradient, move, candidate
     cdef double[::1] resid, dual, previous_dual, point, trial_point, fitted_move
     cdef int n, k
@@ -51,6 +51,7 @@ cdef class Lagrangian:
         self.centre, self.score, self.gradient, self.move, self.candidate = np.empty((5, self.k))
         self.resid, self.previous_dual, self.point = np.empty((3, self.n))
         self.trial_point, self.fitted_move = np.empty((2, self.n))
+        self.best_score = np.empty(self.k)
         self.objective, self.bound, self.n_steps = INFINITY, -INFINITY, 0
 
     def run(self, double step, double tol, double floor, int max_steps):
@@ -101,6 +102,12 @@ cdef class Lagrangian:
         if objective <= self.objective:
             self.objective = objective
             memcpy(&self.best_coef[0], coef, self.k * sizeof(double))
+            # With unpenalized columns a bound holds only around the point that it was made for.
+            if self.bound > -INFINITY:
+                self.bound = self.bound_from(self.linear, &self.best_score[0])
+
+    cdef inline double bound_from(self, double linear, const double* score) noexcept nogil:
+        return self.penalty.lower_bound(linear, score, &self.best_coef[0], self.spread)
 
     cdef void offer_vertex(self) noexcept nogil:
         """Offer the point at which the residuals that the prox ties are tied exactly."""
@@ -115,12 +122,11 @@ cdef class Lagrangian:
     cdef void raise_bound(self) noexcept nogil:
         """Keep the multiplier if its bound is the best so far."""
         cdef double linear = self.loss.offset + dot(self.n, &self.dual[0], &self.response[0])
-        cdef double bound = self.penalty.lower_bound(
-            linear, &self.score[0], &self.coef[0], self.spread
-        )
+        cdef double bound = self.bound_from(linear, &self.score[0])
         if bound >= self.bound:
             self.bound, self.linear = bound, linear
             memcpy(&self.best_dual[0], &self.dual[0], self.n * sizeof(double))
+            memcpy(&self.best_score[0], &self.score[0], self.k * sizeof(double))
 
     cdef int minimize_round(self) except -1 nogil:
         """Take Newton steps until they gain little beside the round's own progress."""

@@ -49,4 +49,7 @@ class ExpectedAbsoluteLoss:
         return self.kernel.value(resid)
 
     def subgradient(self, resid: Floats) -> tuple[Floats, bool]:
-        return self.kernel.tangent(resid, 1e-6)[0], False
+        return self.tangent(resid)[0], False
+
+    def tangent(self, resid: Floats) -> tuple[Floats, float]:
+        return self.kernel.tangent(resid, 1e-6)

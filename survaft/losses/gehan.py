@@ -27,3 +27,6 @@ class GehanLoss:
     def subgradient(self, resid: Floats) -> tuple[Floats, bool]:
         """A subgradient, and whether there is no other."""
         return self.kernel.subgradient(np.ascontiguousarray(resid))
+
+    def tangent(self, resid: Floats) -> tuple[Floats, float]:
+        return self.subgradient(resid)[0], 0.0

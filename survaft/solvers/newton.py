@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -13,10 +14,14 @@ from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
+from survaft.solvers.cutting_planes import cutting_planes
 from survaft.solvers.working_set import gather, grow
 
 MAX_STEPS = 3000
-"""Newton steps allowed on one working set."""
+"""Newton steps allowed on one working set, and then rounds of the fallback."""
+ACCEPTABLE = 1e-8
+"""A gap that is good enough when rounding keeps a smaller one out of reach."""
+_MOST_COLUMNS_TO_CUT = 100
 
 
 class PiecewiseLinearLoss(Protocol):
@@ -28,6 +33,8 @@ class PiecewiseLinearLoss(Protocol):
     def value(self, resid: Floats) -> float: ...
 
     def subgradient(self, resid: Floats) -> tuple[Floats, bool]: ...
+
+    def tangent(self, resid: Floats) -> tuple[Floats, float]: ...
 
 
 class NewtonProblem:
@@ -84,20 +91,11 @@ class NewtonProblem:
             inner_tol = tol if complete else max(tol, 1e-3)
             objective = linear = self._origin.loss
             if len(columns):
-                part = coef[columns]
-                solver = Lagrangian(
-                    self.loss.kernel,
-                    gather(self.design, columns),
-                    self.response,
-                    terms.restrict(columns).kernel(),
-                    part,
-                    dual,
-                    self.spread,
-                    checkpoint,
+                part, block = coef[columns], gather(self.design, columns)
+                objective, linear, steps = self._minimize(
+                    block, terms.restrict(columns), part, dual, inner_tol
                 )
-                solver.run(self._step, 0.9 * inner_tol, self._floor, MAX_STEPS)
-                coef[columns], objective, linear = part, solver.objective, solver.linear
-                n_iter += solver.n_steps
+                coef[columns], n_iter = part, n_iter + steps
             else:
                 dual = self._origin.dual.copy()
             score = dual @ self.design
@@ -106,3 +104,33 @@ class NewtonProblem:
             if gap <= tol or (complete and not (levels[~chosen] > 1).any()):
                 loss = objective - penalty.value(coef)
                 return Solution(coef, dual, score, loss, objective, gap, gap <= tol, n_iter)
+
+    def _minimize(
+        self, block: Floats, terms: Terms, coef: Floats, dual: Floats, tol: float
+    ) -> tuple[float, float, int]:
+        """Overwrite ``coef`` and ``dual``. Return the objective, the bound's constant and steps."""
+        penalty = terms.kernel()
+        solver = Lagrangian(
+            self.loss.kernel, block, self.response, penalty, coef, dual, self.spread, checkpoint
+        )
+        solver.run(self._step, 0.9 * tol, self._floor, MAX_STEPS)
+        objective, linear, steps = solver.objective, solver.linear, solver.n_steps
+        size = max(objective, self._floor)
+        if objective - solver.bound <= max(tol, ACCEPTABLE) * size:
+            return objective, linear, steps
+        rounds = cutting_planes(
+            self.loss.tangent, block, self.response, terms, coef.copy(), self.spread, size
+        )
+        for trial in islice(rounds, MAX_STEPS if len(coef) <= _MOST_COLUMNS_TO_CUT else 0):
+            steps += 1
+            value = self.loss.value(self.response - block @ trial.coef) + penalty.value(trial.coef)
+            if value < objective:
+                objective, coef[:] = value, trial.coef
+            constant = trial.offset + float(trial.dual @ self.response)
+            gap = self.relative_gap(objective, penalty, linear, dual @ block, coef)
+            new_gap = self.relative_gap(objective, penalty, constant, trial.dual @ block, coef)
+            if new_gap < gap:
+                linear, dual[:] = constant, trial.dual
+            if min(gap, new_gap) <= 0.9 * max(tol, ACCEPTABLE):
+                break
+        return objective, linear, steps

@@ -10,12 +10,12 @@ from survaft._limits import check_size
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.solvers.base import Estimator
+from survaft.solvers.newton import ACCEPTABLE
 from survaft.solvers.point import Point
 from survaft.solvers.scaling import Whitening
 
 EXACT = 1e-11
 """The gap that a plain fit aims for. It is near what rounding allows."""
-ACCEPTABLE = 1e-8
 
 
 def fit_plain(
