@@ -1,7 +1,8 @@
 """How often 95% intervals hold the truth: python benchmarks/coverage.py MODEL [N_SETS]
 
-Each cell is the lowest and highest coverage among the coefficients, in percent. A fit with no
-interval counts as a miss. Cells with a target are marked ! where they are outside it. For rank and
+Each cell is the lowest and highest coverage among the coefficients, and the share of fits that
+warn, in percent. A fit with no interval counts as a miss. Cells with a target are marked ! where
+they are outside it, or 2% warn. For rank and
 buckley_james, numbers after N_SETS run only those rows.
 """
 
@@ -11,6 +12,7 @@ from harness import over_seeds, print_row
 
 # isort: split
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -48,8 +50,6 @@ class Design:
         if self.kind == "pairs":  # a pair shares its binary covariate and half its variance
             exog[1::2, 1] = exog[::2, 1]
             noise = (noise + np.repeat(rng.normal(size=n // 2), 2)) / np.sqrt(2)
-        if self.kind == "tied, discrete":
-            exog = np.round(np.clip(exog, -1, 1))
         survival = exog @ TRUTH + noise
         if self.kind == "four columns":
             exog = np.column_stack([exog, rng.normal(size=n)])
@@ -66,8 +66,6 @@ class Design:
         if self.kind == "case-cohort":  # all cases and a sample of the rest: self.n rows or so
             chance = (1 / 3 - (1 - self.censored)) / self.censored
             options["weights"] = np.where(event, 1, (rng.random(n) < chance) / chance)
-        if self.kind == "tied, discrete":
-            time = np.maximum(np.round(10 * time), 0.5)
         return (time, event, exog), options
 
 
@@ -79,8 +77,10 @@ def censoring_shift(design: Design) -> float:
 
 def covers(fit: Callable[..., Any], design: Design, truth: Any, seed: int) -> Any:
     data, options = design.draw(np.random.default_rng(seed))
-    limits = fit(*data, **options).conf_int().to_numpy()[-len(truth) :]
-    return (limits[:, 0] <= truth) & (truth <= limits[:, 1])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sa.SurvaftWarning)
+        limits = fit(*data, **options).conf_int().to_numpy()[-len(truth) :]
+    return np.append((limits[:, 0] <= truth) & (truth <= limits[:, 1]), bool(caught))
 
 
 def table(
@@ -94,9 +94,10 @@ def table(
         cells = []
         for fit in fits.values():
             hits = over_seeds(partial(covers, fit, design, truth), n_sets)
-            rates = np.round(100 * hits.mean(axis=0), 1)
-            missed = target and not target[0] <= rates.min() <= rates.max() <= target[1]
-            cells.append(f"{rates.min():.1f} to {rates.max():.1f}{' !' if missed else ''}")
+            *rates, warned = np.round(100 * hits.mean(axis=0), 1)
+            low, high = min(rates), max(rates)
+            missed = target and not (target[0] <= low <= high <= target[1] and warned < 2)
+            cells.append(f"{low:.1f}-{high:.1f} ({warned:.1f}){' !' if missed else ''}")
         print_row(str(design), *cells)
 
 
@@ -108,20 +109,21 @@ def rank(n_sets: int = 1000, *rows: int) -> None:
     fits["g-rho, 0.5"] = fitter(rank_weights="g-rho", rho=0.5)
     judged = [Design(200, errors, censored) for errors in ERRORS for censored in (0.3, 0.6)]
     judged += [Design(kind="pairs"), Design(censored=0.85, kind="case-cohort")]
-    reported = [Design(50), Design(50, censored=0.6), Design(kind="tied, discrete")]
+    reported = [Design(50), Design(50, censored=0.6)]
     designs = [*dict.fromkeys(judged, (93, 97)).items(), *dict.fromkeys(reported).items()]
     table(fits, dict([designs[row - 1] for row in rows] or designs), n_sets)
 
 
 def buckley_james(n_sets: int = 1000, *rows: int) -> None:
-    """Perturbation, with 60 resamples in place of 200 to save time, and then the sandwich."""
-    cases = list(product(["perturbation", "sandwich"], ["squared", "absolute", "huber", "tukey"]))
+    """The default, with 60 resamples in place of 200 to save time, and then the sandwich."""
+    cases = list(product([None, "sandwich"], ["squared", "absolute", "huber", "tukey"]))
     for cov_type, loss in [cases[row - 1] for row in rows] or cases:
 
-        def fit(*data: Any, loss: str = loss, cov_type: str = cov_type) -> Any:
+        def fit(*data: Any, loss: str = loss, cov_type: str | None = cov_type) -> Any:
             return sa.BuckleyJames(*data, loss=loss).fit(cov_type, n_resamples=60, seed=0)
 
-        table({f"{loss}, {cov_type}": fit}, {Design(): (92, 97)}, n_sets)
+        target = None if cov_type else (93, 97)
+        table({f"{loss}, {cov_type or 'default'}": fit}, {Design(): target}, n_sets)
 
 
 def stute(n_sets: int = 1000) -> None:
@@ -129,14 +131,14 @@ def stute(n_sets: int = 1000) -> None:
         "sandwich": lambda *data: sa.StuteAFT(*data).fit(),
         "subsample": lambda *data: sa.StuteAFT(*data).fit("subsample", n_resamples=100, seed=0),
     }
-    table(fits, {Design(400): (92, 97)}, n_sets)
+    table(fits, {Design(400): (93, 97)}, n_sets)
     table({"sandwich": fits["sandwich"]}, {Design(400, censored=0.6): None}, n_sets)
 
 
 def partial_rank(n_sets: int = 1000) -> None:
     fits = {"sandwich": lambda *data: sa.PartialRank(*data, anchor="x1").fit()}
     designs = [Design(300, errors, kind="four columns") for errors in ("normal", "extreme-value")]
-    table(fits, dict.fromkeys(designs, (91, 98)), n_sets, np.append(TRUTH[1:], 0))
+    table(fits, dict.fromkeys(designs, (93, 97)), n_sets, np.append(TRUTH[1:], 0))
 
 
 MODELS = {each.__name__: each for each in (rank, buckley_james, stute, partial_rank)}

@@ -11,6 +11,7 @@ import json
 import platform
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -24,6 +25,8 @@ import numpy as np
 import pandas as pd
 
 HERE = Path(__file__).parent
+# Some designs are shared with the tests. Worker processes take over this path.
+sys.path.append(str(HERE.parent / "tests"))
 
 
 def timed(call: Callable[[], Any], budget: float = 3.0, most: int = 25) -> tuple[float, Any]:

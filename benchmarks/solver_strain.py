@@ -6,18 +6,17 @@ weights and strata. Half are plain fits, and half lassos, some with a free colum
 
 from __future__ import annotations
 
-from harness import HERE, over_seeds, print_row
+from harness import over_seeds, print_row
 
 # isort: split
 import sys
 
 import numpy as np
 
+from degenerate import fit_beside_highs
+
 
 def compare(seed: int) -> tuple[bool, bool, float]:
-    sys.path.insert(0, str(HERE.parent / "tests"))
-    from degenerate import fit_beside_highs
-
     fit, excess = fit_beside_highs(seed)
     return fit.penalty is not None, fit.converged, excess
 

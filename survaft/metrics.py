@@ -139,7 +139,7 @@ def brier_score(
         total = chance[cases] ** 2 @ _inverse_censoring(sample, train, sample.log_time[cases])
         total += (
             np.sum((1 - chance[controls]) ** 2)
-            * _inverse_censoring(sample, train, np.array([at]))[0]
+            * _inverse_censoring(sample, train, np.array([at]), False)[0]
         )
         values.append(total / len(sample))
     return pd.Series(values, pd.Index(grid, name="time"))
@@ -221,16 +221,23 @@ def _grid(times: Any, sample: Sample, predicted: Any) -> Floats:
     return grid
 
 
-def _kaplan_meier(sample: Sample, log_times: Floats, censoring: bool) -> Floats:
-    """The survival or censoring curve at these times. Events come before tied censorings."""
+def _kaplan_meier(
+    sample: Sample, log_times: Floats, censoring: bool, before: bool = False
+) -> Floats:
+    """The survival or censoring curve at, or just before, these times. Events come first."""
     steps, which, counts = np.unique(sample.log_time, return_inverse=True, return_counts=True)
     events, at_risk = np.bincount(which, sample.event), np.cumsum(counts[::-1])[::-1]
     hazard = (counts - events) / np.maximum(at_risk - events, 1) if censoring else events / at_risk
-    return np.cumprod(np.append(1, 1 - hazard))[np.searchsorted(steps, log_times, side="right")]
+    passed = np.searchsorted(steps, log_times, side="left" if before else "right")
+    return np.cumprod(np.append(1, 1 - hazard))[passed]
 
 
-def _inverse_censoring(sample: Sample, train: Any, log_times: Floats) -> Floats:
-    curve = _kaplan_meier(sample if train is None else read_outcomes(*train), log_times, True)
+def _inverse_censoring(
+    sample: Sample, train: Any, log_times: Floats, events: bool = True
+) -> Floats:
+    """An event at t was seen if censoring came no sooner, and a survivor if it came later."""
+    source = sample if train is None else read_outcomes(*train)
+    curve = _kaplan_meier(source, log_times, True, before=events)
     if not curve.all():
         raise ValueError(
             f"The censoring curve is zero from time {np.exp(log_times[curve == 0].min()):g}. "

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import survaft as sa
 from survaft import metrics
 
 import twins
@@ -30,6 +31,21 @@ def test_metrics_equal_scikit_survival(name):
         assert_allclose(ours[key], expected, rtol=1e-12, err_msg=key)
 
 
+@pytest.mark.parametrize("step", [1, 500])
+def test_tied_times_are_weighted_as_in_r(step):
+    _, event, predicted, times, survival = CASES["tied"]
+    time = step * np.ceil(sa.datasets.load_pbc().time.to_numpy() / step)
+    expected = reference("ties.json")[f"step {step}"]
+    assert_allclose(metrics.uno_concordance(time, event, predicted), expected["uno"])
+    assert_allclose(metrics.brier_score(time, event, survival, times), expected["brier"])
+    assert_allclose(metrics.time_dependent_auc(time, event, predicted, times), expected["auc"])
+    assert_allclose(metrics.brier_score(time, event, 0 * survival + 0.5, times), 0.25)
+
+
+def test_an_event_tied_with_the_last_censoring_has_a_weight():
+    assert_allclose(metrics.uno_concordance([1, 2, 3, 3], [1, 1, 1, 0], [1, 3, 2, 4]), 5 / 6)
+
+
 def test_weighted_metrics_equal_their_twins():
     time, event, exog = make_problem("everything")
     predicted, weights = exog[:, 0] - exog[:, 1] / 2, np.linspace(1, 3, 40)
@@ -52,7 +68,10 @@ def test_weighted_metrics_equal_their_twins():
         (lambda: metrics.concordance([1, 2], [1, 1], [0, 1, 2]), "each of the 2 rows"),
         (lambda: metrics.brier_score([1, 2], [1, 1], [0.5, 0.5], [2]), "below the longest time"),
         (lambda: metrics.brier_score([1, 2], [1, 1], [0.5, 3], [1.5]), "probabilities"),
-        (lambda: metrics.uno_concordance([1, 2, 2], [1, 1, 0], [0, 1, 2]), "lower tau"),
+        (
+            lambda: metrics.uno_concordance([1, 3], [1, 1], [0, 1], train=([1, 2], [1, 0])),
+            "lower tau",
+        ),
     ],
 )
 def test_bad_input(call, message):

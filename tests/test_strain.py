@@ -1,6 +1,7 @@
 """Sizes beyond the limits, interruption, and threads."""
 
 import _thread
+import signal
 import subprocess
 import sys
 import threading
@@ -55,6 +56,7 @@ sa.rank_aft("Surv(time, event) ~ C(site)", frame)
 def test_ctrl_c_ends_a_fit_and_its_workers(kind, n_jobs):
     model = kind(*make_problem(n=1500, p=20))
     before, blas = model.fit("none").params, threadpool_info()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     timer = threading.Timer(0.5, _thread.interrupt_main)
     timer.start()
     with pytest.raises(KeyboardInterrupt):

@@ -8,10 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survaft._typing import Ints
+from survaft._typing import Bools, Ints
 from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What messages call a sample's columns and rows, and which columns are a basis."""
+
+    names: list[str]
+    rows: pd.Index
+    basis: Bools
+
+    def of_columns(self, chosen: Bools) -> Labels:
+        return Labels(
+            [self.names[j] for j in np.flatnonzero(chosen)], self.rows, self.basis[chosen]
+        )
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,11 @@ class Dataset:
     @property
     def index(self) -> pd.Index:
         return self.input_index[self.rows]
+
+    @property
+    def labels(self) -> Labels:
+        design = self.schema.design
+        return Labels(design.columns.names, self.index, design.basis_columns)
 
     @property
     def nobs(self) -> int:

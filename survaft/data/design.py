@@ -11,7 +11,7 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._limits import check_size
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.data.columns import as_numbers, describe_rows, is_number_dtype
 from survaft.data.expression import Expression
 from survaft.data.factors import Factor
@@ -118,6 +118,16 @@ class Design:
                 "change the transformation."
             )
         return matrix
+
+    @property
+    def basis_columns(self) -> Bools:
+        """The columns of splines and polynomials, which mean nothing one at a time."""
+        mask = np.zeros(len(self.columns.names), dtype=bool)
+        for start, product in self._products:
+            widths = [self.factors[name].width if c is None else c.shape[1] for name, c in product]
+            if any(self.factors[name].width > 1 for name, _ in product):
+                mask[start : start + math.prod(widths)] = True
+        return mask
 
     def check_row_wise(self) -> None:
         for name, factor in self.factors.items():

@@ -40,6 +40,12 @@ class Sample:
         return np.unique(self.cluster, return_inverse=True)[1]
 
     @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent and of equal weight."""
+        alone = self.cluster is None or len(np.unique(self.cluster)) == len(self)
+        return alone and bool(np.ptp(self.weights) <= 1e-12 * self.weights[0])
+
+    @property
     def strata_or_zeros(self) -> Ints:
         return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
 

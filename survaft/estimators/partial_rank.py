@@ -14,7 +14,7 @@ from survaft.data.sample import Sample
 from survaft.selection.concordance import column_concordances
 from survaft.selection.criteria import CONCORDANCE, Criterion
 from survaft.selection.information import Information
-from survaft.solvers.base import Estimator, Solution
+from survaft.solvers.base import Estimator, Solution, scatter
 from survaft.solvers.partial_rank import (
     CoordinateAscentProblem,
     PartialRankProblem,
@@ -22,6 +22,9 @@ from survaft.solvers.partial_rank import (
     pair_sums,
 )
 from survaft.solvers.scaling import column_moments
+
+FEW_VALUES = 10
+"""An anchor with no more values than this cannot fix the scale of the other coefficients."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,13 @@ class PartialRankEstimator(Estimator):
 
     follows_path: ClassVar[bool] = True
     resample_tol: ClassVar[float] = 1e-4
+    uses_times: ClassVar[bool] = False
+
+    def least_support(self, from_residuals: bool) -> float:
+        return 10.0
+
+    def leverage_power(self, sample: Sample) -> float:
+        return 0.0 if sample.cluster is None else 0.25
 
     @property
     def fixed_column(self) -> int:
@@ -50,12 +60,22 @@ class PartialRankEstimator(Estimator):
         return replace(self, anchor=int(chosen[: self.anchor].sum()))
 
     def anchored(self, sample: Sample, allowed: Bools) -> PartialRankEstimator:
-        """The column with the strongest marginal concordance, and a pilot bandwidth."""
+        """The continuous column with the strongest marginal concordance, and a pilot bandwidth.
+
+        If there is none, a column with more than two values comes before a binary one.
+        """
         columns = np.flatnonzero(allowed) if self.given_anchor is None else [self.given_anchor]
         lead = column_concordances(sample, sample.exog[:, columns]) - 0.5
         if not np.abs(lead).max(initial=0) > 0 and self.given_sign is None:
             raise ValueError("No column can be the anchor: none is related to the survival times.")
-        best = int(np.argmax(np.round(np.abs(lead), 12)))
+        order = np.argsort(-np.round(np.abs(lead), 12), kind="stable")
+        best, most = int(order[0]), 2
+        for position in order[: np.count_nonzero(lead)]:
+            count = len(np.unique(sample.exog[:, columns[position]]))
+            if count > FEW_VALUES or count > most == 2:
+                best, most = int(position), count
+            if most > FEW_VALUES:
+                break
         anchor = int(columns[best])
         return replace(
             self,
@@ -98,12 +118,26 @@ class PartialRankEstimator(Estimator):
         return graduated(problem, origin, tol)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        return self._parts(sample, design, resid, self.bandwidth)
+
+    def slope_and_variance(
+        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
+    ) -> tuple[Floats, Floats]:
+        """Influence terms count each pair's own variance twice. Twice the bandwidth halves it."""
+        if not corrected:
+            return super().slope_and_variance(sample, design, resid, corrected)
+        slope, influence = self._parts(sample, design, resid, 2 * self.bandwidth)
+        return slope, scatter(sample, influence)
+
+    def _parts(
+        self, sample: Sample, design: Floats, resid: Floats, narrow: float
+    ) -> tuple[Floats, Floats]:
         scores = sample.log_time - resid
         # The objective's own bandwidth is too narrow for a steady second derivative.
-        width = max(self.bandwidth, 0.75 * float(scores.std()) * sample.n_events ** (-1 / 3))
-        pairs, design = pair_sums(sample), np.ascontiguousarray(design)
-        slope = -pairs.evaluate(scores / width, design)[2] / width**2
-        influence = pairs.influence(scores / self.bandwidth, design) / self.bandwidth
+        wide = max(self.bandwidth, 0.75 * float(scores.std()) * sample.n_events ** (-1 / 3))
+        narrow, pairs, design = min(narrow, wide), pair_sums(sample), np.ascontiguousarray(design)
+        slope = -pairs.evaluate(scores / wide, design)[2] / wide**2
+        influence = pairs.influence(scores / narrow, design) / narrow
         return slope, influence - sample.shares[:, None] * influence.sum(axis=0)
 
     def criteria(self) -> dict[str, Criterion]:

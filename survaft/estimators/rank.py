@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.rank_sandwich import rank_sandwich
+from survaft.inference.rank_sandwich import rank_sandwich, rank_slope, sorted_design
+from survaft.inference.rank_variance import floored_variance, robust_variance
 from survaft.inference.sandwich import sandwich_covariance
 from survaft.losses.gehan import GehanLoss
+from survaft.losses.risk_sets import RiskSets
 from survaft.selection.criteria import RANK_CRITERIA, Criterion
 from survaft.selection.information import Information, log_loss_criteria
 from survaft.solvers.admm import PAPER_TOL, AdmmProblem
 from survaft.solvers.base import Estimator, Problem, Solution
 from survaft.solvers.induced import smooth_root
-from survaft.solvers.newton import NewtonProblem
+from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
 from survaft.solvers.weighted_rank import ReweightedGehan, find_root
 
 
@@ -26,6 +29,25 @@ class RankEstimator(Estimator):
     admm: bool = False
     smoothed: bool = False
 
+    has_martingale_variance: ClassVar[bool] = True
+
+    @property
+    def weight_degree(self) -> int:
+        return 2 if self.rho is None else 1
+
+    @property
+    def score_rho(self) -> float | None:
+        return self.rho
+
+    def leverage_power(self, sample: Sample) -> float:
+        """Influence terms count a pair through both rows, which already widens few clusters'."""
+        if sample.is_simple:
+            return 0.0 if self.rho is None else 0.25
+        return 0.5 if sample.cluster is None else 0.1
+
+    def least_support(self, from_residuals: bool) -> float:
+        return 5.0 if from_residuals else 2.3 if self.rho is None else 4.5
+
     @property
     def default_tol(self) -> float:
         return PAPER_TOL if self.admm else super().default_tol
@@ -33,7 +55,7 @@ class RankEstimator(Estimator):
     def problem(self, sample: Sample, design: Floats) -> Problem:
         if self.rho is not None:
             return ReweightedGehan(sample, design, self.rho)
-        loss = GehanLoss(sample.event, sample.shares, sample.strata)
+        loss = _gehan(sample)
         response = sample.log_time - sample.shares @ sample.log_time
         if self.admm:
             return AdmmProblem(loss, design, response, sample)
@@ -42,28 +64,44 @@ class RankEstimator(Estimator):
     def solve_plain(
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
-        def parts(coef: Floats) -> tuple[Floats, Floats]:
-            spare = design.copy("F") if self.rho is None else design  # Gehan's overwrites it
-            return self.sandwich(sample, spare, sample.log_time - design @ coef)
-
         if self.rho is None:
             tol = PAPER_TOL / 100 if self.admm else tol
             solution = super().solve_plain(sample, design, start, tol)
+            if tol <= ACCEPTABLE:
+                solution = nearest_zero(_gehan(sample), design, sample.log_time, solution)
         else:
             if start is None:
                 start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
-            solution = find_root(sample, design, self.rho, start, *parts(start))
+            resid = sample.log_time - design @ start
+            parts = rank_sandwich(sample, design.copy("F"), resid, self.rho)
+            solution = find_root(sample, design, self.rho, start, *parts)
         if not self.smoothed:
             return solution
-        slope, influence = parts(solution.coef)
-        covariance = sandwich_covariance(sample, slope, influence)
+        resid = sample.log_time - design @ solution.coef
+        slope, variance = self.slope_and_variance(sample, design.copy("F"), resid, False)
+        covariance = sandwich_covariance(sample, slope, variance)
         return smooth_root(sample, design, self.rho, solution, slope, covariance)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        return rank_sandwich(sample, design, resid, self.rho)
+        slope, influence = rank_sandwich(sample, design, resid, self.rho)
+        influence *= -1
+        return slope, influence
+
+    def slope_and_variance(
+        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
+    ) -> tuple[Floats, Floats]:
+        sets = RiskSets(sample, resid)
+        x = sorted_design(sets, design)
+        slope = rank_slope(sample, sets, x, self.rho)
+        variance = floored_variance if corrected and sample.is_simple else robust_variance
+        return slope, variance(sample, sets, x, self.rho)
 
     def criteria(self) -> dict[str, Criterion]:
         return RANK_CRITERIA
 
     def information_criteria(self) -> dict[str, Information]:
         return log_loss_criteria(power=2)
+
+
+def _gehan(sample: Sample) -> GehanLoss:
+    return GehanLoss(sample.event, sample.shares, sample.strata)

@@ -44,6 +44,13 @@ class StuteEstimator(Estimator):
         hinge = self.censoring_penalty * shares * ~sample.event
         return Squares(sample.log_time, jumps, hinge if hinge.any() else None)
 
+    def information(self, sample: Sample) -> Floats:
+        return self._loss(sample).weights
+
+    def leverage_power(self, sample: Sample) -> float:
+        """The sandwich already allows for each row's own leverage."""
+        return 0.0 if sample.cluster is None else 1.0
+
     @property
     def uses_censored_rows(self) -> bool:
         return self.censoring_penalty > 0

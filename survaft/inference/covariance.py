@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from survaft._checks import check_choice, check_count
@@ -18,6 +18,8 @@ class CovarianceRequest:
     seed: Any = None
     n_jobs: int | None = None
     progress: bool | None = None
+    by_default: bool = False
+    """Whether the kind is the model's own choice, which is then corrected for leverage."""
 
     def __post_init__(self) -> None:
         check_choice("cov_type", self.kind, ["sandwich", *RESAMPLED, "none"])
@@ -34,3 +36,10 @@ class Covariance:
     draws: Floats | None = None
     """A row for each resample that succeeded, spread as widely as the estimate itself."""
     n_failed: int = 0
+    corrected: bool = False
+    """Whether it has the default's corrections for small samples."""
+
+    def mapped(self, change: Floats, estimate: Floats) -> Covariance:
+        """With every deviation from the ``estimate`` multiplied by a matrix."""
+        draws = None if self.draws is None else estimate + (self.draws - estimate) @ change.T
+        return replace(self, matrix=change @ self.matrix @ change.T, draws=draws)

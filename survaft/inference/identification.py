@@ -2,22 +2,71 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.solvers.point import Point
 from survaft.solvers.scaling import (
     DependentColumnError,
     cholesky_of_independent,
     column_moments,
+    group_sums,
     scale_columns,
     weighted_gram,
 )
 
 
-def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Bools:
-    """Refuse too many, constant or collinear columns, and return those that are unbounded."""
+@dataclass(frozen=True)
+class Unbounded:
+    """Directions of the coefficients, a column each, along which the fit never gets worse.
+
+    Along one, x'd is ``level`` for all events of a stratum and no smaller for its censored rows:
+    their predicted survival can grow without limit, and no event contradicts it. The directions
+    have a size of about one on standardized columns.
+    """
+
+    directions: Floats
+    level: Floats
+
+    @property
+    def columns(self) -> Bools:
+        return np.count_nonzero(self.directions, axis=1) > 0
+
+    def heights(self, exog: Floats, strata: Ints | None) -> Floats:
+        """How each row's predicted log time moves along each direction; or x'b, with no strata."""
+        heights = exog @ self.directions - (0 if strata is None else self.level[strata])
+        return np.where(np.abs(heights) > 1e-6, heights, 0)
+
+    def widened(self, chosen: Bools) -> Unbounded:
+        directions = np.zeros((len(chosen), self.directions.shape[1]))
+        directions[chosen] = self.directions
+        return replace(self, directions=directions)
+
+    def limit(self, sample: Sample, point: Point) -> tuple[Point, Bools]:
+        """A fit so far along that those rows have no say, and columns that are identified there."""
+        from scipy.linalg import qr
+
+        heights = self.heights(sample.exog, sample.strata_or_zeros).sum(axis=1)
+        if (heights := heights[heights > 1e-6]).size:
+            span = np.ptp(sample.log_time - sample.exog @ point.coef)
+            length = 2 * span / max(heights.min(), 1e-3 * heights.max())
+            coef = point.coef + length * self.directions.sum(axis=1)
+            point = replace(point, coef=coef)
+            if point.intercept is not None:
+                point = replace(point, intercept=point.intercept - length * self.level.sum())
+        scaled = self.directions.T * np.ptp(sample.exog, axis=0)
+        _, triangle, pivots = qr(scaled, pivoting=True, mode="economic")
+        kept = np.ones(len(point.coef), dtype=bool)
+        kept[pivots[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-6)]] = False
+        return point, kept
+
+
+def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Unbounded | None:
+    """Refuse too many, constant or collinear columns, and return any unbounded directions."""
     if len(names) >= sample.n_events:
         raise ValueError(
             f"A fit without a penalty needs more events than columns, and there are "
@@ -45,14 +94,19 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Bo
             f"{names[error.column]!r} is {fault}{where}, so its coefficient is not identified. "
             "Leave it out, or use a penalty."
         ) from None
-    return _unbounded(design, sample.event, strata, use_censored)
+    directions = _open_directions(design, sample.event, strata, use_censored) / deviation[:, None]
+    if not directions.size:
+        return None
+    return Unbounded(
+        directions, _means(sample.exog @ directions, strata, sample.event.astype(float))
+    )
 
 
 def is_identified(sample: Sample, use_censored: bool = True) -> bool:
     """Whether a plain fit on all the columns has a unique, finite answer."""
     p = sample.exog.shape[1]
     try:
-        return p == 0 or not check_identified(sample, [""] * p, use_censored).any()
+        return p == 0 or check_identified(sample, [""] * p, use_censored) is None
     except ValueError:
         return False
 
@@ -61,31 +115,29 @@ def _means(design: Floats, strata: Ints, weights: Floats) -> Floats:
     totals = np.maximum(np.bincount(strata, weights), 1)
     if len(totals) == 1:
         return (weights @ design / totals)[None, :]
-    return np.column_stack([np.bincount(strata, weights * x) / totals for x in design.T])
+    return group_sums(strata, weights[:, None] * design) / totals[:, None]
 
 
-def _unbounded(design: Floats, event: Bools, strata: Ints, use_censored: bool) -> Bools:
-    """The columns in any direction d along which the fit never gets worse.
-
-    Along it x'd is the same for all events of a stratum, and no smaller for its censored rows:
-    their predicted survival can grow without limit, and no event contradicts it. ``design`` is
-    overwritten.
-    """
+def _open_directions(design: Floats, event: Bools, strata: Ints, use_censored: bool) -> Floats:
+    """For each column and sign, the direction that goes furthest. ``design`` is overwritten."""
     weights = event.astype(float)
     means = _means(design, strata, weights)
     design -= means[0] if len(means) == 1 else means[strata]
     values, vectors = np.linalg.eigh(weighted_gram(design, weights))
     flat = vectors[:, values < 1e-12 * event.sum()]
-    unbounded = np.zeros(design.shape[1], dtype=bool)
+    flat[np.abs(flat).max(axis=1, initial=0) <= 1e-6] = 0
     if not flat.size or not use_censored:
-        return np.abs(flat).max(axis=1, initial=0) > 1e-6
+        return np.hstack([flat, -flat])
     from scipy.optimize import linprog
 
     heights = design @ flat
     heights = heights[~event & (np.bincount(strata, weights) > 0)[strata]]
     heights = np.unique(np.round(heights, 9), axis=0)
-    for column in np.flatnonzero(np.abs(flat).max(axis=1) > 1e-6):
+    found = [np.zeros((len(flat), 0))]
+    for goal in flat[flat.any(axis=1)]:
         for sign in (1, -1):
-            best = linprog(sign * flat[column], -heights, np.zeros(len(heights)), bounds=(-1, 1))
-            unbounded[column] |= best.status == 0 and best.fun < -1e-5
-    return unbounded
+            best = linprog(sign * goal, -heights, np.zeros(len(heights)), bounds=(-1, 1))
+            if best.status == 0 and best.fun < -1e-5:
+                found.append((flat @ best.x)[:, None])
+    directions = np.hstack(found)
+    return np.where(np.abs(directions) > 1e-6, directions, 0)

@@ -27,25 +27,45 @@ def rank_sandwich(
 ) -> tuple[Floats, Floats]:
     """The slope of U, and each row's influence on it: the change in U if the row were left out.
 
-    ``design`` may be overwritten.
+    ``design`` is overwritten.
     """
     sets = RiskSets(sample, resid)
-    a = sets.weights * sets.event * event_factors(sets, rho)
-    # One array holds the sorted design, and then, block by block, the influence terms.
-    influence = design if rho is None else np.empty(design.shape, order="F")
-    for block in column_blocks(*design.shape):
-        influence[:, block] = design[sets.order, block]
-    slope = _kernel_slope(sets, a, influence)
-    for block in column_blocks(*design.shape):
-        influence[sets.order, block] = _influence(sets, a, influence[:, block], rho)
-    if rho is not None and np.linalg.cond(slope) < 1e12:
-        reach = _REACH * _coarseness(sample) * np.linalg.solve(slope, influence.T)
+    a, x = event_terms(sets, rho), sorted_design(sets, design)
+    slope = rank_slope(sample, sets, x, rho)
+    for block in column_blocks(*x.shape):
+        x[sets.order, block] = influence_terms(sets, a, x[:, block], rho)
+    return slope, x
 
-        def score(shift: Floats) -> Floats:
-            return -rank_subgradient(RiskSets(sample, resid - shift), rho) @ design
 
-        slope = difference_slope(score, design, reach @ reach.T, float(resid.std()))
-    return slope, influence
+def sorted_design(sets: RiskSets, design: Floats) -> Floats:
+    """Put the rows in the order of the risk sets, in place."""
+    for block in column_blocks(*design.shape):
+        design[:, block] = design[sets.order, block]
+    return design
+
+
+def event_terms(sets: RiskSets, rho: float | None) -> Floats:
+    return sets.weights * sets.event * event_factors(sets, rho)
+
+
+def rank_slope(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The slope of U, for a design in sorted order."""
+    a = event_terms(sets, rho)
+    slope = _kernel_slope(sets, a, x)
+    if rho is None or not np.linalg.cond(slope) < 1e12:
+        return slope
+    influence = np.empty(x.shape, order="F")
+    for block in column_blocks(*x.shape):
+        influence[:, block] = influence_terms(sets, a, x[:, block], rho)
+    # Where nearly all are censored, the rough errors are the final ones, and U bends within them.
+    reach = _REACH * min(0.42 + 3 * sample.n_events / len(sample), 1) * _coarseness(sample)
+    reach = reach * np.sqrt(_scarcity(sets)) * np.linalg.solve(slope, influence.T)
+    ordered = sample.with_columns(np.zeros(0, dtype=np.intp)).take(sets.order)
+
+    def score(shift: Floats) -> Floats:
+        return -rank_subgradient(RiskSets(ordered, sets.resid - shift), rho) @ x
+
+    return difference_slope(score, x, reach @ reach.T, float(sets.resid.std()))
 
 
 def _coarseness(sample: Sample) -> float:
@@ -69,7 +89,8 @@ def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     return weighted_gram(design, np.maximum(a * near_risk + w * near_events, 0)) - cross - cross.T
 
 
-def _influence(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:
+def influence_terms(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:
+    """The change in U if each row were left out. With ``rho`` None, psi is held as it is."""
     a, w, at_risk = a[:, None], sets.weights[:, None], sets.at_risk[:, None]
     risk_mean = sets.sum_from(w * x) / at_risk
     own = a * at_risk * (x - risk_mean)
@@ -100,4 +121,12 @@ def _bandwidth(sets: RiskSets) -> float:
     scale = min(deviation, max(quartiles, deviation / 4))
     if scale <= 1e-8 * np.std(sets.resid):
         scale = np.std(sets.resid) or 1.0
-    return float(2.5 * scale * len(resid) ** (-1 / 3))
+    return float(2.5 * scale * len(resid) ** (-1 / 3)) * _scarcity(sets)
+
+
+def _scarcity(sets: RiskSets) -> float:
+    """Small strata leave few pairs P, and a density needs a bandwidth like P^(-1/5) on those."""
+    if sets.stratum[0] == sets.stratum[-1]:
+        return 1.0
+    pairs = np.sum(sets.stratum_stop - sets.tie_start - 1, where=sets.event)
+    return float(max(np.count_nonzero(sets.event) ** (1 / 3) / max(pairs, 1) ** (1 / 5), 1))

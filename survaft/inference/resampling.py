@@ -14,21 +14,60 @@ from survaft._runtime import checkpoint, parallel_map
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.covariance import Covariance, CovarianceRequest
+from survaft.inference.groups import whole_strata
+from survaft.inference.pair_gauge import PairGauge
 from survaft.solvers.point import Point
 
 SUBSAMPLE_FRACTION = 0.632
 _BATCH = 10
+_NOTABLE_FAILURES = 0.05
 
 Outcome = TypeVar("Outcome")
 Refit = Callable[[Sample], Point | None]
 """The fit on a resample, or None if it has no usable one."""
 
 
+class Scheme:
+    """One way of drawing resamples of one sample.
+
+    Its units are clusters, or blocks of whole strata where those are small. A unit drawn twice gets
+    twice the weight. So does a whole stratum's part of the loss, whose weights have the power
+    ``degree``: two copies of a stratum are not compared with each other.
+    """
+
+    def __init__(self, sample: Sample, kind: str, degree: int = 1) -> None:
+        blocks = whole_strata(sample)
+        self.sample, self.kind, self.whole_strata = sample, kind, blocks is not None
+        self._units = sample.units if blocks is None else blocks
+        self._power = 1 if blocks is None else 1 / degree
+        self._n = n = int(self._units.max()) + 1
+        self._size = min(max(round(SUBSAMPLE_FRACTION * n), 1), n - 1)
+
+    @property
+    def stretch(self) -> float:
+        """Subsamples share rows with the sample, so their variance is (n - m) / m of the right."""
+        return np.sqrt(self._size / (self._n - self._size)) if self.kind == "subsample" else 1.0
+
+    def draw(self, rng: np.random.Generator) -> Sample:
+        sample, n = self.sample, self._n
+        counts: np.ndarray
+        if self.kind == "perturbation":
+            counts = rng.exponential(size=n)
+        elif self.kind == "bootstrap":
+            counts = np.bincount(rng.integers(n, size=n), minlength=n)
+        else:
+            counts = np.bincount(rng.choice(n, self._size, replace=False), minlength=n)
+        drawn = replace(sample, weights=sample.weights * counts[self._units] ** self._power)
+        return drawn if counts.all() else drawn.take(np.flatnonzero(drawn.weights))
+
+
 def resample(
-    statistic: Callable[[Sample], Outcome | None], sample: Sample, request: CovarianceRequest
+    statistic: Callable[[Sample, np.random.Generator], Outcome | None],
+    scheme: Scheme,
+    request: CovarianceRequest,
 ) -> list[Outcome]:
     """The statistic on each resample that has one. Own seeds make workers irrelevant."""
-    n, p = sample.exog.shape
+    n, p = scheme.sample.exog.shape
     check_size(
         f"{request.n_resamples:,} resamples of {n:,} rows and {p:,} columns",
         "Use fewer, or cov_type='sandwich'",
@@ -37,7 +76,7 @@ def resample(
     seeds = np.random.default_rng(request.seed).integers(2**63, size=request.n_resamples)
     batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
     outcomes = parallel_map(
-        partial(_run_batch, statistic, sample, request.kind),
+        partial(_run_batch, statistic, scheme),
         batches,
         n_jobs=request.n_jobs,
         label=f"resamples, in batches of {_BATCH}",
@@ -46,48 +85,50 @@ def resample(
     return [outcome for batch in outcomes for outcome in batch]
 
 
+def too_many_failed(n_failed: int, n_resamples: int) -> bool:
+    return n_failed > _NOTABLE_FAILURES * n_resamples
+
+
 def resampled_covariance(
-    refit: Refit, sample: Sample, estimate: Floats, positions: Ints, request: CovarianceRequest
+    refit: Refit,
+    sample: Sample,
+    estimate: Floats,
+    positions: Ints,
+    request: CovarianceRequest,
+    degree: int = 1,
+    rho: float | None = None,
 ) -> Covariance:
-    draws = np.array([point.params[positions] for point in resample(refit, sample, request)])
+    """``degree`` and ``rho`` describe the rank score, for a sample with strata."""
+    scheme, gauge = Scheme(sample, request.kind, degree), None
+    if sample.strata is not None and not scheme.whole_strata:
+        gauge = PairGauge.if_needed(sample, estimate, positions, rho)
+    outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, request)
+    draws = np.array([params[positions] for params, _ in outcomes])
     draws, estimate = draws.reshape(len(draws), len(positions)), estimate[positions]
-    if request.kind == "subsample":
-        # Subsamples share rows with the sample, so they vary only (n - m) / m as much.
-        n = int(sample.units.max()) + 1
-        m = _subsample_size(n)
-        draws = estimate + np.sqrt(m / (n - m)) * (draws - estimate)
     matrix = np.full((len(estimate), len(estimate)), np.nan)
     if len(draws) >= max(request.n_resamples / 2, 2):
+        stretch = gauge.stretch([each for _, each in outcomes]) if gauge else scheme.stretch
+        draws = draws + (stretch - 1) * (draws - estimate)
         centred = draws - draws.mean(axis=0)
         matrix = centred.T @ centred / (len(draws) - 1)
     return Covariance(request.kind, positions, matrix, draws, request.n_resamples - len(draws))
 
 
-def draw(sample: Sample, kind: str, rng: np.random.Generator) -> Sample:
-    """One resample. A cluster drawn twice gets twice the weight."""
-    units = sample.units
-    n = int(units.max()) + 1
-    if kind == "perturbation":
-        return replace(sample, weights=sample.weights * rng.exponential(size=n)[units])
-    if kind == "bootstrap":
-        chosen = rng.integers(n, size=n)
-    else:
-        chosen = rng.choice(n, _subsample_size(n), replace=False)
-    counts = np.bincount(chosen, minlength=n)[units]
-    return replace(sample, weights=sample.weights * counts).take(np.flatnonzero(counts))
-
-
-def _subsample_size(n: int) -> int:
-    return min(max(round(SUBSAMPLE_FRACTION * n), 1), n - 1)
+def _fit_and_gauge(
+    refit: Refit, gauge: PairGauge | None, drawn: Sample, rng: np.random.Generator
+) -> tuple[Floats, Floats] | None:
+    if (point := refit(drawn)) is None:
+        return None
+    return point.params, gauge.read(drawn) if gauge else np.empty(0)
 
 
 def _run_batch(
-    statistic: Callable[[Sample], Outcome | None], sample: Sample, kind: str, seeds: Ints
+    statistic: Callable[[Sample, np.random.Generator], Outcome | None], scheme: Scheme, seeds: Ints
 ) -> list[Outcome]:
     outcomes = []
-    for seed in seeds:
+    for rng in map(np.random.default_rng, seeds):
         checkpoint()
-        drawn = draw(sample, kind, np.random.default_rng(seed))
-        if drawn.n_events and (outcome := statistic(drawn)) is not None:
+        drawn = scheme.draw(rng)
+        if drawn.n_events and (outcome := statistic(drawn, rng)) is not None:
             outcomes.append(outcome)
     return outcomes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.solvers.base import Estimator
@@ -13,24 +12,14 @@ from survaft.solvers.scaling import Whitening, column_moments, scale_columns
 from survaft.solvers.working_set import times_sparse
 
 
-def sandwich_covariance(sample: Sample, slope: Floats, influence: Floats) -> Floats:
-    """slope^-1 V slope^-T, where V is the scatter of the influence terms summed by cluster.
-
-    All NaN if the slope is singular.
-    """
-    n, k = len(sample), len(slope)
-    if sample.cluster is not None:
-        units = sample.units
-        influence = np.column_stack([np.bincount(units, column) for column in influence.T])
-    n_units = len(influence)
+def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
+    """slope^-1 variance slope^-T with the usual factor for degrees of freedom; NaN if singular."""
+    n, k, n_units = len(sample), len(slope), int(sample.units.max()) + 1
     if n_units < 2 or not np.isfinite(slope).all() or np.linalg.cond(slope) > 1e12:
         return np.full((k, k), np.nan)
     correction = n_units / (n_units - 1) * (n - 1) / max(n - k, 1)
-    inverse, total = np.linalg.inv(slope).T, np.zeros((k, k))
-    for rows in row_blocks(n_units, k * (4 + k / 50)):
-        deviations = influence[rows] @ inverse
-        total += deviations.T @ deviations
-    return correction * total
+    inverse = np.linalg.inv(slope)
+    return correction * inverse @ variance @ inverse.T
 
 
 def sandwich_at(
@@ -39,6 +28,7 @@ def sandwich_at(
     point: Point,
     columns: Bools,
     curvature: Floats | None = None,
+    corrected: bool = False,
 ) -> Floats:
     """The covariance of any intercept and the coefficients of these columns.
 
@@ -46,21 +36,40 @@ def sandwich_at(
     2001; Cai, Huang and Tian, 2009).
     """
     first = int(estimator.has_intercept)
-    # Shifted first, so that a column with a huge offset cannot blur ties among the residuals.
+    design, matrix = _coordinates(estimator, sample, columns, curvature is None)
+    resid = residuals(sample, point)
+    slope, variance = estimator.slope_and_variance(sample, design, resid, corrected)
+    if curvature is not None:
+        slope += (matrix[first:].T * curvature) @ matrix[first:]
+    covariance = matrix @ sandwich_covariance(sample, slope, variance) @ matrix.T
+    return (covariance + covariance.T) / 2
+
+
+def pulls_at(estimator: Estimator, sample: Sample, point: Point, columns: Bools) -> Floats:
+    """To first order, those parameters less what they would be without each row."""
+    design, matrix = _coordinates(estimator, sample, columns, True)
+    slope, influence = estimator.sandwich(sample, design, residuals(sample, point))
+    return influence @ (matrix @ np.linalg.pinv(slope)).T
+
+
+def residuals(sample: Sample, point: Point) -> Floats:
+    """Shifted first, so that a column with a huge offset cannot blur ties among the residuals."""
     resid = sample.log_time - times_sparse(sample.exog - sample.exog[0], point.coef)
-    if first:
-        resid -= point.predict(sample.exog[0])
+    return resid if point.intercept is None else resid - point.predict(sample.exog[0])
+
+
+def _coordinates(
+    estimator: Estimator, sample: Sample, columns: Bools, whiten: bool
+) -> tuple[Floats, Floats]:
+    """A well-scaled design, and the matrix that takes its parameters to the user's."""
     exog = sample.exog if columns.all() else sample.exog[:, columns]
-    if curvature is None and columns.any():
+    if whiten and columns.any():
         whitening = Whitening(exog, sample.weights, by_column=True)
         design, centre, matrix = whitening.design, whitening.centre, whitening.matrix
     else:
         centre, deviation = column_moments(exog, sample.weights)
         design = scale_columns(exog, centre, deviation, by_column=True)
         matrix = np.diag(1 / deviation)
-    slope, influence = estimator.sandwich(sample, design, resid)
-    if curvature is not None:
-        slope[first:, first:] += (matrix.T * curvature) @ matrix
-    if first:
+    if estimator.has_intercept:
         matrix = np.block([[1.0, -centre @ matrix], [np.zeros((len(matrix), 1)), matrix]])
-    return matrix @ sandwich_covariance(sample, slope, influence) @ matrix.T
+    return design, matrix

@@ -27,10 +27,19 @@ class LawMaker:
         return law
 
 
+def tail_mass(law: ResidualLaw, sample: Sample) -> float:
+    """The mass that censored rows hand to the largest residual, whether or not it is an event.
+
+    One last event takes the curve to zero from any height, and says as little as a censoring does.
+    """
+    last = law.order[-1]
+    return law.tail_mass or max(float(law.jumps()[last] - sample.shares[last]), 0.0)
+
+
 def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
-    """Each row's jump, and the mass left after the last event, which Efron gives the last time."""
+    """Each row's jump, and the mass that censoring leaves on the last time."""
     law = LawMaker(sample, tie_width=1e-13)(sample.log_time)
-    return law.jumps() if efron else law.jumps() * sample.event, law.tail_mass
+    return law.jumps() if efron else law.jumps() * sample.event, tail_mass(law, sample)
 
 
 def robust_scale(law: ResidualLaw) -> tuple[float, bool]:

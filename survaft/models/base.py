@@ -14,7 +14,8 @@ from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
 from survaft.exceptions import ModelWarning
 from survaft.inference.covariance import CovarianceRequest
-from survaft.models import estimation
+from survaft.inference.rounding import rounding_matters
+from survaft.models import cautions, estimation
 from survaft.models.observed import Observed
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.penalties.separable import ElasticNet
@@ -22,7 +23,7 @@ from survaft.results.cv import CVResults
 from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
-from survaft.selection.cross_validation import Candidate, cross_validate
+from survaft.selection.cross_validation import Candidate, cross_validate, lengthened
 from survaft.selection.folds import make_splits
 from survaft.selection.noise import alpha_before_noise
 from survaft.selection.pilots import Memo, learn
@@ -53,8 +54,8 @@ class Model(Observed):
         Parameters
         ----------
         cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
-            The model's documentation gives its default. The resamples draw clusters with
-            replacement, give each an exponential weight, or draw 63.2% without replacement.
+            By default, the model's own kind, corrected for small samples. The resamples draw
+            clusters with replacement, give each an exponential weight, or draw 63.2% without.
         n_resamples : int
         seed : int or Generator, optional
         n_jobs : int, optional
@@ -195,7 +196,8 @@ class Model(Observed):
             Score, and return, fits whose selected columns are refitted with no penalty. An alpha
             that selects too many columns for that scores NaN.
         alphas, n_alphas, alpha_min_ratio
-            As for :meth:`fit_path`.
+            As for :meth:`fit_path`. By default, the grid reaches ten times further for as long as
+            the best score is at its end.
         seed, n_jobs, standardize, tol, solver, cov_type, n_resamples, progress
             As for :meth:`fit_regularized`.
         """
@@ -210,25 +212,29 @@ class Model(Observed):
         given = _given_grid(alphas, n_alphas, alpha_min_ratio)
         sample, rng = self.data.sample, np.random.default_rng(seed)
         rounds = make_splits(cv, self.data, repeats, rng)
-        candidates, memo = [], Memo()
-        for each in penalties:
-            spec = self._spec(each, standardize, tol, solver, screen=Screen.of(screen), memo=memo)
-            grid = given
-            if grid is None:
-                grid = PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio)
-            candidates.append(Candidate(spec, grid, bool(refit)))
-        curves = cross_validate(
-            sample,
-            candidates,
-            rounds,
-            criteria[criterion],
-            learn=learn,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
+        memo, chosen = Memo(), Screen.of(screen)
+        specs = [
+            self._spec(each, standardize, tol, solver, screen=chosen, memo=memo)
+            for each in penalties
+        ]
+        candidates = [
+            Candidate(spec, PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio), bool(refit))
+            if given is None
+            else Candidate(spec, given, bool(refit))
+            for spec in specs
+        ]
+        validate = partial(
+            cross_validate, sample, rounds=rounds, criterion=criteria[criterion], learn=learn,
+            n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+        curves = validate(candidates)
+        while given is None and alpha_min_ratio is None:
+            if not (longer := lengthened(candidates, curves, criteria[criterion], sample)):
+                break
+            candidates, curves = longer, validate(longer)
         failures = sum(curve.n_unconverged for curve in curves)
         faults = (curve.fault for curve in curves)
-        estimation.caution_unconverged(failures > 0, f"{failures} fits inside the folds", faults)
+        cautions.caution_unconverged(failures > 0, f"{failures} fits inside the folds", faults)
         paths = [
             self._path_results(each, candidate.spec, curve.points)
             for each, candidate, curve in zip(penalties, candidates, curves, strict=True)
@@ -284,7 +290,7 @@ class Model(Observed):
             label="sets of noise",
             progress=progress,
         )
-        estimation.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
+        cautions.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
         alpha = float(np.median([alpha for alpha, _ in outcomes]))
         return self._penalized_results(penalty, spec, alpha, None, refit, request)
 
@@ -298,15 +304,16 @@ class Model(Observed):
         return ()
 
     def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
-        return tuple(estimation.caution(text, ModelWarning)[0] for text in self._doubts(estimator))
+        return tuple(cautions.caution(text, ModelWarning)[0] for text in self._doubts(estimator))
 
     def _finish(self, estimate: Estimate) -> FitResults:
         notes = self._cautions(estimate.estimator) + estimate.notes
         return self._results_class(self, replace(estimate, notes=notes))
 
     def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest:
-        default = self._default_cov_type if plain else "none"
-        return CovarianceRequest(default if cov_type is None else cov_type, *args)
+        if cov_type is not None or not plain:
+            return CovarianceRequest("none" if cov_type is None else cov_type, *args)
+        return replace(CovarianceRequest(self._default_cov_type, *args), by_default=True)
 
     def _spec(
         self,
@@ -326,23 +333,24 @@ class Model(Observed):
         spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol, screen)
         free = estimation.free_columns(spec, sample)
         unbounded = estimation.find_unbounded(estimator, sample, self._columns, free)
-        spec = learn(spec, sample, memo)
+        spec = learn(replace(spec, coarse=rounding_matters(estimator, sample)), sample, memo)
         if warn:
-            estimation.caution_unbounded(self._columns, unbounded)
+            cautions.caution_unbounded(self._columns, unbounded)
             self._cautions(spec.estimator)
+            cautions.caution_coarse(spec.coarse, True)
         return spec
 
     def _path_results(self, penalty: Penalty, spec: PathSpec, points: list[Point]) -> PathResults:
         failed = [float(f"{point.alpha:.4g}") for point in points if not point.converged]
         faults = (point.fault for point in points)
-        estimation.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}", faults)
+        cautions.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}", faults)
         return PathResults(self, penalty, spec, points)
 
     @single_blas_thread()
     def _plain_results(
         self, estimator: Estimator, request: CovarianceRequest, method: str | None = None
     ) -> FitResults:
-        estimate = estimation.plain_estimate(estimator, self.data.sample, self._columns, request)
+        estimate = estimation.plain_estimate(estimator, self.data.sample, self.data.labels, request)
         return self._finish(replace(estimate, method=method))
 
     @single_blas_thread()
@@ -364,9 +372,10 @@ class Model(Observed):
             start = None if near is None else near.coef
             (point,) = PathSolver(spec, sample).solve([max(alpha, 1e-300)], start)
         if refit:
-            estimation.caution_unconverged(not point.converged, "the fit that selected the columns")
-        finish = estimation.refitted_estimate if refit else estimation.penalized_estimate
-        estimate = finish(spec, sample, self._columns, point, request)
+            cautions.caution_unconverged(not point.converged, "the fit that selected the columns")
+            estimate = estimation.refitted_estimate(spec, sample, self.data.labels, point, request)
+        else:
+            estimate = estimation.penalized_estimate(spec, sample, self._columns, point, request)
         return self._finish(estimate.of_penalty(penalty, spec))
 
 

@@ -10,7 +10,7 @@ from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.exceptions import ModelWarning
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
-from survaft.models import estimation
+from survaft.models import cautions
 from survaft.models.base import Model
 from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
@@ -90,7 +90,7 @@ class BuckleyJames(Model):
         least = least_scale(sample, len(self._columns) if chosen is None else int(chosen.sum()))
         law = LawMaker(sample)(sample.log_time - estimate.point.predict(sample.exog))
         if robust_scale(law)[0] < least:
-            notes = estimate.notes + estimation.caution(_COLLAPSED, ModelWarning)
+            notes = estimate.notes + cautions.caution(_COLLAPSED, ModelWarning)
             estimate = replace(estimate, notes=notes, scale_floor=least)
         return super()._finish(estimate)
 

@@ -8,14 +8,13 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
-from survaft.estimators.partial_rank import PartialRankEstimator
+from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
 from survaft.models.base import Model
+from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
 from survaft.results.special import PartialRankResults
 from survaft.selection.concordance import concordance
 from survaft.solvers.base import Estimator
-
-_FEW_VALUES = 10
 
 
 class PartialRank(Model):
@@ -35,8 +34,8 @@ class PartialRank(Model):
     time, event, exog, weights, cluster, missing
         As for :class:`RankAFT`.
     anchor : str or (str, sign), optional
-        By default, the column with the strongest marginal concordance. Its sign comes from that
-        concordance too, unless given. It should be continuous and clearly related to survival.
+        By default, the continuous column with the strongest marginal concordance, which gives the
+        sign too. Unless it is continuous and clearly related to survival, there are no tests.
     bandwidth : "auto" or float
         In the units of the anchor. By default, a fifth of the 5% quantile of the pairs' score
         differences, from a pilot fit whose bandwidth is the anchor's standard deviation.
@@ -91,19 +90,24 @@ class PartialRank(Model):
         check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])
         return replace(self._estimator, coordinate=solver == "coordinate")
 
+    def _finish(self, estimate: Estimate) -> FitResults:
+        if self._doubts(estimate.estimator):
+            estimate = replace(estimate, untested="the anchor does not fix the scale")
+        return super()._finish(estimate)
+
     def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
         learnt, sample = cast(PartialRankEstimator, estimator), self.data.sample
         values, name = sample.exog[:, learnt.anchor], self._columns[learnt.anchor]
         c, influence = concordance(sample, learnt.sign * values)
         faults = []
-        if (count := len(np.unique(values))) <= _FEW_VALUES:
+        if (count := len(np.unique(values))) <= FEW_VALUES:
             faults.append(f"has only {count} values, which cannot fix the scale of the others")
         if not c - 0.5 > 3 * np.linalg.norm(np.bincount(sample.units, influence)):
             faults.append(f"is weak (concordance {c:.2f}), so ratios to it are unstable")
         if not faults:
             return ()
-        message = f"The anchor {name!r} {' and '.join(faults)}. Choose a strong, continuous one."
-        return (message,)
+        advice = "Choose a strong, continuous one, or use rank_aft."
+        return (f"The anchor {name!r} {' and '.join(faults)}. {advice}",)
 
 
 partial_rank = PartialRank.from_formula

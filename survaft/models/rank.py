@@ -11,7 +11,7 @@ from survaft._checks import check_choice, check_count, check_number
 from survaft._runtime import single_blas_thread
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
-from survaft.models import estimation
+from survaft.models import cautions
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.results.exact_path import ExactPathResults
@@ -20,7 +20,6 @@ from survaft.solvers.exact_path import exact_path
 from survaft.solvers.path import PathSolver
 
 _RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
-_MOST_ROWS_TO_SMOOTH = 5000
 
 
 class RankAFT(Model):
@@ -32,7 +31,7 @@ class RankAFT(Model):
 
     There is no intercept. Censoring may depend on the covariates. The criteria of ``fit_cv`` are
     ``"linear_predictor"`` (the default: this loss on all folds' residuals together),
-    ``"gehan"`` (its mean over folds) and ``"concordance"``. Errors are sandwich ones by default.
+    ``"gehan"`` (its mean over folds) and ``"concordance"``.
 
     Parameters
     ----------
@@ -110,12 +109,11 @@ class RankAFT(Model):
         Parameters
         ----------
         cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
-            The default is the sandwich. The resamples draw clusters with replacement, give each an
-            exponential weight, or draw 63.2% without replacement.
+            The default is the sandwich, corrected for small samples. The resamples draw clusters
+            with replacement, give each an exponential weight, or draw 63.2% without replacement.
         method : {"exact", "smoothed"}, optional
-            ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. Gehan's weights default
-            to exact. The other scores are step functions with no exact root, so they are smoothed
-            by default up to 5,000 rows; beyond that the steps are small and smoothing is slow.
+            The default is exact. ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. But
+            for Gehan's weights, it is biased when many rows are censored at one time.
         n_resamples : int
         seed : int or Generator, optional
         n_jobs : int, optional
@@ -125,9 +123,7 @@ class RankAFT(Model):
         progress : bool, optional
             Show a bar. By default, only at a terminal or in a notebook.
         """
-        if method is None:
-            smooth = self.rank_weights != "gehan" and self.nobs <= _MOST_ROWS_TO_SMOOTH
-            method = "smoothed" if smooth else "exact"
+        method = "exact" if method is None else method
         check_choice("method", method, ["exact", "smoothed"])
         request = self._request(cov_type, True, n_resamples, seed, n_jobs, progress)
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
@@ -169,13 +165,13 @@ class RankAFT(Model):
         limit = check_count("max_knots", max_knots)
         knots = exact_path(sample, scaled.problem.design, scaled.terms.l1, ratio, limit)
         if not knots.complete:
-            estimation.caution(
+            cautions.caution(
                 f"The exact path stopped after {limit:,} knots, at alpha = {knots.alphas[-1]:.4g}. "
                 "Use fit_path(), which solves a grid of alphas much faster, or raise max_knots.",
                 ConvergenceWarning,
             )
         path = ExactPathResults(self, penalty, spec, knots, scaled.scale)
-        estimation.caution_unconverged(not path.converged.all(), f"{np.sum(~path.converged)} knots")
+        cautions.caution_unconverged(not path.converged.all(), f"{np.sum(~path.converged)} knots")
         return path
 
     def _require_gehan(self, what: str) -> None:

@@ -13,7 +13,7 @@ from survaft._checks import check_count, check_number
 from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.models import estimation
+from survaft.models import cautions
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.selection.folds import stratified_labels
@@ -99,7 +99,7 @@ def stability_selection(
     task = partial(_select_on_half, spec, sample, alphas, check_count("max_selected", most))
     outcomes = parallel_map(task, list(seeds), n_jobs=n_jobs, label="halves", progress=progress)
     failures = sum(not converged for _, converged in outcomes)
-    estimation.caution_unconverged(failures > 0, f"{failures} of the halves")
+    cautions.caution_unconverged(failures > 0, f"{failures} of the halves")
     frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)
     ordered = frequencies.sort_values(ascending=False, kind="stable")
     size, margin = float(frequencies[penalized].sum()), (2 * threshold - 1) * int(penalized.sum())

@@ -12,6 +12,7 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._runtime import single_blas_thread
 from survaft.estimators.stute import StuteEstimator
+from survaft.inference.censoring import censoring_depends_on_columns
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.models.base import Model
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
@@ -51,7 +52,7 @@ class StuteAFT(Model):
     Attributes
     ----------
     tail_mass : float
-        The Kaplan-Meier estimate of survival beyond the last event.
+        The Kaplan-Meier mass that censoring leaves on the last time.
     effective_nobs : float
         (sum w)^2 / sum w^2.
 
@@ -177,13 +178,18 @@ class StuteAFT(Model):
         faults = []
         if self.tail_mass > 0.1:
             faults.append(
-                f"An estimated {self.tail_mass:.0%} of subjects outlive the last event, so "
+                f"An estimated {self.tail_mass:.0%} of subjects outlive the follow-up, so "
                 "Stute's estimate is biased."
             )
         n_events = self.data.sample.n_events
         if self.effective_nobs < min(max(10, n_events / 4), n_events / 2):
             faults.append(
                 f"The weights make the {n_events} events worth only {self.effective_nobs:.1f}."
+            )
+        if not faults and censoring_depends_on_columns(self.data.sample):
+            return (
+                "Censoring depends on the covariates, so Stute's estimate is biased. rank_aft and "
+                "buckley_james allow for that.",
             )
         advice = "rank_aft does not need follow-up to reach the longest survival times."
         return (" ".join([*faults, advice]),) if faults else ()

@@ -8,7 +8,10 @@ import numpy as np
 
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.losses.kaplan_meier import LawMaker
+from survaft.losses.kaplan_meier import LawMaker, tail_mass
+
+_HEAVY_TAIL = 0.05
+"""A last event that inherits this much mass does not close the curve."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class ResidualCurve:
         law = LawMaker(sample)(resid)
         events = law.order[sample.event[law.order]]
         remaining = np.append(np.cumsum(law.jumps()[events][::-1])[::-1], 0) + law.tail_mass
+        if not law.tail_mass and tail_mass(law, sample) > _HEAVY_TAIL:
+            events, remaining = events[:-1], remaining[:-1]
         return cls(resid[events], np.minimum(remaining / remaining[0], 1), float(resid.max()))
 
     @property

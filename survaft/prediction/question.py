@@ -43,6 +43,13 @@ class Question:
             None if times is None else check_times("times", times),
         )
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the largest possible answer."""
+        if self.which == "linear":
+            return -np.inf, np.inf
+        return 0.0, 1.0 if self.which == "survival" else self.tau or np.inf
+
     def caution(self, count: int, conditional: bool) -> str:
         also = " A row is NaN if nobody like it survives to `given`." if conditional else ""
         return f"For {count} row{'s' * (count != 1)}, {_BEYOND[self.which]}.{also}"

@@ -48,7 +48,7 @@ class CVResults(Saveable):
         options: dict[str, Any],
     ) -> None:
         self.paths, self._curves, self._scheme = paths, curves, scheme
-        self._options = options
+        self._options, self._corrects_errors = options, True
         self._label = criterion.label
         self._sign = -1.0 if criterion.greater_is_better else 1.0
         lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
@@ -64,6 +64,13 @@ class CVResults(Saveable):
         self.converged = all(path.converged.all() for path in paths) and not any(
             curve.n_unconverged for curve in curves
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Results saved before default errors were corrected keep the errors that they had."""
+        options = state["_options"]
+        if "_corrects_errors" not in state and options["refit"] and options["cov_type"] is None:
+            options["cov_type"] = getattr(state["model"], "_default_cov_type", None)
+        super().__setstate__(state)
 
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} cross-validated, alpha {self.alpha_min:.4g}>"
@@ -150,7 +157,7 @@ class CVResults(Saveable):
             "Validation": self._scheme,
             "Converged": "yes" if self.converged else "NO",
         }
-        notes = [f"{'Lower' if self._sign > 0 else 'Higher'} scores are better."]
+        notes = [*self.path._notes, f"{'Lower' if self._sign > 0 else 'Higher'} scores are better."]
         if 0 < best == len(self.path.alphas) - 1:
             notes.append("The best alpha is the smallest tried: a lower alpha_min_ratio may help.")
         return Summary(f"{self.model.title}: cross-validation", facts, table, notes)

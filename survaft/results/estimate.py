@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
 from survaft.inference.covariance import Covariance
+from survaft.inference.identification import Unbounded
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
@@ -28,6 +29,15 @@ class Estimate:
     """Repeats the fit on a resample."""
     scale_floor: float | None = None
     """The least robust scale allowed, if the fit was held at it."""
+    unbounded: Unbounded | None = None
+    coarse: bool = False
+    """Whether the rounding of times changes the fit."""
+    doubted: Bools | None = None
+    """The parameters whose Wald tests cannot be trusted."""
+    hidden: Bools | None = None
+    """The parameters that compare single clusters, and so have no test at all."""
+    untested: str | None = None
+    """Why the errors give no tests, if they do not."""
 
     def of_penalty(self, penalty: Any, spec: PathSpec) -> Estimate:
         return replace(

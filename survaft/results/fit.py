@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from survaft._checks import check_choice, check_count, check_number
-from survaft._typing import Ints
+from survaft._checks import check_choice, check_count, check_number, listing
+from survaft._runtime import single_blas_thread
+from survaft._typing import Bools, Ints
 from survaft.results import plots
 from survaft.results.estimate import Described, Estimate
+from survaft.results.influence import Influence
 from survaft.results.saving import RemovedModel, Saveable
+from survaft.results.score import ScoreTests
 from survaft.results.summary import Summary, number, p_value
 from survaft.results.validation import Validation
-from survaft.results.wald import WaldTests
+
+_SAVED_ALPHAS = (0.01, 0.05, 0.1)
 
 
-class FitResults(Validation, WaldTests, Saveable):
+class FitResults(Validation, ScoreTests, Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
-    is no standard error, ``bse``, ``tvalues``, ``pvalues`` and the intervals are NaN.
+    is no standard error, ``bse``, ``tvalues``, ``pvalues`` and the intervals are NaN. Where one
+    cannot be trusted, the fit warns, and the last three come from the rank score test.
 
     Attributes
     ----------
@@ -115,8 +120,26 @@ class FitResults(Validation, WaldTests, Saveable):
 
     @property
     def tvalues(self) -> pd.Series:
-        """z statistics."""
-        return self.params / self.bse
+        """z statistics: Wald's, or the score test's where that cannot be trusted."""
+        return self._z(None)
+
+    def _by_score(self, method: str | None) -> Bools:
+        """The parameters for which this method uses the score test."""
+        if method is not None or self._untested:
+            return np.full(len(self._point.params), method == "score")
+        return self._doubted & self._estimate.estimator.uses_times
+
+    def _withheld(self, method: str | None) -> Bools:
+        """The parameters for which this method gives no Wald test."""
+        if method is None:
+            return self._doubted | bool(self._untested)
+        return self._by_score(method)
+
+    def _z(self, method: str | None) -> pd.Series:
+        z = (self.params / self.bse).mask(self._withheld(method))
+        if (scored := self._by_score(method)).any():
+            z[scored] = self._score_values(scored, 0.0)[scored]
+        return z * np.nan if self._untested and method != "score" else z
 
     @property
     def pvalues(self) -> pd.Series:
@@ -142,18 +165,42 @@ class FitResults(Validation, WaldTests, Saveable):
         names = pd.Index(self.model.exog_names)[covariance.positions]
         return pd.DataFrame(covariance.draws, columns=names, copy=True)
 
-    def conf_int(self, alpha: float = 0.05, *, method: str = "normal") -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
         """Intervals of level 1 - ``alpha``, with the limits in columns 0 and 1.
 
-        ``method`` is ``"normal"``, or ``"percentile"`` for the quantiles of the resamples.
+        Parameters
+        ----------
+        alpha : float
+        method : {"normal", "score", "percentile"}, optional
+            Wald's interval; the values that :meth:`score_test` accepts, which may have no limit; or
+            the quantiles of the resamples. By default Wald's, or the score's where that fails.
         """
         tail = check_number("alpha", alpha, 0, 1) / 2
-        check_choice("method", method, ["normal", "percentile"])
+        if method is not None:
+            check_choice("method", method, ["normal", "score", "percentile"])
         if method == "percentile":
             limits = self.resamples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
             return limits.reindex(self.model.exog_names).where(self.bse.notna(), axis=0)
-        reach = ndtri(1 - tail) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        reach = ndtri(1 - tail) * self.bse.mask(self._withheld(method))
+        limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        if (scored := self._by_score(method)).any():
+            limits[scored] = self._score_limits(scored, alpha)[scored]
+        return limits
+
+    @single_blas_thread()
+    def get_influence(self) -> Influence:
+        """Each row's leverage and its pull on each coefficient: see ``summary_frame()``.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + bili", sa.datasets.load_pbc()).fit()
+        >>> fit.get_influence().summary_frame().columns.tolist()
+        ['leverage', 'dfb_age', 'dfb_bili']
+        """
+        return Influence(
+            self.model.data, self._estimate, self._plain_columns("influence"), self.bse
+        )
 
     def _term_positions(self) -> dict[str, Ints]:
         first = int(self._point.intercept is not None)
@@ -187,13 +234,16 @@ class FitResults(Validation, WaldTests, Saveable):
         """Predictions for new rows need the residuals' curve and the scores' percentiles."""
         stripped = super()._without_data(model)
         stripped._percentiles, stripped._curves = self._percentiles, self._curves
+        for alpha in _SAVED_ALPHAS:
+            self.conf_int(alpha)
+        stripped._known_scores = self._known_scores
         return stripped
 
-    def summary_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
         """Every coefficient with its error, test, interval and time ratio, as numbers."""
-        limits = self.conf_int(alpha, method=interval)
+        limits, z = self.conf_int(alpha, method=interval), self._z(interval)
         frame = pd.DataFrame({
-            "coef": self.params, "std_err": self.bse, "z": self.tvalues, "p": self.pvalues,
+            "coef": self.params, "std_err": self.bse, "z": z, "p": 2 * ndtr(-z.abs()),
             "ci_lower": limits[0], "ci_upper": limits[1],
         })  # fmt: skip
         with np.errstate(over="ignore"):
@@ -205,7 +255,7 @@ class FitResults(Validation, WaldTests, Saveable):
         return frame
 
     def summary(
-        self, alpha: float = 0.05, *, interval: str = "normal", max_rows: int = 200
+        self, alpha: float = 0.05, *, interval: str | None = None, max_rows: int = 200
     ) -> Summary:
         """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
@@ -213,14 +263,18 @@ class FitResults(Validation, WaldTests, Saveable):
         ----------
         alpha : float
             Intervals have level 1 - ``alpha``.
-        interval : {"normal", "percentile"}
+        interval : {"normal", "score", "percentile"}, optional
+            As for :meth:`conf_int`. With ``"score"``, z and p are the score test's too.
         max_rows : int
             A penalized fit lists its selected columns, up to this many.
         """
         intercept = self.model.exog_names[: self._point.intercept is not None]
-        frame = self.summary_frame(alpha, interval=interval).loc[intercept + self.selected]
+        frame = self.summary_frame(alpha, interval=interval)
+        if interval is None:
+            frame.loc[self._doubted, "std_err"] = np.nan
+        frame = frame.loc[intercept + self.selected]
         facts = self.model.data.facts | self._own_facts()
-        notes = [*self._estimate.notes]
+        notes = [*self._estimate.notes, *self._test_notes(interval)]
         if self.penalty is not None:
             facts["Penalty"] = repr(self.penalty)
             facts["alpha"] = f"{self.alpha:.4g}"
@@ -233,12 +287,15 @@ class FitResults(Validation, WaldTests, Saveable):
                 frame = frame.head(max_rows)
         facts["Objective"] = f"{self.objective:.7g}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        facts["Covariance"] = self.cov_type
+        covariance = self._estimate.covariance
+        corrected = covariance is not None and covariance.corrected
+        facts["Covariance"] = self.cov_type + ", corrected" * corrected
         if self._estimate.method:
             facts["Method"] = self._estimate.method
-        covariance = self._estimate.covariance
         if covariance is not None and covariance.draws is not None:
             facts["Resamples"] = f"{len(covariance.draws):,}, {covariance.n_failed:,} failed"
+            facts["Intervals"] = interval or "normal"
+        if interval == "score":
             facts["Intervals"] = interval
         if self.cycle_length is not None:
             period = f"period {self.cycle_length}" if self.cycle_length else "no period"
@@ -248,7 +305,27 @@ class FitResults(Validation, WaldTests, Saveable):
                 f"and no coefficient moves by more than {self.cycle_width.max():.2g} within it."
             )
         notes.append(self._reading())
-        return Summary(self.model.title, facts, self._table(frame, alpha), notes)
+        table = self._table(frame, alpha)
+        if self._estimate.covariance is None and interval != "score":
+            table = table.loc[:, table.columns.isin(["coef", "time ratio"])]
+        return Summary(self.model.title, facts, table, notes)
+
+    def _test_notes(self, interval: str | None) -> list[str]:
+        if self._untested and interval != "score":
+            return [f"There are no tests: {self._untested}."] * (self.cov_type != "none")
+        scored, notes = self._by_score(interval), []
+        if interval is None and self._doubted.any():
+            names = listing(self.params.index[self._doubted], 10)
+            instead = "z, p and the interval are the rank score test's" if scored.any() else None
+            notes.append(
+                f"Wald's test cannot be trusted for {names}: {instead or 'none is shown'}."
+            )
+        if scored.any() and self._estimate.coarse:
+            notes.append(
+                "The intervals take each time as spread over its rounding interval. They are "
+                "rough, and need not hold the estimate."
+            )
+        return notes
 
     def _own_facts(self) -> dict[str, str]:
         return {}
@@ -263,6 +340,4 @@ class FitResults(Validation, WaldTests, Saveable):
         text["z"] = ["" if np.isnan(z) else f"{z:.2f}" for z in frame["z"]]
         text["p"] = [p_value(p) for p in frame["p"]]
         text.columns = headings[: frame.shape[1]]
-        if self._estimate.covariance is None:
-            return text.loc[:, text.columns.isin(["coef", "time ratio"])]
         return text

@@ -11,6 +11,7 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._typing import Bools, Floats, Ints
 from survaft.inference.covariance import CovarianceRequest
+from survaft.inference.rounding import COARSE_PATH
 from survaft.penalties.base import Penalty
 from survaft.results import plots
 from survaft.results.estimate import Described
@@ -53,6 +54,10 @@ class BasePath(Saveable):
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} path of {len(self.alphas)} alphas>"
 
+    @property
+    def _notes(self) -> list[str]:
+        return [COARSE_PATH] if self._spec.coarse else []
+
     def _coef(self, row: int) -> Floats:
         raise NotImplementedError
 
@@ -89,7 +94,9 @@ class BasePath(Saveable):
 
     def _without_data(self, model: RemovedModel) -> Self:
         model = copy.copy(model)
-        model.doubts = self.model._doubts(self._spec.estimator)
+        model.doubts = tuple(
+            dict.fromkeys([*self.model._doubts(self._spec.estimator), *self._notes])
+        )
         return super()._without_data(model)
 
     def information(self, criterion: str = "bic") -> pd.Series:
@@ -146,7 +153,7 @@ class BasePath(Saveable):
             "Columns": f"{len(names):,}",
             "Alphas": f"{len(self.alphas):,}",
         }
-        return Summary(f"{self.model.title}: path", facts, table, [])
+        return Summary(f"{self.model.title}: path", facts, table, self._notes)
 
 
 class PathResults(BasePath):

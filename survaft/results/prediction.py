@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,9 +15,14 @@ from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.rows import labelled_like, per_row
 from survaft.data.sample import Sample
-from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
+from survaft.exceptions import (
+    ExtrapolationWarning,
+    InferenceWarning,
+    UnboundedEstimateWarning,
+    warn,
+)
 from survaft.inference.covariance import CovarianceRequest
-from survaft.inference.resampling import Refit, resample
+from survaft.inference.resampling import Refit, Scheme, resample, too_many_failed
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_times
 from survaft.results.estimate import Described, Estimate
@@ -139,23 +144,29 @@ class Predictions:
         subjects = self._subjects(newdata, question, given)
         values = self._answer(question, subjects)
         label = partial(subjects.label, question=question)
-        covariance = self._estimate.covariance
+        covariance, open_rows = self._estimate.covariance, self._open_rows(question, subjects)
+        if which == "linear":
+            _caution_open(open_rows)
+        results = partial(PredictionResults, label, values, unknown=open_rows, span=question.span)
         if which == "linear" and covariance is not None:
             exog = subjects.exog
             exog = exog if self._point.intercept is None else with_ones(exog)
             exog, unknown = exog[:, covariance.positions], np.isnan(np.diag(covariance.matrix))
             variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
             variance[exog[:, unknown].any(axis=1)] = np.nan
-            return PredictionResults(label, values, errors=np.sqrt(variance)[:, None])
+            return results(errors=np.sqrt(variance)[:, None])
         request = CovarianceRequest("perturbation", n_resamples, seed, n_jobs, progress)
-        task = partial(_answer_again, self._estimate.refit, question, subjects)
-        draws = resample(task, self.model.data.sample, request)
-        if len(draws) < n_resamples:
+        scheme = Scheme(
+            self.model.data.sample, request.kind, self._estimate.estimator.weight_degree
+        )
+        task = partial(_answer_again, self._estimate.refit, question, subjects, scheme.whole_strata)
+        draws = resample(task, scheme, request)
+        if too_many_failed(n_resamples - len(draws), n_resamples):
             message = f"{n_resamples - len(draws)} of {n_resamples} resamples had no usable fit."
             if len(draws) < max(n_resamples / 2, 2):
                 raise ValueError(f"{message} There are too few left for an interval.")
-            warn(message, InferenceWarning)
-        return PredictionResults(label, values, draws=np.array(draws))
+            warn(f"{message} The intervals may be too narrow: use fewer columns.", InferenceWarning)
+        return results(draws=np.array(draws))
 
     def score(self, newdata: Any = None) -> float:
         """Harrell's concordance on new data with a response, or (optimistically) on the rows used.
@@ -192,6 +203,7 @@ class Predictions:
         if question.which == "linear":
             return linear[:, None]
         values, beyond = question.answer(self._curves, linear, subjects.strata, subjects.given)
+        _caution_open(self._open_rows(question, subjects))
         if beyond.any():
             warn(
                 question.caution(int(beyond.sum()), bool(subjects.given.any())),
@@ -199,9 +211,32 @@ class Predictions:
             )
         return values
 
+    def _open_rows(self, question: Question, subjects: _Subjects) -> Bools:
+        """The subjects whose answer moves along a direction in which the fit has no limit."""
+        if (unbounded := self._estimate.unbounded) is None:
+            return np.zeros(len(subjects.exog), dtype=bool)
+        relative = question.which != "linear" or self._point.intercept is not None
+        heights = unbounded.heights(subjects.exog, subjects.strata if relative else None)
+        return np.count_nonzero(heights, axis=1) > 0
+
+
+def _caution_open(rows: Bools) -> None:
+    if count := int(rows.sum()):
+        warn(
+            f"For {count} row{'s' * (count != 1)}, the data put no limit on the prediction, as in "
+            "a level with no events. The value is one of many that fit equally well. Merge the "
+            "level with another.",
+            UnboundedEstimateWarning,
+        )
+
 
 def _answer_again(
-    refit: Refit, question: Question, subjects: _Subjects, sample: Sample
+    refit: Refit,
+    question: Question,
+    subjects: _Subjects,
+    whole_strata: bool,
+    sample: Sample,
+    rng: np.random.Generator,
 ) -> Floats | None:
     point = refit(sample)
     if point is None:
@@ -209,6 +244,8 @@ def _answer_again(
     linear = point.predict(subjects.exog)
     if question.which == "linear":
         return linear[:, None]
+    if whole_strata:  # a weight on the whole stratum leaves its own curve as it was
+        sample = replace(sample, weights=sample.weights * rng.exponential(size=len(sample)))
     curves = stratum_curves(sample, sample.log_time - point.predict(sample.exog))
     values = question.answer(curves, linear, subjects.strata, subjects.given)[0]
     # A quantile that is not reached lies above all those that are.
@@ -218,10 +255,26 @@ def _answer_again(
 class PredictionResults:
     """Predictions and their confidence intervals. An upper limit beyond the data is infinite."""
 
+    _unknown: Bools | None = None
+    _span = (-np.inf, np.inf)
+
     def __init__(
-        self, label: Any, values: Floats, errors: Floats | None = None, draws: Floats | None = None
+        self,
+        label: Any,
+        values: Floats,
+        errors: Floats | None = None,
+        draws: Floats | None = None,
+        unknown: Bools | None = None,
+        span: tuple[float, float] = (-np.inf, np.inf),
     ) -> None:
+        """The ``unknown`` rows' intervals are the whole ``span`` of possible answers."""
         self._label, self._values, self._errors, self._draws = label, values, errors, draws
+        self._unknown, self._span = unknown, span
+
+    def _known(self, values: Any, otherwise: float) -> pd.Series | pd.DataFrame:
+        if self._unknown is not None:
+            values = np.where(self._unknown[:, None], otherwise, values)
+        return self._label(values)
 
     @property
     def predicted(self) -> pd.Series | pd.DataFrame:
@@ -230,17 +283,19 @@ class PredictionResults:
     @property
     def se(self) -> pd.Series | pd.DataFrame:
         if self._draws is None:
-            return self._label(self._errors)
+            return self._known(self._errors, np.nan)
         with np.errstate(invalid="ignore"):
-            return self._label(self._draws.std(axis=0, ddof=1))
+            return self._known(self._draws.std(axis=0, ddof=1), np.nan)
 
     def _limits(self, alpha: float) -> list[Any]:
         tail = check_number("alpha", alpha, 0, 1) / 2
         if self._draws is None:
-            return [self._label(self._values + z * self._errors) for z in ndtri([tail, 1 - tail])]
-        low = np.quantile(self._draws, tail, axis=0, method="lower")
-        high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
-        return [self._label(np.where(np.isinf(low), np.nan, low)), self._label(high)]
+            low, high = (self._values + z * self._errors for z in ndtri([tail, 1 - tail]))
+        else:
+            low = np.quantile(self._draws, tail, axis=0, method="lower")
+            low = np.where(np.isinf(low), np.nan, low)
+            high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
+        return list(map(self._known, [low, high], self._span))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The limits, in columns 0 and 1. Survival has a row for each subject and time."""

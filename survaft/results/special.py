@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._kernels.residual_law import ResidualLaw
-from survaft.losses.kaplan_meier import LawMaker, robust_scale
+from survaft.losses.kaplan_meier import LawMaker, robust_scale, tail_mass
 from survaft.prediction.question import Question
 from survaft.results.fit import FitResults
 from survaft.results.saving import RemovedModel
@@ -29,7 +29,7 @@ class BuckleyJamesResults(FitResults):
         law, estimate = self._law(), self._estimate
         fixed = estimate.estimator.scale or estimate.scale_floor
         scale, fallback = (fixed, False) if fixed else robust_scale(law)
-        return scale, fallback, law.tail_mass
+        return scale, fallback, tail_mass(law, self.model.data.sample)
 
     @property
     def _knows_law(self) -> bool:
@@ -67,7 +67,10 @@ class BuckleyJamesResults(FitResults):
 
     @property
     def tail_mass(self) -> float:
-        """The residuals' Kaplan-Meier mass beyond their last event. It biases the intercept."""
+        """The residuals' Kaplan-Meier mass that censoring leaves on the largest one.
+
+        It biases the intercept.
+        """
         return self._law_facts[2]
 
     def _own_facts(self) -> dict[str, str]:
@@ -150,7 +153,7 @@ class PartialRankResults(FitResults):
         stripped._curves = {}
         return stripped
 
-    def summary_frame(self, alpha: float = 0.05, *, interval: str = "normal") -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
         """Every coefficient with its error, test and interval, as numbers."""
         return super().summary_frame(alpha, interval=interval).iloc[:, :6]
 

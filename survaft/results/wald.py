@@ -10,11 +10,34 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from survaft._checks import listing
-from survaft._typing import Floats, Ints
+from survaft._typing import Bools, Floats, Ints
+from survaft.exceptions import InferenceWarning, warn
+from survaft.results.estimate import Estimate
 
 
 class WaldTests:
     """Mixed into results that have ``params``, ``cov_params`` and ``_term_positions``."""
+
+    _estimate: Estimate
+
+    @property
+    def _untested(self) -> str | None:
+        """Why this fit gives no tests, if it does not."""
+        return self._estimate.untested if self._estimate.point.converged else "it did not converge"
+
+    @property
+    def _doubted(self) -> Bools:
+        doubted = self._estimate.doubted
+        return np.zeros(len(self._estimate.point.params), bool) if doubted is None else doubted
+
+    def _may_test(self, matrix: np.ndarray) -> bool:
+        """Warn of what is wrong with a Wald test of these constraints."""
+        if self._untested:
+            warn(f"This fit gives no tests: {self._untested}.", InferenceWarning)
+        elif (doubted := matrix.any(axis=0) & self._doubted).any():
+            names = listing(self.params.index[doubted])
+            warn(f"A Wald test of {names} cannot be trusted. Use score_test.", InferenceWarning)
+        return not self._untested
 
     @property
     def params(self) -> pd.Series:
@@ -48,8 +71,9 @@ class WaldTests:
         """
         from statsmodels.stats.contrast import ContrastResults
 
-        effect, target, covariance = self._contrast(*self._constraints(r_matrix))
-        error = np.sqrt(np.diag(covariance))
+        matrix, target = self._constraints(r_matrix)
+        effect, covariance = self._contrast(matrix)
+        error = np.sqrt(np.diag(covariance)) * (1 if self._may_test(matrix) else np.nan)
         statistic = (effect - target) / error
         return ContrastResults(
             effect=effect, statistic=statistic, sd=error, df_denom=np.inf, distribution="norm"
@@ -93,15 +117,18 @@ class WaldTests:
         from statsmodels.stats.contrast import WaldTestResults
 
         params, covariance = self.params, self.cov_params()
-        rows = {}
+        rows, involved = {}, np.zeros(len(params), dtype=bool)
         for term, positions in self._term_positions().items():
             names = [name for name in params.index[positions] if name in covariance.index]
             if names and not (skip_single and len(positions) == 1):
                 block = covariance.loc[names, names].to_numpy()
                 statistic, rank = _quadratic_form(params[names].to_numpy(), block)
                 rows[term] = (statistic, chdtrc(rank, statistic), rank)
+                involved[positions] = not np.isnan(statistic)
         columns = ["statistic", "pvalue", "df_constraint"]
         table = pd.DataFrame(list(rows.values()), list(rows), columns)
+        if not self._may_test(involved[None]):
+            table[["statistic", "pvalue"]] = np.nan
         return WaldTestResults(None, "chi2", None, table=table)
 
     def _constraints(self, given: Any) -> tuple[Floats, Floats]:
@@ -125,25 +152,29 @@ class WaldTests:
         matrix[:, used] = parsed.coefs
         return matrix, parsed.constants.ravel()
 
-    def _contrast(self, matrix: Floats, target: Floats) -> tuple[Floats, Floats, Floats]:
+    def _contrast(self, matrix: Floats) -> tuple[Floats, Floats]:
         involved = matrix.any(axis=0)
         names = self.params.index[involved]
         covariance = self.cov_params().reindex(index=names, columns=names).to_numpy()
         if np.isnan(covariance).any():
             lacking = listing(names[np.isnan(np.diag(covariance))])
-            raise ValueError(f"{lacking} has no standard error, so it cannot be tested.")
+            hidden = self._estimate.hidden
+            why = "compares single clusters and " * bool(
+                hidden is not None and hidden[involved].any()
+            )
+            raise ValueError(f"{lacking} {why}has no standard error, so it cannot be tested.")
         matrix = matrix[:, involved]
-        return matrix @ self.params[involved].to_numpy(), target, matrix @ covariance @ matrix.T
+        return matrix @ self.params[involved].to_numpy(), matrix @ covariance @ matrix.T
 
     def _chi_squared(self, matrix: Floats, target: Floats) -> tuple[float, int]:
-        effect, target, covariance = self._contrast(matrix, target)
+        effect, covariance = self._contrast(matrix)
         statistic, rank = _quadratic_form(effect - target, covariance)
         if np.isnan(statistic):
             raise ValueError(
                 f"These {rank} constraints cannot be tested together: some repeat or contradict "
                 "others, or there are too few clusters or resamples."
             )
-        return statistic, rank
+        return statistic if self._may_test(matrix) else np.nan, rank
 
 
 def _quadratic_form(effect: Floats, covariance: Floats) -> tuple[float, int]:

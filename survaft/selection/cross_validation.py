@@ -19,6 +19,8 @@ from survaft.selection.refit import refit_path
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
+_LEAST_RATIO = 1e-4
+
 Learn = Callable[[PathSpec, Sample, dict[Any, Any]], PathSpec]
 """Prepares a specification for a fold's training rows, with a memo shared within the fold."""
 
@@ -90,6 +92,26 @@ def cross_validate(
             Curve(whole[k].points, mean, error, len(faults), next(filter(None, faults), None))
         )
     return curves
+
+
+def lengthened(
+    candidates: list[Candidate], curves: list[Curve], criterion: Criterion, sample: Sample
+) -> list[Candidate] | None:
+    """Grids that reach ten times further, if the best score of all is at the end of its own."""
+    sign = -1 if criterion.greater_is_better else 1
+    scores = np.nan_to_num(sign * np.array([curve.mean for curve in curves]), nan=np.inf)
+    winner, best = np.unravel_index(np.argmin(scores), scores.shape)
+    alphas, sparse = candidates[winner].alphas, candidates[winner].spec.terms.sparse
+    size = np.count_nonzero(curves[winner].points[-1].coef[sparse])
+    if not 0 < best == len(alphas) - 1 or size >= sample.n_events:
+        return None
+    if alphas[-1] < 2 * (_LEAST_RATIO if sparse.any() else _LEAST_RATIO**2) * alphas[0]:
+        return None
+    factors = np.geomspace(1, 0.1, len(alphas))
+    return [
+        replace(each, alphas=each.alphas * factors) if row.argmin() == best else each
+        for each, row in zip(candidates, scores, strict=True)
+    ]
 
 
 def _fit_split(

@@ -12,7 +12,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.inference.identification import is_identified
-from survaft.inference.resampling import draw
+from survaft.inference.resampling import Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
@@ -157,7 +157,8 @@ class SamplePilots:
             spec = replace(self._with(like, 0.5), tol=max(self.spec.tol, _PILOT_TOL))
             # In order of time, so that the draws do not depend on the order of the rows.
             sample = self.sample.take(np.lexsort((self.sample.event, self.sample.log_time)))
-            draws = [draw(sample, "bootstrap", rng) for _ in range(_PILOT_RESAMPLES)]
+            scheme = Scheme(sample, "bootstrap", spec.estimator.weight_degree)
+            draws = [scheme.draw(rng) for _ in range(_PILOT_RESAMPLES)]
             coefs = [
                 next(PathSolver(spec, each).solve([fit.alpha], fit.coef)).coef
                 for each in draws

@@ -12,6 +12,7 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
+from survaft.solvers.scaling import group_sums, weighted_gram
 
 if TYPE_CHECKING:
     from survaft.selection.criteria import Criterion
@@ -111,6 +112,13 @@ class Problem(Protocol):
         """Whether the loss is known to be differentiable at this point."""
 
 
+def scatter(sample: Sample, influence: Floats) -> Floats:
+    """The sum of squares of the rows' terms, each summed by cluster first."""
+    if sample.cluster is not None:
+        influence = group_sums(sample.units, influence)
+    return weighted_gram(influence, np.ones(len(influence)))
+
+
 class Estimator:
     """A model's mathematics, on arrays. It holds options only, and no data.
 
@@ -124,6 +132,31 @@ class Estimator:
     Its problem then has ``minimize(PenaltyAt, start, tol)``, and takes concave penalties whole.
     """
     resample_tol: ClassVar[float] = 1e-6
+    uses_times: ClassVar[bool] = True
+    """Whether the fit depends on the times, and not on their order alone."""
+    has_martingale_variance: ClassVar[bool] = False
+
+    @property
+    def weight_degree(self) -> int:
+        """The power of the weights in a stratum's part of the loss."""
+        return 1
+
+    @property
+    def score_rho(self) -> float | None:
+        """The rank weights of score tests: None for Gehan's, or G-rho's power."""
+        return None
+
+    def leverage_power(self, sample: Sample) -> float:
+        """How far default errors from residuals are widened: see ``Leverage.correction``."""
+        return 1.0
+
+    def least_support(self, from_residuals: bool) -> float:
+        """The effective rows, or clusters, below which a coefficient's Wald interval fails."""
+        return 5.0
+
+    def information(self, sample: Sample) -> Floats | None:
+        """Each row's weight in the fit, if it does not come from comparing residuals."""
+        return None
 
     @property
     def least_squares(self) -> bool:
@@ -147,11 +180,21 @@ class Estimator:
         return problem.solve(Terms.none(design.shape[1]), warm, tol)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        """The slope of the loss's gradient, and each row's term in it; any intercept first.
+        """The slope of the loss's gradient, and each row's pull against it; any intercept first.
 
         It may overwrite ``design``.
         """
         raise NotImplementedError
+
+    def slope_and_variance(
+        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
+    ) -> tuple[Floats, Floats]:
+        """That slope, and the gradient's variance. It may overwrite ``design``.
+
+        ``corrected`` asks for the form that holds best in small samples, if the model has one.
+        """
+        slope, influence = self.sandwich(sample, design, resid)
+        return slope, scatter(sample, influence)
 
     def criteria(self) -> dict[str, Criterion]:
         """Cross-validation criteria by name, the default first."""

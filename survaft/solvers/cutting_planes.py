@@ -60,7 +60,7 @@ def cutting_planes(
         slope = sign * terms.l1[j] + terms.l2[j] * at
         cut(1 + j, np.array([j]), np.array([slope]), slope * start[j] - terms.l2[j] * at * at / 2)
 
-    for j in np.flatnonzero(terms.l1):
+    for j in np.flatnonzero(terms.l1).tolist():
         column_cut(j, 1, 0)
         column_cut(j, -1, 0)
     duals, offsets, of_loss = [], [], []
@@ -76,8 +76,8 @@ def cutting_planes(
         duals.append(dual)
         offsets.append(offset)
         of_loss.append(len(rows))
-        cut(0, np.arange(k), -dual @ design, offset + dual @ resid)
-        for j in np.flatnonzero(terms.l2 * coef):
+        cut(0, np.arange(k), -dual @ design, offset + float(dual @ resid))
+        for j in np.flatnonzero(terms.l2 * coef).tolist():
             column_cut(j, np.sign(coef[j]), coef[j])
         for g, members in enumerate(groups):
             if norm := np.linalg.norm(coef[members]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import islice
 from typing import Protocol
 
@@ -134,3 +135,23 @@ class NewtonProblem:
             if min(gap, new_gap) <= 0.9 * max(tol, ACCEPTABLE):
                 break
         return objective, linear, steps
+
+
+def nearest_zero(
+    loss: PiecewiseLinearLoss, design: Floats, response: Floats, best: Solution
+) -> Solution:
+    """Where a stretch towards zero fits equally well, its end: the choice that claims the least."""
+    fitted, response = design @ best.coef, response - response.mean()
+    least = best.loss * (1 + 1e-13)
+    if not best.loss > 0 or loss.value(response - 0.9999 * fitted) > least:
+        return best
+    share = 0.0
+    for _ in range(100):  # Newton's steps reach the corner of a convex broken line exactly
+        resid = response - share * fitted
+        value, slope = loss.value(resid), float(loss.tangent(resid)[0] @ fitted)
+        if value <= least:
+            return replace(best, coef=share * best.coef)
+        if slope <= 0:
+            break
+        share += (value - best.loss) / slope
+    return best

@@ -37,6 +37,8 @@ class PathSpec:
     standardize: bool
     tol: float
     screen: Screen | None = None
+    coarse: bool = False
+    """Whether the rounding of times changes the fits, and may hold every coefficient at zero."""
 
 
 class PathSolver:
@@ -100,7 +102,11 @@ class PathSolver:
         free = ~self.terms.sparse
         same = np.array_equal(free, self.terms.unpenalized)
         null = self._null if same else null_fit(self.problem, self.terms, free)
-        return entry_point(self.problem, self.terms.norm_part(), null)
+        norm = self.terms.norm_part()
+        alpha = entry_point(self.problem, norm, null)
+        if not alpha and self.spec.coarse:  # where a column would enter if ties counted half
+            return float(norm.kernel().levels(self.problem.origin().score)[norm.sparse].max())
+        return alpha
 
     def can_enter(self) -> bool:
         return self._largest_alpha > 0

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.solvers.base import Solution
 
 
@@ -32,6 +32,10 @@ class Point:
     def params(self) -> Floats:
         """The coefficients, after any intercept."""
         return self.coef if self.intercept is None else np.append(self.intercept, self.coef)
+
+    def among_params(self, columns: Bools, intercept: bool | np.bool_ = True) -> Bools:
+        """A choice of columns, as a choice of parameters."""
+        return columns if self.intercept is None else np.append(intercept, columns)
 
     def predict(self, exog: Floats) -> Floats:
         return exog @ self.coef + (self.intercept or 0.0)

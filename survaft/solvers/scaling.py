@@ -7,7 +7,7 @@ from scipy import linalg
 
 from survaft._kernels.columns import moments, scaled_transpose
 from survaft._runtime import column_blocks, row_blocks
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Ints
 
 
 def column_moments(exog: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -105,3 +105,8 @@ def weighted_gram(matrix: Floats, weights: Floats, centre: Floats | None = None)
         block = block * np.sqrt(weights[rows])[:, None]
         total += block.T @ block
     return total
+
+
+def group_sums(labels: Ints, values: Floats) -> Floats:
+    """The rows of ``values`` summed by label."""
+    return np.column_stack([np.bincount(labels, column) for column in values.T])

@@ -43,6 +43,7 @@ def test_resampled_errors_are_near_the_sandwich_and_seeded(kind):
     assert "percentile" in str(fit.summary(interval="percentile"))
 
 
+@pytest.mark.filterwarnings("ignore:Too few subjects")
 def test_failed_resamples_are_counted():
     frame = make_frame()
     frame["rare"] = frame.index.isin(frame.index[frame.event == 1][:2]) * 1.0

@@ -158,6 +158,7 @@ def test_cycles_are_told_apart_from_failure():
     assert "inside the folds: its iteration was still moving" in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore:Too few subjects")
 def test_a_cycle_that_is_wide_beside_the_errors_warns():
     time, _, exog = make_problem(n=30, p=3, seed=40)
     with pytest.warns(sa.ConvergenceWarning, match="circles over 0.7.? standard errors"):

@@ -19,6 +19,7 @@ def only_the_fallback(monkeypatch):
     monkeypatch.setattr(newton, "Lagrangian", Idle)
 
 
+@pytest.mark.filterwarnings("ignore::survaft.UnboundedEstimateWarning")
 def test_one_closing_date_needs_no_fallback(monkeypatch):
     monkeypatch.setattr(newton, "cutting_planes", None)
     fit = sa.RankAFT(*trial(1, 500, 0.7)).fit("none")

@@ -11,6 +11,8 @@ import survaft as sa
 import twins
 from common import make_problem
 
+pytestmark = pytest.mark.filterwarnings("ignore:The times are rounded")
+
 KINDS = ["smooth", "tied", "duplicates", "binary", "everything", "wide"]
 
 

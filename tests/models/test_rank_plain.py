@@ -9,6 +9,8 @@ from survaft.solvers import newton
 import twins
 from common import PBC_FORMULA, make_frame, make_problem, reference
 
+pytestmark = pytest.mark.filterwarnings("ignore:The times are rounded")
+
 
 def test_pbc_equals_quantreg():
     expected = reference("pbc_gehan.json")

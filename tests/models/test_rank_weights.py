@@ -63,7 +63,7 @@ def test_penalized_fits_are_fixed_points_too(choice, rho):
 def test_the_smoothed_estimate_solves_the_literal_equation(choice, rho):
     time, event, exog, options = weighted_problem(80, 3)
     model = sa.RankAFT(time, event, exog, **choice, **options)
-    exact, smoothed = model.fit(method="exact"), model.fit(method="smoothed")
+    exact, smoothed = model.fit("sandwich"), model.fit(method="smoothed")
     dx = exog[:, None] - exog
     width = np.sqrt(np.einsum("ijk,kl,ijl->ij", dx, exact.cov_params(), dx))
     w = options["weights"]
@@ -93,9 +93,10 @@ SURPYVAL = {
 def test_pbc_agrees_with_surpyval(weights):
     coef, errors = SURPYVAL[weights]
     model = sa.rank_aft(PBC_FORMULA, sa.datasets.load_pbc(), rank_weights=weights)
-    for fit in (model.fit(), model.fit(method="smoothed")):
-        assert (abs(fit.params - coef) < 0.25 * np.array(errors)).all()
-        assert_allclose(fit.bse, errors, rtol=0.15)
+    smoothed, default = model.fit("sandwich", method="smoothed"), model.fit()
+    assert (abs(smoothed.params - coef) < 0.25 * np.array(errors)).all()
+    assert_allclose(smoothed.bse, errors, rtol=0.15)
+    assert (abs(default.params - smoothed.params) < 0.5 * default.bse).all()
 
 
 def test_units_and_row_order_change_nothing():

@@ -120,7 +120,7 @@ def test_the_rescale_and_its_intercept():
 def test_the_sources_of_the_weights():
     time, event, exog = make_problem(n=80)
     model = sa.StuteAFT(time, event, exog)
-    errors = sa.RankAFT(time, event, exog).fit().bse * exog.std(axis=0)
+    errors = sa.RankAFT(time, event, exog).fit("sandwich").bse * exog.std(axis=0)
     weights = model.fit_regularized(0.1, sa.WeightedElasticNet(1)).penalty_weights
     assert_allclose(weights, errors / np.sqrt(np.mean(errors**2)), rtol=1e-4)
     once, twice = (model.fit_regularized(0.1, sa.AdaptiveElasticNet(1, gamma=g)) for g in (1, 2))

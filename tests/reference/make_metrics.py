@@ -1,4 +1,8 @@
-"""Writes metrics.json with scikit-survival, on PBC as it is and with heavy ties."""
+"""Writes metrics.json with scikit-survival, on PBC as it is and with heavy ties.
+
+Censorings are moved just after the events that they tie with, since scikit-survival would weigh
+those events by the censoring curve after its step. ties.R covers such ties.
+"""
 
 import json
 from pathlib import Path
@@ -18,7 +22,10 @@ def cases():
         ("pbc", time, predicted),
         ("tied", 500 * np.ceil(time / 500), np.round(predicted)),
     ]:
-        yield name, (t, event, score, times, np.exp(-times / np.exp(score)[:, None]))
+        yield (
+            name,
+            (t + 0.25 * ~event, event, score, times, np.exp(-times / np.exp(score)[:, None])),
+        )
 
 
 if __name__ == "__main__":

@@ -140,6 +140,7 @@ def test_the_bar_shows_only_when_asked(capsys):
     assert "folds" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:The times are rounded")
 def test_concordance_is_maximized_and_equals_a_count_of_pairs():
     time, event, exog = make_problem("everything", n=90)
     labels = np.arange(90) % 3

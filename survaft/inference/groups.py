@@ -1,0 +1,48 @@
+"""How strata and clusters divide a sample."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from survaft._typing import Ints
+from survaft.data.sample import Sample
+
+_SMALL_STRATUM = 32
+"""Above this many cells, a pair's own variance is a small part of its stratum's."""
+_MANY_BLOCKS = 30
+
+
+class Cells:
+    """A cell is the rows of one cluster in one stratum; with no clusters, it is one row.
+
+    Each row has its cell's ``label``, and that cell's ``place`` among those of the stratum.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        n, strata = len(sample), sample.strata_or_zeros
+        keys, self.label = np.unique(strata * np.int64(n) + sample.units, return_inverse=True)
+        counts = np.bincount(keys // n)
+        self.place = self.label - (np.cumsum(counts) - counts)[strata]
+        self.in_small_stratum = (counts <= _SMALL_STRATUM)[strata] & (sample.strata is not None)
+
+
+def whole_strata(sample: Sample) -> Ints | None:
+    """Independent blocks of whole strata and clusters, if those are the units to resample.
+
+    They are if every stratum lies in one cluster, or if the blocks are many and their strata small.
+    """
+    if sample.strata is None:
+        return None
+    cells = Cells(sample)
+    if not cells.place.any():
+        return sample.units
+    if not cells.in_small_stratum.all():
+        return None
+    from scipy.sparse import coo_array, csgraph
+
+    n = len(sample)
+    links = coo_array((np.ones(n), (sample.units, n + sample.strata)))
+    links.resize(links.shape[1], links.shape[1])
+    blocks = csgraph.connected_components(links, directed=False)[1][sample.units]
+    _, blocks, sizes = np.unique(blocks, return_inverse=True, return_counts=True)
+    return blocks if n * n >= _MANY_BLOCKS * (sizes @ sizes) else None

@@ -1,0 +1,112 @@
+"""How much of what is known about each coefficient comes from each row and cluster."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from survaft._runtime import checkpoint, row_blocks
+from survaft._typing import Bools, Floats, Ints
+from survaft.data.sample import Sample
+from survaft.inference.identification import Unbounded
+from survaft.inference.sandwich import residuals
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.base import Estimator
+from survaft.solvers.point import Point
+from survaft.solvers.scaling import group_sums, weighted_gram
+
+
+def leverage_at(
+    estimator: Estimator,
+    sample: Sample,
+    point: Point,
+    unbounded: Unbounded | None,
+    columns: Bools | None = None,
+) -> Leverage:
+    """Most models weigh a row by its part in the comparisons of events with their risk sets."""
+    information = estimator.information(sample)
+    if information is None:
+        point = point if unbounded is None else unbounded.limit(sample, point)[0]
+        sets = RiskSets(
+            sample, residuals(sample, point) if estimator.uses_times else sample.log_time
+        )
+        met = sets.sum_until(sets.weights * sets.event * sets.at_risk)
+        information = sets.unsort(sets.weights * np.maximum(met, 0))
+    return Leverage(sample if columns is None else sample.with_columns(columns), information)
+
+
+class Leverage:
+    """The hat matrix of a least-squares fit whose rows have the weights ``information``.
+
+    Attributes
+    ----------
+    rows : each row's leverage
+    top_row, top_share : for each coefficient, the row with most of its variance, and that share
+    effective : for each coefficient, the number of equal rows or clusters that its own are worth
+    """
+
+    def __init__(self, sample: Sample, information: Floats) -> None:
+        self._sample, self._root_weight = sample, np.sqrt(information / information.sum())
+        x, m, strata = sample.exog - sample.exog[0], self._root_weight**2, sample.strata
+        self.centre = m @ x
+        if strata is None:
+            x -= self.centre
+        else:
+            totals = np.maximum(np.bincount(strata, m), 1e-300)[:, None]
+            x -= (group_sums(strata, m[:, None] * x) / totals)[strata]
+        self.centre += sample.exog[0]
+        x *= self._root_weight[:, None]
+        gram = x.T @ x
+        scale = np.sqrt(np.diag(gram))
+        scale[scale == 0] = 1
+        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        # A direction with no information at all outweighs the others, as it should.
+        values = np.sqrt(np.maximum(values, 1e-12))
+        self._whiten, self._unwhiten = (
+            vectors / values / scale[:, None],
+            (vectors * values).T * scale,
+        )
+        self._directions = (self._whiten / np.linalg.norm(self._whiten, axis=1)[:, None]).T
+        shares = np.empty(x.shape, order="F")
+        for rows in row_blocks(len(x), x.shape[1] * (4 + x.shape[1] / 50)):
+            x[rows] = x[rows] @ self._whiten
+            shares[rows] = (x[rows] @ self._directions) ** 2 * sample.weights[rows, None]
+        self._white = x
+        self.rows = np.einsum("ij,ij->i", x, x) + (m if strata is None else 0)
+        shares /= np.maximum(shares.sum(axis=0), 1e-300)
+        self.top_row, self.top_share = shares.argmax(axis=0), shares.max(axis=0)
+        if sample.cluster is not None:
+            shares = group_sums(sample.units, shares)
+        self.effective = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares), 1 / len(shares))
+
+    @cached_property
+    def _absorbed(self) -> Floats:
+        """sum_c H_c^2: the part of the variance that the fit takes out of its own residuals."""
+        white, sample = self._white, self._sample
+        if sample.cluster is None:
+            return weighted_gram(white, self.rows)
+        units, total = sample.units, np.zeros((white.shape[1],) * 2)
+        for column in [*white.T, *([self._root_weight] if sample.strata is None else [])]:
+            checkpoint()
+            sums = group_sums(units, column[:, None] * white)
+            total += sums.T @ sums
+        return total
+
+    @property
+    def visible(self) -> Floats:
+        """For each coefficient, the share of its variance that the residuals can show."""
+        return 1 - np.einsum("ij,ij->j", self._directions, self._absorbed @ self._directions)
+
+    def correction(self, power: float) -> Floats:
+        """The map that widens the slopes' errors: a power of 1/2 is like HC2, and 1 like HC3."""
+        return self._widening(self._absorbed, power, 0.3)
+
+    def without(self, rows: Ints) -> Floats:
+        """The map that widens the slopes' errors to those of a design without these rows."""
+        return self._widening(self._white[rows].T @ self._white[rows], 0.5, 1e-12)
+
+    def _widening(self, lost: Floats, power: float, least: float) -> Floats:
+        values, vectors = np.linalg.eigh(lost)
+        factors = np.maximum(1 - values, least) ** -power
+        return self._whiten @ (vectors * factors) @ vectors.T @ self._unwhiten

@@ -1,0 +1,105 @@
+"""The variance of a rank score, in the notation of ``rank_sandwich``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survaft._runtime import checkpoint, column_blocks
+from survaft._typing import Bools, Floats, Ints
+from survaft.data.sample import Sample
+from survaft.inference.groups import Cells
+from survaft.inference.rank_sandwich import event_terms, influence_terms
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.scaling import group_sums, weighted_gram
+
+
+def martingale_variance(sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The sum over events of (event's weight)^2 times the covariance of x in its risk set.
+
+    It uses no row's own residual, so it holds for a row that is fitted exactly. It is the variance
+    for independent rows of equal weight, and otherwise still has the shape of the score's slope.
+    Tied events have the hypergeometric factor of the log-rank test. ``x`` is in sorted order.
+    """
+    w, events = sets.weights, np.flatnonzero(sets.event)
+    at_risk = sets.stratum_stop - sets.tie_start
+    tied = np.bincount(sets.tie_start, sets.event)[sets.tie_start]
+    squares = event_terms(sets, rho) ** 2 / w * sets.at_risk * (at_risk - tied)
+    squares /= len(w) * np.maximum(at_risk - 1, 1)
+    totals = np.empty((len(events), x.shape[1]))
+    for block in column_blocks(*x.shape):
+        totals[:, block] = sets.sum_from(w[:, None] * x[:, block])[events]
+    second = weighted_gram(x, w * np.maximum(sets.sum_until(squares), 0))
+    return second - weighted_gram(totals, (squares / sets.at_risk)[events])
+
+
+def robust_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The sum of products of all the terms of two pairs that have a cluster, or a row, in common.
+
+    The rows' influence terms, summed by cluster and squared, hold each such product once, but for
+    two kinds. A pair within one cluster is in its sum twice, and the pairs between two clusters are
+    squared in both. The last matters only in strata of few clusters. ``x`` is in sorted order.
+    """
+    a, cells = event_terms(sets, rho), Cells(sample)
+    small = cells.in_small_stratum[sets.order]
+    terms = np.empty(x.shape, order="F")
+    for block in column_blocks(*x.shape):
+        terms[:, block] = influence_terms(sets, a, x[:, block], rho)
+        if rho is not None and small.any():
+            terms[small, block] = influence_terms(sets, a, x[:, block], None)[small]
+    if sample.cluster is not None:
+        within = RiskSets(replace(sample, strata=cells.label), sets.unsort(sets.resid), 0)
+        own = sets.unsort(a)[within.order]
+        pull = within.unsort(own * within.at_risk - within.weights * within.sum_until(own))
+        terms = group_sums(sample.units[sets.order], terms - pull[sets.order, None] * x)
+    scatter = terms.T @ terms
+    if not small.any():
+        return scatter
+    twice = _between_cells(sets, a, x, cells.label[sets.order], cells.place[sets.order], small)
+    # Those pairs make up half of the scatter at most, but for noise when the strata are few.
+    root, shares = _relative(twice, scatter)
+    return (root * np.clip(1 - shares, 0.5, 1)) @ root.T
+
+
+def _between_cells(
+    sets: RiskSets, a: Floats, x: Floats, cell: Ints, place: Ints, small: Bools
+) -> Floats:
+    """The scatter of the sums over the pairs between two cells of a small stratum."""
+    w, total = sets.weights[:, None], np.zeros((x.shape[1],) * 2)
+    a, x = a[:, None], np.column_stack([np.ones(len(x)), x])
+    for other in range(int(place[small].max())):
+        checkpoint()
+        theirs, rows = (place == other)[:, None] * x, small & (place > other)
+        sums = (a * sets.sum_from(w * theirs) - w * sets.sum_until(a * theirs))[rows]
+        terms = group_sums(cell[rows], sums[:, :1] * x[rows, 1:] - sums[:, 1:])
+        total += terms.T @ terms
+    return total
+
+
+def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The martingale variance, raised where the rows' own terms show more.
+
+    They do on average in small samples, and in single directions if the model does not hold. A
+    direction counts only beyond what noise gives, so that many columns do not inflate the result.
+    """
+    n, p = x.shape
+    floor = martingale_variance(sets, x, rho) * max(n - p, 1) / n  # the sandwich undoes this factor
+    root, ratios = _relative(robust_variance(sample, sets, x, rho), floor)
+    noise = 1 + np.sqrt((p - 1) / sample.n_events)
+    return (root * np.maximum(ratios / noise, max(ratios.mean(), 1))) @ root.T
+
+
+def _relative(matrix: Floats, base: Floats) -> tuple[Floats, Floats]:
+    """R and d with base = R R' and matrix = R diag(d) R'."""
+    values, vectors = np.linalg.eigh(base)
+    lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1] + 1e-300))
+    ratios, axes = np.linalg.eigh((vectors / lengths).T @ matrix @ (vectors / lengths))
+    return (vectors * lengths) @ axes, ratios
+
+
+def score_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The martingale variance where it holds, and otherwise the robust one."""
+    if sample.is_simple:
+        return martingale_variance(sets, x, rho)
+    return robust_variance(sample, sets, x, rho)

@@ -1,0 +1,117 @@
+"""Whether the rounding of times changes a fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.inference.identification import is_identified
+from survaft.inference.rank_variance import martingale_variance
+from survaft.inference.sandwich import sandwich_at
+from survaft.losses.rank_weights import rank_subgradient
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.base import Estimator
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+from survaft.solvers.scaling import column_moments, scale_columns
+
+_PULLED = "The times are rounded so coarsely that the estimates are pulled towards no effect"
+COARSE_FIT = f"{_PULLED}. Use finer times if you have them. Score tests of no effect still hold."
+COARSE_PATH = (
+    f"{_PULLED}, and columns enter late or never. Use finer times, or fit()'s score tests."
+)
+
+_GOLDEN = (np.sqrt(5) - 1) / 2
+_SHIFT = 0.4
+"""A move of this many standard errors takes the misses of a 95% interval to 7%."""
+_CORNER = 0.8
+"""A jump of the score, in standard deviations, that holds a third of all estimates."""
+_SHRINKAGE = 1.2
+_MOST_COLUMNS = 10
+
+
+def unrounded(sample: Sample) -> Sample | None:
+    """The sample with tied events spread over the interval that their time stands for.
+
+    Times are taken as rounded up, unless some are shorter than the usual step. Rows take evenly
+    spread places in the order of their covariates, which adds far less noise than random places.
+    None if the moves are too small to matter to any fit.
+    """
+    events = np.flatnonzero(sample.event)
+    values, which, counts = np.unique(
+        sample.log_time[events], return_inverse=True, return_counts=True
+    )
+    if counts.max() < 2:
+        return None
+    times = np.exp(values - values[-1])
+    gaps = np.diff(times, prepend=0)
+    width = np.minimum(gaps, np.append(gaps[1:], np.inf)) * (counts > 1)
+    size = np.sqrt(counts @ (width / np.maximum(times, 1e-300)) ** 2)
+    if not size > 0.5 * np.std(sample.log_time[events]):
+        return None
+    shortest = np.exp(sample.log_time.min() - values[-1])
+    below = 1.0 if shortest > 0.9 * np.median(width[counts > 1]) else 0.5
+    exog = sample.exog[events, :_MOST_COLUMNS]
+    exog = scale_columns(exog, *column_moments(exog, np.ones(len(exog))))
+    key = np.round(exog @ _GOLDEN ** np.arange(exog.shape[1]), 9)
+    order = np.lexsort((sample.weights[events], key, which))
+    # Ranking the golden sequence within each tie gives every one of its equal parts one row.
+    order = order[np.lexsort((np.arange(1, len(order) + 1) * _GOLDEN % 1, which[order]))]
+    which = which[order]
+    place = (np.arange(len(order)) - (np.cumsum(counts) - counts)[which] + 0.5) / counts[which]
+    log_time = sample.log_time.copy()
+    log_time[events[order]] += np.log1p((place - below) * width[which] / times[which])
+    return replace(sample, log_time=log_time)
+
+
+def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None = None) -> bool:
+    """Whether undoing the rounding moves the plain fit, or a corner of the loss holds it.
+
+    With no plain fit at hand, that of the strongest columns stands for a penalized one.
+    """
+    if not estimator.uses_times or (spread := unrounded(sample)) is None:
+        return False
+    if point is None:
+        columns = _strongest(sample, estimator)
+        sample, spread = sample.with_columns(columns), spread.with_columns(columns)
+        point = fit_plain(estimator, sample)
+    if not len(point.coef):
+        return False
+    other = fit_plain(estimator, spread, point.coef, 1e-5)
+    everything, move = np.ones(len(point.coef), dtype=bool), other.coef - point.coef
+    variances = np.diag(sandwich_at(estimator, spread, other, everything))[-len(move) :]
+    if (move**2 > _SHIFT**2 * variances).any():
+        return True
+    if estimator.has_intercept:  # least squares shrinks the errors along with the effects
+        recorded = np.diag(sandwich_at(estimator, sample, point, everything))[1:]
+        return bool((variances > _SHRINKAGE**2 * recorded).any())
+    return _jump(sample, point.coef, move) > _CORNER
+
+
+def _jump(sample: Sample, coef: Floats, move: Floats) -> float:
+    """The step of Gehan's score at ``coef`` along ``move``, over its standard deviation."""
+    exog = sample.exog - sample.exog[0]
+    resid, along = sample.log_time - exog @ coef, exog @ move
+    if not along.any():
+        return 0.0
+    along *= 1e-6 * np.ptp(resid) / np.ptp(along)
+    before, after = (RiskSets(sample, resid + side * along) for side in (1, -1))
+    jump = (rank_subgradient(before, None) - rank_subgradient(after, None)) @ along
+    variance = martingale_variance(after, along[after.order, None], None).item()
+    return float(jump / np.sqrt(variance)) if variance > 0 else 0.0
+
+
+def _strongest(sample: Sample, estimator: Estimator) -> np.ndarray:
+    """Columns that have a plain fit together, by their Gehan score at zero."""
+    deviation = column_moments(sample.exog, sample.weights)[1]
+    score = rank_subgradient(RiskSets(sample, sample.log_time), None) @ sample.exog
+    strength = np.abs(score) / np.where(deviation > 0, deviation, np.inf)
+    chosen: list[int] = []
+    for column in np.argsort(-strength)[: min(_MOST_COLUMNS, 1 + sample.n_events // 10)]:
+        trial = sample.with_columns(np.array([*chosen, column]))
+        if is_identified(trial, estimator.uses_censored_rows):
+            chosen.append(column)
+    return np.array(chosen, dtype=np.intp)

@@ -1,0 +1,120 @@
+"""Rank score tests, and the intervals that invert them (Wei, Ying and Lin, 1990)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import linalg
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.inference.rank_sandwich import rank_sandwich
+from survaft.inference.rank_variance import martingale_variance, score_variance
+from survaft.losses.rank_weights import rank_subgradient
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.base import Estimator
+from survaft.solvers.scaling import Whitening
+
+_MOST_ROWS_TO_REFIT = 3000
+"""With more, the score is nearly linear in the other coefficients, and Newton steps do."""
+
+
+class RankScore:
+    """Tests on one sample by a rank ``estimator``, whose fit is near ``coef``.
+
+    The coefficients that a hypothesis leaves free are fitted under it, and partialled out of the
+    score. No slope is needed, which is the part that few events and ties ruin.
+    """
+
+    def __init__(
+        self, sample: Sample, estimator: Estimator, rho: float | None, coef: Floats
+    ) -> None:
+        whitening = Whitening(sample.exog, sample.weights)
+        self._sample, self._estimator, self._rho = sample, estimator, rho
+        self._design, self._to_user = whitening.design, whitening.matrix
+        self._estimate = whitening.to_internal(coef)
+        self.converged = True
+        """Whether every fit under a hypothesis has."""
+
+    def test(self, matrix: Floats, target: Floats) -> tuple[Floats, int]:
+        """For independent constraints matrix b = target: standard normal scores, and their count.
+
+        A single score is positive where the data favour a larger value than ``target``.
+        """
+        matrix = matrix @ self._to_user
+        length = np.linalg.norm(matrix, axis=1)
+        matrix, target = matrix / length[:, None], target / length
+        free = linalg.null_space(matrix)
+        coef = self._fit(np.linalg.pinv(matrix) @ target, free)
+        sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
+        x = self._design[sets.order]
+        tested = matrix.T
+        if free.size:
+            information = martingale_variance(sets, x, self._rho)
+            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10, hermitian=True)
+            tested = tested - free @ inverse @ free.T @ information @ tested
+        x = x @ tested
+        score = rank_subgradient(sets, self._rho)[sets.order] @ x
+        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
+        # Where no risk set varies in some direction, the score is zero in it too.
+        informed = values > max(1e-10 * values[-1], 1e-13 / len(x) ** 4)
+        vectors = vectors[:, informed]
+        return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
+
+    def z(self, column: int, value: float) -> float:
+        return float(self.test(np.eye(len(self._estimate))[[column]], np.array([value]))[0][0])
+
+    def limit(self, column: int, z: float) -> float:
+        """The value of a coefficient at which its score reaches ``z``. It may be infinite."""
+        from scipy.optimize import brentq
+
+        @cache
+        def excess(value: float) -> float:
+            found = self.z(column, value) - z
+            return 0.0 if abs(found) < 1e-3 else found
+
+        sample = self._sample
+        near = float(self._to_user[column] @ self._estimate)
+        span = float(np.ptp(sample.log_time) + np.ptp(self._design @ self._estimate))
+        unit = float(np.linalg.norm(self._to_user[column]))
+        step = unit * max(abs(z), 1) * float(np.std(sample.log_time)) / np.sqrt(sample.n_events)
+        side = np.sign(excess(near)) or -np.sign(z)
+        while excess(far := near + side * step) * side > 0:
+            if step > 50 * unit * span:  # the column alone now orders the residuals
+                return -np.sign(z) * np.inf
+            near, step = far, 2 * step
+        return float(brentq(excess, near, far, xtol=1e-4 * step, disp=False))
+
+    def _fit(self, offset: Floats, free: Floats) -> Floats:
+        """The fit among offset + free c."""
+        if not free.size:
+            return offset
+        sample = self._sample
+        if len(sample) > _MOST_ROWS_TO_REFIT and (coef := self._newton(offset, free)) is not None:
+            return coef
+        design = self._design @ free
+        held = replace(sample, log_time=sample.log_time - self._design @ offset, exog=design)
+        solution = self._estimator.solve_plain(held, design, None, 1e-9)
+        self.converged &= solution.converged or solution.gap < 1e-6
+        return offset + free @ solution.coef
+
+    @cached_property
+    def _slope_and_variance(self) -> tuple[Floats, Floats]:
+        resid = self._sample.log_time - self._design @ self._estimate
+        slope, influence = rank_sandwich(self._sample, self._design.copy("F"), resid, self._rho)
+        return slope, influence.T @ influence
+
+    def _newton(self, offset: Floats, free: Floats) -> Floats | None:
+        slope, variance = self._slope_and_variance
+        inverse = free @ np.linalg.pinv(free.T @ slope @ free) @ free.T
+        precision = free @ np.linalg.pinv(free.T @ variance @ free) @ free.T
+        coef = offset + inverse @ slope @ (self._estimate - offset)
+        for _ in range(12):
+            sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
+            score = rank_subgradient(sets, self._rho) @ self._design
+            if score @ precision @ score < 0.05:
+                return coef
+            coef = coef + inverse @ score
+        return None

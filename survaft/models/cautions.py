@@ -1,0 +1,53 @@
+"""Warnings that a summary repeats as notes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from survaft._checks import listing
+from survaft._typing import Bools
+from survaft.exceptions import (
+    ConvergenceWarning,
+    ModelWarning,
+    SurvaftWarning,
+    UnboundedEstimateWarning,
+    warn,
+)
+from survaft.inference.identification import Unbounded
+from survaft.inference.rounding import COARSE_FIT, COARSE_PATH
+
+
+def caution(message: str, category: type[SurvaftWarning]) -> tuple[str, ...]:
+    """Warn, and return the text for the summary's notes."""
+    warn(message, category)
+    return (message,)
+
+
+def named(names: list[str], mask: Bools) -> str:
+    return listing((names[j] for j in np.flatnonzero(mask)), 10)
+
+
+def caution_unconverged(
+    failed: bool, what: str, faults: Iterable[str | None] = ()
+) -> tuple[str, ...]:
+    """The warning gives the first of the ``faults`` that is known."""
+    what += next((f": {fault}" for fault in faults if fault), "")
+    message = f"The solver did not converge in {what}. The coefficients may be off the solution."
+    return caution(message, ConvergenceWarning) if failed else ()
+
+
+def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[str, ...]:
+    if unbounded is None:
+        return ()
+    return caution(
+        f"The data put no limit on {named(names, unbounded.columns)}, as when a level has no "
+        "events. The value shown is one of many that fit equally well, and has no standard error. "
+        "Merge the level with another, or give it a lasso or ridge penalty.",
+        UnboundedEstimateWarning,
+    )
+
+
+def caution_coarse(coarse: bool, penalized: bool) -> tuple[str, ...]:
+    return caution(COARSE_PATH if penalized else COARSE_FIT, ModelWarning) if coarse else ()

@@ -1,0 +1,110 @@
+"""Whether a plain fit's errors can be trusted, coefficient by coefficient."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from survaft._checks import listing
+from survaft._typing import Bools, Floats
+from survaft.data.dataset import Labels
+from survaft.data.sample import Sample
+from survaft.exceptions import InferenceWarning
+from survaft.inference.leverage import Leverage, leverage_at
+from survaft.models.cautions import caution, named
+from survaft.results.estimate import Estimate
+
+_FEW_CLUSTERS = 15
+_FEW_EVENTS = 10
+_FEW_OWN_EVENTS = 2.3
+"""The effective events of its own that a coefficient needs, even with the martingale variance."""
+_ALONE = 0.8
+"""A row with this share of a coefficient's variance decides it alone."""
+_ALONE_IN_A_BASIS = 0.95
+_MOST_ROWS_NAMED = 3
+_HIDDEN = 0.25
+"""Residuals that can show less than this share of a variance do not measure it."""
+
+
+def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
+    """With default errors corrected for leverage, and those that still fail marked as doubted."""
+    covariance, point, estimator = estimate.covariance, estimate.point, estimate.estimator
+    if covariance is None or not len(point.coef) or not len(covariance.positions):
+        return estimate
+    first, at = int(point.intercept is not None), covariance.positions
+    has_error = np.isin(np.arange(len(point.params)), at[~np.isnan(np.diag(covariance.matrix))])
+    judged = has_error[first:]
+    doubted = ~judged & (np.arange(len(judged)) != estimator.fixed_column)
+    if not judged.any():
+        return replace(estimate, doubted=point.among_params(doubted, False))
+    leverage = leverage_at(estimator, sample, point, estimate.unbounded)
+    events = Leverage(sample, sample.weights * sample.event)
+    floored = covariance.corrected and estimator.has_martingale_variance and sample.is_simple
+    n_units, names = int(sample.units.max()) + 1, labels.names
+    messages, hidden = [], np.zeros(len(names), dtype=bool)
+    if n_units < len(sample):
+        hidden = judged & (leverage.visible < _HIDDEN)
+    if hidden.any():
+        messages.append(
+            f"There is no error or test for {named(names, hidden)}: it compares single clusters, "
+            "so its effect cannot be told from theirs. To adjust for the clusters, use strata; to "
+            "compare them, leave cluster out."
+        )
+    judged = judged & ~hidden
+    # The outer columns of a spline rest on few rows by design.
+    alone = judged & (leverage.top_share > _ALONE)
+    alone &= ~labels.basis | (leverage.rows[leverage.top_row] > _ALONE_IN_A_BASIS)
+    deciding = np.unique(leverage.top_row[alone])
+    for row in deciding[:_MOST_ROWS_NAMED]:
+        messages.append(
+            f"Row {listing(labels.rows[[row]])} decides "
+            f"{named(names, alone & (leverage.top_row == row))} almost alone. Check its values, "
+            "transform the column, or merge its level with another."
+        )
+    least = estimator.least_support(not floored)
+    thin = leverage.effective < least
+    thin |= events.effective < (_FEW_OWN_EVENTS if floored else least)
+    thin = judged & (thin & ~labels.basis | (sample.n_events < max(_FEW_EVENTS, 3 * least)))
+    tests = "score tests" if estimator.uses_times else "rank_aft"
+    if n_units < min(_FEW_CLUSTERS, len(sample)):
+        messages.append(f"With only {n_units} clusters, the errors are unreliable. Use {tests}.")
+        thin = judged
+    elif (unsaid := thin & ~np.isin(leverage.top_row, deciding[:_MOST_ROWS_NAMED])).any():
+        what = "subjects or events" if n_units == len(sample) else "clusters with events"
+        messages.append(
+            f"Too few {what} bear on {named(names, unsaid)} for a standard error to hold. Use "
+            f"{tests}, merge rare levels, or transform skewed columns."
+        )
+    if covariance.corrected:
+        if floored and len(outlying := deciding[leverage.rows[deciding] < 1 - 1e-3]):
+            estimate = _widened(estimate, leverage.without(outlying), leverage.centre, has_error)
+        elif power := estimator.leverage_power(sample):
+            estimate = _widened(estimate, leverage.correction(power), leverage.centre, has_error)
+    if hidden.any():
+        estimate = _without_errors(estimate, point.among_params(hidden))
+        estimate = replace(estimate, hidden=point.among_params(hidden, False))
+    notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
+    doubted = point.among_params(doubted | alone | thin, False)
+    return replace(estimate, doubted=doubted, notes=estimate.notes + notes)
+
+
+def _widened(estimate: Estimate, change: Floats, centre: Floats, has_error: Bools) -> Estimate:
+    """Map the slopes' deviations. The fitted value at the ``centre`` keeps its own."""
+    covariance, point = estimate.covariance, estimate.point
+    assert covariance is not None
+    if point.intercept is not None:
+        change = np.block([[1.0, centre - centre @ change], [np.zeros((len(centre), 1)), change]])
+    at = covariance.positions
+    change = np.where(np.outer(has_error, has_error), change, np.eye(len(change)))[np.ix_(at, at)]
+    known = replace(covariance, matrix=np.nan_to_num(covariance.matrix))
+    widened = known.mapped(change, point.params[at])
+    return _without_errors(replace(estimate, covariance=widened), ~has_error)
+
+
+def _without_errors(estimate: Estimate, lost: Bools) -> Estimate:
+    covariance = estimate.covariance
+    assert covariance is not None
+    lost = lost[covariance.positions]
+    matrix = np.where(lost | lost[:, None], np.nan, covariance.matrix)
+    return replace(estimate, covariance=replace(covariance, matrix=matrix))

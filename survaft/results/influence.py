@@ -1,0 +1,63 @@
+"""What each row does to a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survaft._typing import Bools
+from survaft.data.dataset import Dataset
+from survaft.inference.leverage import leverage_at
+from survaft.inference.sandwich import pulls_at
+from survaft.results.estimate import Estimate
+
+_REFIT_ABOVE = 0.2
+_MOST_REFITS = 50
+
+
+class Influence:
+    """Each row's leverage, and its pull on each coefficient.
+
+    Attributes
+    ----------
+    leverage : Series
+        From 0 to 1: the row's share of what is known at its own covariates.
+    dfbeta : DataFrame
+        Each coefficient less its value without the row. That is a first-order approximation, but
+        for rows with a leverage over 0.2, which are really left out. It is NaN if the fit does not
+        exist without the row.
+    dfbetas : DataFrame
+        The same, in standard errors.
+    """
+
+    def __init__(self, data: Dataset, estimate: Estimate, columns: Bools, bse: pd.Series) -> None:
+        sample, point, estimator = data.sample, estimate.point, estimate.estimator
+        leverage = leverage_at(estimator, sample, point, estimate.unbounded, columns).rows
+        at, moving = point, columns & (np.arange(len(columns)) != estimator.fixed_column)
+        known = point.among_params(moving)
+        if (unbounded := estimate.unbounded) is not None:
+            at, kept = unbounded.limit(sample, point)
+            moving = moving & kept
+            known &= ~point.among_params(unbounded.columns, unbounded.level.any())
+        pulls = np.full((len(sample), len(known)), np.nan)
+        pulls[:, point.among_params(moving)] = pulls_at(estimator, sample, at, moving)
+        for row in np.argsort(-leverage)[:_MOST_REFITS]:
+            if leverage[row] > _REFIT_ABOVE:
+                other = estimate.refit(sample.take(np.delete(np.arange(len(sample)), row)))
+                pulls[row] = np.nan if other is None else point.params - other.params
+        pulls[:, ~known] = np.nan
+        shown = point.among_params(columns)
+        self.leverage = pd.Series(leverage, data.index, name="leverage")
+        self.dfbeta = pd.DataFrame(pulls[:, shown], data.index, bse.index[shown])
+        scatter = np.sqrt((self.dfbeta**2).sum(min_count=1))
+        self.dfbetas = self.dfbeta / bse[shown].fillna(scatter)
+
+    def __repr__(self) -> str:
+        strongest = np.argsort(-self.dfbetas.abs().max(axis=1).fillna(np.inf).to_numpy())[:5]
+        return f"The rows with the strongest pull\n{self.summary_frame().iloc[strongest]}"
+
+    def summary_frame(self) -> pd.DataFrame:
+        """``leverage``, and ``dfbetas`` in a column ``dfb_<name>`` for each coefficient."""
+        frame = self.dfbetas.add_prefix("dfb_")
+        frame.insert(0, "leverage", self.leverage.to_numpy())
+        return frame
