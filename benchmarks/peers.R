@@ -52,10 +52,29 @@ wilms <- function(...) {
   ))
 }
 
+# A data set of a package, with its times rounded up to multiples of step, and survreg's z on it.
+survreg_z <- function(..., set, formula, step) {
+  library(survival)
+  name <- strsplit(set, "::")[[1]]
+  if (name[1] == "KMsurv") data(list = name[2], package = "KMsurv")
+  frame <- model.frame(as.formula(formula), get(name[2]))
+  kept <- frame[[1]][, 1] > 0
+  x <- model.matrix(attr(frame, "terms"), frame)[kept, -1, drop = FALSE]
+  time <- frame[[1]][kept, 1]
+  event <- frame[[1]][kept, 2]
+  if (step > 0) time <- ceiling(time / step - 1e-9)
+  z <- function(dist) {
+    fit <- try(suppressWarnings(survreg(Surv(time, event) ~ x, dist = dist)), silent = TRUE)
+    if (inherits(fit, "try-error")) rep(NA, ncol(x)) else summary(fit)$table[1 + 1:ncol(x), "z"]
+  }
+  list(time = time, event = event, exog = x, names = colnames(x),
+       weibull = unname(z("weibull")), lognormal = unname(z("lognormal")))
+}
+
 arguments <- commandArgs(trailingOnly = TRUE)
 input <- jsonlite::fromJSON(file.path(arguments[2], "in.json"))
 path <- file.path(arguments[2], "data")
 data <- matrix(readBin(path, "double", file.size(path) / 8), nrow = input$rows)
 columns <- list(data[, 1], data[, 2], data[, -(1:2), drop = FALSE])
 result <- do.call(arguments[1], c(columns, input$options))
-jsonlite::write_json(result, file.path(arguments[2], "out.json"), digits = NA, auto_unbox = TRUE)
+jsonlite::write_json(result, file.path(arguments[2], "out.json"), digits = NA, auto_unbox = TRUE, na = "null")

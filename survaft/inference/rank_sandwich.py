@@ -89,8 +89,13 @@ def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     return weighted_gram(design, np.maximum(a * near_risk + w * near_events, 0)) - cross - cross.T
 
 
-def influence_terms(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> Floats:
-    """The change in U if each row were left out. With ``rho`` None, psi is held as it is."""
+def influence_terms(
+    sets: RiskSets, a: Floats, x: Floats, rho: float | None, n_terms: int = _SERIES_TERMS
+) -> Floats:
+    """The change in U if each row were left out. With ``rho`` None, psi is held as it is.
+
+    Otherwise, one term of the series gives Lin and Wei's score residuals, which sum to U.
+    """
     a, w, at_risk = a[:, None], sets.weights[:, None], sets.at_risk[:, None]
     risk_mean = sets.sum_from(w * x) / at_risk
     own = a * at_risk * (x - risk_mean)
@@ -98,7 +103,7 @@ def influence_terms(sets: RiskSets, a: Floats, x: Floats, rho: float | None) -> 
         return own + w * (sets.sum_until(a * x) - sets.sum_until(a) * x)
     # Leaving row k out moves the mean of risk set i by h / (1 - h) of its distance from that row,
     # where h = w_k / (weight at risk). The later terms of that series matter in the thin tail.
-    for power in range(_SERIES_TERMS):
+    for power in range(n_terms):
         scaled = a / at_risk**power
         pull = sets.sum_until(scaled * risk_mean) - sets.sum_until(scaled) * x
         own += w ** (power + 1) * pull

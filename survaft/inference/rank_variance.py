@@ -34,32 +34,42 @@ def martingale_variance(sets: RiskSets, x: Floats, rho: float | None) -> Floats:
     return second - weighted_gram(totals, (squares / sets.at_risk)[events])
 
 
-def robust_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+def robust_variance(
+    sample: Sample, sets: RiskSets, x: Floats, rho: float | None, at_root: bool = True
+) -> Floats:
     """The sum of products of all the terms of two pairs that have a cluster, or a row, in common.
 
     The rows' influence terms, summed by cluster and squared, hold each such product once, but for
     two kinds. A pair within one cluster is in its sum twice, and the pairs between two clusters are
     squared in both. The last matters only in strata of few clusters. ``x`` is in sorted order.
+
+    Away from its root the score is not zero, and influence terms would count it twice: a test on 15
+    clusters could never reject. Large strata then use the score residuals.
     """
     a, cells = event_terms(sets, rho), Cells(sample)
     small = cells.in_small_stratum[sets.order]
     terms = np.empty(x.shape, order="F")
     for block in column_blocks(*x.shape):
-        terms[:, block] = influence_terms(sets, a, x[:, block], rho)
-        if rho is not None and small.any():
-            terms[small, block] = influence_terms(sets, a, x[:, block], None)[small]
+        part = x[:, block]
+        if at_root:
+            terms[:, block] = influence_terms(sets, a, part, rho)
+        else:
+            terms[:, block] = influence_terms(sets, a, part, rho or 0.0, n_terms=1)
+        if small.any():
+            terms[small, block] = influence_terms(sets, a, part, None)[small]
     if sample.cluster is not None:
         within = RiskSets(replace(sample, strata=cells.label), sets.unsort(sets.resid), 0)
         own = sets.unsort(a)[within.order]
         pull = within.unsort(own * within.at_risk - within.weights * within.sum_until(own))
-        terms = group_sums(sample.units[sets.order], terms - pull[sets.order, None] * x)
+        pull = pull[sets.order] * (small | at_root)
+        terms = group_sums(sample.units[sets.order], terms - pull[:, None] * x)
     scatter = terms.T @ terms
     if not small.any():
         return scatter
     twice = _between_cells(sets, a, x, cells.label[sets.order], cells.place[sets.order], small)
-    # Those pairs make up half of the scatter at most, but for noise when the strata are few.
+    # Those pairs make up half of the scatter at most. Noise must not take it to zero.
     root, shares = _relative(twice, scatter)
-    return (root * np.clip(1 - shares, 0.5, 1)) @ root.T
+    return (root * np.clip(1 - shares, 0.25, 1)) @ root.T
 
 
 def _between_cells(
@@ -102,4 +112,4 @@ def score_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None)
     """The martingale variance where it holds, and otherwise the robust one."""
     if sample.is_simple:
         return martingale_variance(sets, x, rho)
-    return robust_variance(sample, sets, x, rho)
+    return robust_variance(sample, sets, x, rho, at_root=False)

@@ -204,6 +204,7 @@ def test_the_default_grid_goes_on_until_the_score_turns():
     assert fixed.alpha_min == fixed.path.alphas[-1]
 
 
+@pytest.mark.filterwarnings("ignore:The data are too sparse")
 def test_the_anchor_is_continuous_or_there_are_no_tests():
     frame = make_frame(300).assign(treated=np.arange(300) % 2, grade=lambda d: d.dose.round())
     frame["time"] *= np.exp(0.9 * frame.treated)

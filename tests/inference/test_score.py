@@ -36,9 +36,9 @@ def test_the_score_test_equals_survdiff(step, name, term, options):
 @pytest.mark.parametrize("rho", [None, 0.0])
 @pytest.mark.parametrize("cluster", [None, "inside", "equal", "across"])
 def test_the_robust_variance_is_the_sum_over_pairs_of_pairs(cluster, rho):
-    time, event, exog = make_problem("tied", n=60, p=3, seed=1)
-    rows, weights = np.arange(60), np.linspace(1, 3, 60)
-    labels = {None: rows, "inside": rows // 2, "equal": rows // 6, "across": rows % 12 // 2}[
+    time, event, exog = make_problem("tied", n=180, p=3, seed=1)
+    rows, weights = np.arange(180), np.linspace(1, 3, 180)
+    labels = {None: rows, "inside": rows // 2, "equal": rows // 6, "across": rows % 90 // 2}[
         cluster
     ]
     strata = rows // 6
