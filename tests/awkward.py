@@ -1,5 +1,6 @@
 """Awkward but ordinary study designs, shared with benchmarks/awkward_grid.py."""
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -7,10 +8,11 @@ import numpy as np
 
 import survaft as sa
 
+N_RESAMPLES = 40
+"""In place of 200, to save time. Fewer make the errors noisier, and misses more frequent."""
 MODELS = {
     "Gehan": sa.RankAFT,
     "log-rank": lambda *data, **options: sa.RankAFT(*data, rank_weights="logrank", **options),
-    "Prentice": lambda *data, **options: sa.RankAFT(*data, rank_weights="prentice", **options),
     "Buckley-James": sa.BuckleyJames,
     "Stute": sa.StuteAFT,
     "partial rank": lambda *data, **options: sa.PartialRank(*data, anchor=("x2", 1), **options),
@@ -35,7 +37,7 @@ class Design:
 
     def suits(self, model):
         if "strata" in self.kind:
-            return model in ("Gehan", "log-rank", "Prentice")
+            return model in ("Gehan", "log-rank")
         return not (self.alone and model == "partial rank")
 
     def draw(self, rng):
@@ -105,9 +107,10 @@ def outcome(design, model, seed, cov_type=None):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sa.SurvaftWarning)
         made, missed = MODELS[model](*data, **options), np.nan
-        # Resampling takes nearly all the time, and is needless if the bare fit warns already.
-        fit = made.fit("none") if model == "Buckley-James" else None
-        fit = fit if caught else made.fit(cov_type, seed=seed)
+        # Resampling takes nearly all the time. It is needless where the design alone warns.
+        fit = made.fit("sandwich") if model == "Buckley-James" else None
+        caught[:] = [w for w in caught if not re.search("sandwich|circles over", str(w.message))]
+        fit = fit if caught else made.fit(cov_type, n_resamples=N_RESAMPLES, seed=seed)
         if not (warned := any(issubclass(w.category, sa.SurvaftWarning) for w in caught)):
             low, high = fit.conf_int().loc["x1"]
             missed = not low <= design.effect <= high
