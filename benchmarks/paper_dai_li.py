@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import survaft as sa
-from survaft.selection.concordance import concordance
+from survaft.scoring.concordance import concordance
 
 MEASURES = ["FNR %", "FPR %", "Size", "Right model %", "Bias", "AUC"]
 FORMATS = [".1f", ".1f", ".1f", ".0f", ".3f", ".3f"]

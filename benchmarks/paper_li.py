@@ -17,7 +17,7 @@ import numpy as np
 
 import survaft as sa
 from survaft.estimators.buckley_james import validation_error
-from survaft.selection.criteria import HeldOut
+from survaft.scoring.criteria import HeldOut
 from survaft.selection.refit import refit_path
 
 LOSSES = ["squared", "absolute", "huber", "tukey"]

@@ -2,6 +2,7 @@
 
 from survaft import datasets, losses, metrics
 from survaft._limits import limits
+from survaft._version import __version__ as __version__
 from survaft.exceptions import (
     ConvergenceWarning,
     ExtrapolationWarning,
@@ -20,9 +21,7 @@ from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, Weight
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
-from survaft.results.saving import load
-
-__version__ = "0.1.0"
+from survaft.saving.files import load
 
 __all__ = [
     "MCP",

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+from survaft._options import Options
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
@@ -95,12 +97,7 @@ def _run_task(function: Callable[[Item], Outcome], item: Item, run: int) -> Outc
 
 
 def parallel_map(
-    function: Callable[[Item], Outcome],
-    items: Sequence[Item],
-    *,
-    n_jobs: int | None,
-    label: str,
-    progress: bool | None,
+    function: Callable[[Item], Outcome], items: Sequence[Item], label: str, options: Options
 ) -> list[Outcome]:
     """Apply a function through joblib, on threads unless the caller chose another backend."""
     from joblib import Parallel, delayed
@@ -108,10 +105,10 @@ def parallel_map(
     stop = threading.Event()
     _abandoned[id(stop)] = stop
     try:
-        outcomes = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")(
+        outcomes = Parallel(n_jobs=options.n_jobs, prefer="threads", return_as="generator")(
             delayed(_run_task)(function, item, id(stop)) for item in items
         )
-        return list(with_progress(outcomes, len(items), label, progress))
+        return list(with_progress(outcomes, len(items), label, options.progress))
     finally:
         stop.set()
         del _abandoned[id(stop)]

@@ -19,8 +19,8 @@ from survaft.data.sample import Sample
 from survaft.estimators.buckley_james import validation_error
 from survaft.losses.robust import Absolute
 from survaft.prediction.question import check_times
-from survaft.selection import concordance as _pairs
-from survaft.selection import criteria as _criteria
+from survaft.scoring import concordance as _pairs
+from survaft.scoring import criteria as _criteria
 
 __all__ = [
     "brier_score",

@@ -74,12 +74,25 @@ class Design:
     @classmethod
     def of_numbers(cls, names: list[str]) -> Design:
         """The design of these numeric columns as they are."""
-        design = cls.__new__(cls)
-        design.factors, design._products = {}, []
-        design._plain = dict(zip(names, range(len(names)), strict=True))
-        design.columns = Columns(names, {name: slice(j, j + 1) for j, name in enumerate(names)})
-        design.sources = design.required = names
-        return design
+        columns = Columns(names, {name: slice(j, j + 1) for j, name in enumerate(names)})
+        return cls.restored(
+            columns, {}, {name: j for j, name in enumerate(names)}, [], names, names
+        )
+
+    @classmethod
+    def restored(
+        cls,
+        columns: Columns,
+        factors: dict[str, Factor],
+        plain: dict[str, int],
+        products: list[tuple[int, _Product]],
+        sources: list[str],
+        required: list[str],
+    ) -> Design:
+        self = cls.__new__(cls)
+        self.columns, self.factors, self._plain, self._products = columns, factors, plain, products
+        self.sources, self.required = sources, required
+        return self
 
     def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
         """Categorical terms first, then by numeric factors as they appear, then by degree."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib
-import io
 import pickle
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -15,13 +15,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survaft._by_value import dumps
 from survaft._checks import suggestion
-from survaft._portable import dump
 from survaft.data.columns import plain_column
 from survaft.data.constants import TABLES, fold_constants
 
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _ABSENT = object()
+unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
+"""How a pickled expression's objects are read."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Categorical:
     levels: Any = None
 
 
-class _Remembered:
+class Remembered:
     """A patsy stateful transform, such as a spline, that learns on its first call."""
 
     def __init__(self, transform: Any) -> None:
@@ -53,11 +55,15 @@ class _Remembered:
             self.transform.memorize_chunk(*args, **kwargs)
             self.transform.memorize_finish()
             self.learnt = True
+            # patsy sums in long doubles, which differ between machines and cannot be saved.
+            for name, value in vars(self.transform).items():
+                if getattr(value, "dtype", None) == np.longdouble:
+                    setattr(self.transform, name, value.astype(float))
         return self.transform.transform(*args, **kwargs)
 
 
 @dataclass(frozen=True)
-class _Module:
+class Module:
     name: str
 
 
@@ -80,7 +86,7 @@ class Expression:
         self._aliases = binder.aliases
         self._source, objects = fold_constants(tree, binder.objects)
         self._objects = {
-            name: _Module(value.__name__) if isinstance(value, ModuleType) else value
+            name: Module(value.__name__) if isinstance(value, ModuleType) else value
             for name, value in objects.items()
         }
         self.column = next((c for c, a in self._aliases.items() if a == self._source), None)
@@ -99,14 +105,39 @@ class Expression:
         expression.code = name
         return expression
 
+    @classmethod
+    def restored(
+        cls,
+        code: str,
+        columns: list[str],
+        required: list[str],
+        source: str,
+        objects: dict[str, Any],
+    ) -> Expression:
+        """From source that calls its columns _column0, _column1 and so on."""
+        self = cls.__new__(cls)
+        self.code, self._source, self._objects = code, source, objects
+        self._aliases = {column: f"_column{k}" for k, column in enumerate(columns)}
+        self.column = next((c for c, a in self._aliases.items() if a == source), None)
+        self._optional = frozenset(a for c, a in self._aliases.items() if c not in required)
+        return self
+
     # The caller's functions go by value, so that a lambda or a notebook's function can be saved.
     def __getstate__(self) -> dict[str, Any]:
-        buffer = io.BytesIO()
-        dump(self._objects, buffer)
-        return vars(self) | {"_objects": buffer.getvalue()}
+        source, objects = self.without_coding()
+        return vars(self) | {"_source": source, "_objects": dumps(objects)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _objects=pickle.loads(state["_objects"]))
+        vars(self).update(state, _objects=unpickle.get()(state["_objects"]))
+
+    def without_coding(self) -> tuple[str, dict[str, Any]]:
+        """The source and its objects, less the contrast and levels of C(): the design has those."""
+        tree = ast.parse(self._source, mode="eval").body
+        if isinstance(tree, ast.Call) and self._objects.get(ast.unparse(tree.func)) is Categorical:
+            tree.args = tree.args[:1]
+            tree.keywords = [keyword for keyword in tree.keywords if keyword.arg == "data"]
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        return ast.unparse(tree), {name: v for name, v in self._objects.items() if name in used}
 
     @property
     def columns(self) -> list[str]:
@@ -128,7 +159,7 @@ class Expression:
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
         namespace = {
-            name: importlib.import_module(value.name) if isinstance(value, _Module) else value
+            name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in self._objects.items()
         }
         for column, alias in self._aliases.items():
@@ -195,7 +226,7 @@ class _Binder(ast.NodeTransformer):
         if function is _ABSENT:
             return self.generic_visit(node)
         if hasattr(function, "__patsy_stateful_transform__"):
-            function = _Remembered(function.__patsy_stateful_transform__())
+            function = Remembered(function.__patsy_stateful_transform__())
         node.func = ast.Constant(None)
         self.generic_visit(node)
         node.func = self._object(function)

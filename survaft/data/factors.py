@@ -42,6 +42,15 @@ class Factor:
                 check_text_levels(self.name, self.levels, len(frame))
         self.row_wise = expression.column is not None or self._is_row_wise(frame)
 
+    @classmethod
+    def restored(
+        cls, expression: Expression, levels: list[Any] | None, width: int, row_wise: bool
+    ) -> Factor:
+        self = cls.__new__(cls)
+        self.expression, self.name, self.contrast = expression, expression.code, None
+        self.levels, self.width, self.row_wise = levels, width, row_wise
+        return self
+
     def read(self, frame: pd.DataFrame) -> Floats | Ints:
         """A matrix of numbers, or a vector of level codes."""
         data = self._as_rows(self.expression.evaluate(frame), frame)

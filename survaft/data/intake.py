@@ -42,6 +42,8 @@ class FormulaInput:
 
 def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_options: Any) -> Dataset:
     """Validate a model's input, with one mask of missing values for every array."""
+    if isinstance(exog, Dataset):  # from a saved file
+        return exog
     check_choice("missing", missing, ["drop", "raise"])
     row_options = {name: value for name, value in row_options.items() if value is not None}
     if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:

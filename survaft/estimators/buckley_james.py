@@ -10,15 +10,15 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import weighted_gram, with_ones
 from survaft.inference.censored_sandwich import imputation_influence
 from survaft.inference.differences import difference_slope
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import Loss
-from survaft.selection.criteria import RANK_CRITERIA, Criterion, HeldOut
-from survaft.selection.information import Information, log_loss_criteria
+from survaft.scoring.criteria import RANK_CRITERIA, Criterion, HeldOut
+from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.base import Estimator, Solution
 from survaft.solvers.buckley_james import BuckleyJamesProblem
-from survaft.solvers.scaling import weighted_gram, with_ones
 
 
 @dataclass(frozen=True)

@@ -11,24 +11,25 @@ import numpy as np
 from survaft._limits import check_size
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.selection.concordance import column_concordances
-from survaft.selection.criteria import CONCORDANCE, Criterion
-from survaft.selection.information import Information
-from survaft.solvers.base import Estimator, Solution, scatter
+from survaft.data.scaling import column_moments
+from survaft.scoring.concordance import column_concordances
+from survaft.scoring.criteria import CONCORDANCE, Criterion
+from survaft.scoring.information import Information
+from survaft.solvers.anchoring import Anchored
+from survaft.solvers.base import Solution, scatter
 from survaft.solvers.partial_rank import (
     CoordinateAscentProblem,
     PartialRankProblem,
     graduated,
     pair_sums,
 )
-from survaft.solvers.scaling import column_moments
 
 FEW_VALUES = 10
 """An anchor with no more values than this cannot fix the scale of the other coefficients."""
 
 
 @dataclass(frozen=True)
-class PartialRankEstimator(Estimator):
+class PartialRankEstimator(Anchored):
     """The first three fields are the user's choices. The rest are learnt from a sample.
 
     The bandwidth is in the units of the score, which are those of the anchor column.
@@ -51,10 +52,6 @@ class PartialRankEstimator(Estimator):
 
     def leverage_power(self, sample: Sample) -> float:
         return 0.0 if sample.cluster is None else 0.25
-
-    @property
-    def fixed_column(self) -> int:
-        return self.anchor
 
     def on_columns(self, chosen: Bools) -> PartialRankEstimator:
         return replace(self, anchor=int(chosen[: self.anchor].sum()))

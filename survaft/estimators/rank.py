@@ -12,8 +12,8 @@ from survaft.inference.rank_variance import floored_variance, robust_variance
 from survaft.inference.sandwich import sandwich_covariance
 from survaft.losses.gehan import GehanLoss
 from survaft.losses.risk_sets import RiskSets
-from survaft.selection.criteria import RANK_CRITERIA, Criterion
-from survaft.selection.information import Information, log_loss_criteria
+from survaft.scoring.criteria import RANK_CRITERIA, Criterion
+from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.admm import PAPER_TOL, AdmmProblem
 from survaft.solvers.base import Estimator, Problem, Solution
 from survaft.solvers.induced import smooth_root

@@ -10,15 +10,15 @@ import numpy as np
 from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
+from survaft.data.scaling import weighted_gram, with_ones
 from survaft.inference.censored_sandwich import reweighting_influence
 from survaft.inference.identification import is_identified
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.losses.squares import Squares
-from survaft.selection.criteria import RANK_CRITERIA, Criterion
-from survaft.selection.information import Information, log_loss_criteria
+from survaft.scoring.criteria import RANK_CRITERIA, Criterion
+from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.base import Estimator, Problem
 from survaft.solvers.plain import fit_plain
-from survaft.solvers.scaling import weighted_gram, with_ones
 from survaft.solvers.smooth import SmoothProblem
 
 

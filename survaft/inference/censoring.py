@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from survaft.data.sample import Sample
+from survaft.data.scaling import column_moments, scale_columns
 from survaft.inference.rank_variance import score_variance
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.scaling import column_moments, scale_columns
 
 _LEVEL = 0.003
 _MOST_COLUMNS = 50

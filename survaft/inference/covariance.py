@@ -1,29 +1,10 @@
-"""A covariance estimate, and the request for one."""
+"""A covariance estimate."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
-from survaft._checks import check_choice, check_count
 from survaft._typing import Floats, Ints
-
-RESAMPLED = ("bootstrap", "perturbation", "subsample")
-
-
-@dataclass(frozen=True)
-class CovarianceRequest:
-    kind: str
-    n_resamples: int = 200
-    seed: Any = None
-    n_jobs: int | None = None
-    progress: bool | None = None
-    by_default: bool = False
-    """Whether the kind is the model's own choice, which is then corrected for leverage."""
-
-    def __post_init__(self) -> None:
-        check_choice("cov_type", self.kind, ["sandwich", *RESAMPLED, "none"])
-        check_count("n_resamples", self.n_resamples, 2)
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ import numpy as np
 from survaft._checks import listing
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.solvers.point import Point
-from survaft.solvers.scaling import (
+from survaft.data.scaling import (
     DependentColumnError,
     cholesky_of_independent,
     column_moments,
@@ -18,6 +17,7 @@ from survaft.solvers.scaling import (
     scale_columns,
     weighted_gram,
 )
+from survaft.solvers.point import Point
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 from survaft._runtime import checkpoint, row_blocks
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.data.scaling import group_sums, weighted_gram
 from survaft.inference.identification import Unbounded
 from survaft.inference.sandwich import residuals
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import group_sums, weighted_gram
 
 
 def leverage_at(

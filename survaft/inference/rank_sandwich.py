@@ -12,10 +12,10 @@ from survaft._kernels.window import triangular_sums
 from survaft._runtime import column_blocks
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import weighted_gram
 from survaft.inference.differences import difference_slope
 from survaft.losses.rank_weights import event_factors, rank_subgradient
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.scaling import weighted_gram
 
 _SERIES_TERMS = 3
 _REACH = 3.0

@@ -9,10 +9,10 @@ import numpy as np
 from survaft._runtime import checkpoint, column_blocks
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.data.scaling import group_sums, weighted_gram
 from survaft.inference.groups import Cells
 from survaft.inference.rank_sandwich import event_terms, influence_terms
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.scaling import group_sums, weighted_gram
 
 
 def martingale_variance(sets: RiskSets, x: Floats, rho: float | None) -> Floats:

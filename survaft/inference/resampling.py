@@ -10,10 +10,11 @@ from typing import TypeVar
 import numpy as np
 
 from survaft._limits import check_size, fit_operations
+from survaft._options import Options
 from survaft._runtime import checkpoint, parallel_map
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
-from survaft.inference.covariance import Covariance, CovarianceRequest
+from survaft.inference.covariance import Covariance
 from survaft.inference.groups import whole_strata
 from survaft.inference.pair_gauge import PairGauge
 from survaft.solvers.point import Point
@@ -64,23 +65,22 @@ class Scheme:
 def resample(
     statistic: Callable[[Sample, np.random.Generator], Outcome | None],
     scheme: Scheme,
-    request: CovarianceRequest,
+    options: Options,
 ) -> list[Outcome]:
     """The statistic on each resample that has one. Own seeds make workers irrelevant."""
     n, p = scheme.sample.exog.shape
     check_size(
-        f"{request.n_resamples:,} resamples of {n:,} rows and {p:,} columns",
+        f"{options.n_resamples:,} resamples of {n:,} rows and {p:,} columns",
         "Use fewer, or cov_type='sandwich'",
-        operations=request.n_resamples * fit_operations(n, p),
+        operations=options.n_resamples * fit_operations(n, p),
     )
-    seeds = np.random.default_rng(request.seed).integers(2**63, size=request.n_resamples)
+    seeds = np.random.default_rng(options.seed).integers(2**63, size=options.n_resamples)
     batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
     outcomes = parallel_map(
         partial(_run_batch, statistic, scheme),
         batches,
-        n_jobs=request.n_jobs,
-        label=f"resamples, in batches of {_BATCH}",
-        progress=request.progress,
+        f"resamples, in batches of {_BATCH}",
+        options,
     )
     return [outcome for batch in outcomes for outcome in batch]
 
@@ -94,24 +94,24 @@ def resampled_covariance(
     sample: Sample,
     estimate: Floats,
     positions: Ints,
-    request: CovarianceRequest,
+    options: Options,
     degree: int = 1,
     rho: float | None = None,
 ) -> Covariance:
     """``degree`` and ``rho`` describe the rank score, for a sample with strata."""
-    scheme, gauge = Scheme(sample, request.kind, degree), None
+    scheme, gauge = Scheme(sample, str(options.cov_type), degree), None
     if sample.strata is not None and not scheme.whole_strata:
         gauge = PairGauge.if_needed(sample, estimate, positions, rho)
-    outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, request)
+    outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, options)
     draws = np.array([params[positions] for params, _ in outcomes])
     draws, estimate = draws.reshape(len(draws), len(positions)), estimate[positions]
     matrix = np.full((len(estimate), len(estimate)), np.nan)
-    if len(draws) >= max(request.n_resamples / 2, 2):
+    if len(draws) >= max(options.n_resamples / 2, 2):
         stretch = gauge.stretch([each for _, each in outcomes]) if gauge else scheme.stretch
         draws = draws + (stretch - 1) * (draws - estimate)
         centred = draws - draws.mean(axis=0)
         matrix = centred.T @ centred / (len(draws) - 1)
-    return Covariance(request.kind, positions, matrix, draws, request.n_resamples - len(draws))
+    return Covariance(scheme.kind, positions, matrix, draws, options.n_resamples - len(draws))
 
 
 def _fit_and_gauge(

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import column_moments, scale_columns
 from survaft.inference.identification import is_identified
 from survaft.inference.rank_variance import martingale_variance
 from survaft.inference.sandwich import sandwich_at
@@ -16,7 +17,6 @@ from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.base import Estimator
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import column_moments, scale_columns
 
 _PULLED = "The times are rounded so coarsely that the estimates are pulled towards no effect"
 COARSE_FIT = f"{_PULLED}. Use finer times if you have them. Score tests of no effect still hold."
@@ -29,6 +29,8 @@ _SHIFT = 0.4
 """A move of this many standard errors takes the misses of a 95% interval to 7%."""
 _CORNER = 0.8
 """A jump of the score, in standard deviations, that holds a third of all estimates."""
+_REACH = 4
+"""Standard errors from zero, within which a corner there shapes the estimate's law."""
 _SHRINKAGE = 1.2
 _MOST_COLUMNS = 10
 
@@ -88,7 +90,13 @@ def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None =
     if estimator.has_intercept:  # least squares shrinks the errors along with the effects
         recorded = np.diag(sandwich_at(estimator, sample, point, everything))[1:]
         return bool((variances > _SHRINKAGE**2 * recorded).any())
-    return _jump(sample, point.coef, move) > _CORNER
+    if _jump(sample, point.coef, move) > _CORNER:
+        return True
+    # A corner at no effect counts though this fit escaped it: else quiet fits would be too large.
+    size = np.abs(point.coef) / np.sqrt(np.where(variances > 0, variances, np.nan))
+    near = [j for j in np.argsort(size)[:_MOST_COLUMNS] if size[j] < _REACH]
+    axes = (np.arange(len(size)) == j for j in near)
+    return any(_jump(sample, point.coef * ~axis, 1.0 * axis) > _CORNER for axis in axes)
 
 
 def _jump(sample: Sample, coef: Floats, move: Floats) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import Whitening, column_moments, scale_columns
 from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import Whitening, column_moments, scale_columns
 from survaft.solvers.working_set import times_sparse
 
 

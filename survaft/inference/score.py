@@ -10,12 +10,12 @@ from scipy import linalg
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import Whitening
 from survaft.inference.rank_sandwich import rank_sandwich
 from survaft.inference.rank_variance import martingale_variance, score_variance
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.base import Estimator
-from survaft.solvers.scaling import Whitening
 
 _MOST_ROWS_TO_REFIT = 3000
 """With more, the score is nearly linear in the other coefficients, and Newton steps do."""

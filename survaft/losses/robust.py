@@ -12,6 +12,8 @@ from survaft._typing import Floats
 from survaft.losses.expected import Expectation, ExpectedAbsoluteLoss, ExpectedPiecewise
 from survaft.losses.squares import Squares
 
+Expected = Squares | ExpectedPiecewise | ExpectedAbsoluteLoss
+
 
 class Loss:
     """The base of Buckley-James losses. To use your own, define ``rho`` and its derivative ``psi``.
@@ -56,7 +58,7 @@ class Loss:
         """The loss whose fit this one should start from."""
         return Huber()
 
-    def _expected(self, step: Expectation) -> Any:
+    def _expected(self, step: Expectation) -> Expected:
         """The M-step's loss: here a parabola that touches it from above, which needs only psi."""
         x = step.resid / step.scale
         pull = step.law.expect(np.ascontiguousarray(self.psi(x), dtype=float))
@@ -112,7 +114,7 @@ class Absolute(Loss):
     def _robustness(self, x: Floats) -> Floats:
         return 1 / np.maximum(np.abs(x), 1)
 
-    def _expected(self, step: Expectation) -> Any:
+    def _expected(self, step: Expectation) -> Expected:
         return ExpectedAbsoluteLoss(step)
 
 
@@ -142,7 +144,7 @@ class Huber(Loss):
     def _starter(self) -> None:
         return None
 
-    def _expected(self, step: Expectation) -> Any:
+    def _expected(self, step: Expectation) -> Expected:
         c = self.c
         return ExpectedPiecewise(step, c, [[-c * c / 2, -c, 0], [0, 0, 0.5], [-c * c / 2, c, 0]])
 
@@ -171,7 +173,7 @@ class Tukey(Loss):
     def psi(self, x: Floats) -> Floats:
         return x * np.maximum(1 - (x / self.c) ** 2, 0) ** 2
 
-    def _expected(self, step: Expectation) -> Any:
+    def _expected(self, step: Expectation) -> Expected:
         c = self.c
         flat = [c * c / 6, 0, 0, 0, 0, 0, 0]
         return ExpectedPiecewise(step, c, [flat, [0, 0, 0.5, 0, -0.5 / c**2, 0, c**-4 / 6], flat])

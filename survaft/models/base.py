@@ -10,30 +10,30 @@ from typing import Any, ClassVar
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
+from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
 from survaft.exceptions import ModelWarning
-from survaft.inference.covariance import CovarianceRequest
+from survaft.fitting import cautions, estimates
+from survaft.fitting.record import Estimate
 from survaft.inference.rounding import rounding_matters
-from survaft.models import cautions, estimation
-from survaft.models.observed import Observed
+from survaft.models.model_data import ModelData
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.penalties.separable import ElasticNet
-from survaft.results.cv import CVResults
-from survaft.results.estimate import Estimate
+from survaft.results.cv import CVResults, Scoring
 from survaft.results.fit import FitResults
-from survaft.results.path import PathResults
-from survaft.selection.cross_validation import Candidate, cross_validate, lengthened
+from survaft.results.path import PathResults, Refitter
+from survaft.scoring.screening import Screen
+from survaft.selection.cross_validation import Candidate, Memo, cross_validate, lengthened
 from survaft.selection.folds import make_splits
 from survaft.selection.noise import alpha_before_noise
-from survaft.selection.pilots import Memo, learn
-from survaft.selection.screening import Screen
+from survaft.selection.pilots import learn
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
 
-class Model(Observed):
+class Model(ModelData):
     """The base of all models. A subclass's constructor sets ``_estimator`` and calls ``_read``."""
 
     _default_cov_type: ClassVar[str] = "sandwich"
@@ -65,8 +65,8 @@ class Model(Observed):
         progress : bool, optional
             Show a bar. By default, only at a terminal or in a notebook.
         """
-        request = self._request(cov_type, True, n_resamples, seed, n_jobs, progress)
-        return self._plain_results(self._with_solver(solver), request)
+        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        return self._plain_results(self._with_solver(solver), options)
 
     @single_blas_thread()
     def fit_regularized(
@@ -114,8 +114,8 @@ class Model(Observed):
             penalty = ElasticNet(check_number("L1_wt", L1_wt, 0, 1, closed=True))
         penalty = as_penalty(penalty)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
-        request = self._request(cov_type, refit, n_resamples, seed, n_jobs, progress)
-        return self._penalized_results(penalty, spec, alpha, None, refit, request)
+        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        return self._penalized_results(penalty, spec, alpha, None, refit, options)
 
     @single_blas_thread()
     def fit_path(
@@ -204,7 +204,7 @@ class Model(Observed):
         criteria = self._estimator.criteria()
         criterion = next(iter(criteria)) if criterion is None else criterion
         check_choice("criterion", criterion, criteria)
-        self._request(cov_type, refit, n_resamples)
+        options = Options(cov_type, n_resamples, None, n_jobs, progress)
         listed: Any = penalty if isinstance(penalty, (list, tuple)) else [penalty]
         penalties = [as_penalty(each) for each in listed]
         if not penalties:
@@ -225,7 +225,7 @@ class Model(Observed):
         ]
         validate = partial(
             cross_validate, sample, rounds=rounds, criterion=criteria[criterion], learn=learn,
-            n_jobs=n_jobs, progress=progress,
+            options=options,
         )  # fmt: skip
         curves = validate(candidates)
         while given is None and alpha_min_ratio is None:
@@ -241,11 +241,10 @@ class Model(Observed):
         ]
         scheme = f"{len(rounds[0])} folds" if len(rounds[0]) > 1 else "held-out rows"
         scheme += f", {len(rounds)} times" if len(rounds) > 1 else ""
-        options = {
-            "refit": refit, "cov_type": cov_type, "n_resamples": n_resamples, "n_jobs": n_jobs,
-            "seed": int(rng.integers(2**63)), "progress": progress,
-        }  # fmt: skip
-        return CVResults(paths, curves, criteria[criterion], scheme, options)
+        chosen_by = criteria[criterion]
+        scoring = Scoring(chosen_by.label, chosen_by.greater_is_better, scheme)
+        options = replace(options, seed=int(rng.integers(2**63)))
+        return CVResults(paths, curves, scoring, bool(refit), options)
 
     @single_blas_thread()
     def fit_noise(
@@ -279,20 +278,23 @@ class Model(Observed):
             As for :meth:`fit_regularized`.
         """
         penalty, rng = as_penalty(penalty), np.random.default_rng(seed)
-        request = self._request(cov_type, refit, n_resamples, rng, n_jobs, progress)
+        options = Options(cov_type, n_resamples, rng, n_jobs, progress)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
         if not (spec.terms.sparse & np.isfinite(spec.terms.l1)).any():
             raise ValueError(f"{penalty!r} sets no column to zero, so noise cannot tune it.")
         outcomes = parallel_map(
             partial(alpha_before_noise, spec, self.data.sample, check_count("n_noise", n_noise)),
             list(rng.integers(2**63, size=check_count("repeats", repeats))),
-            n_jobs=n_jobs,
-            label="sets of noise",
-            progress=progress,
+            "sets of noise",
+            options,
         )
         cautions.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
         alpha = float(np.median([alpha for alpha, _ in outcomes]))
-        return self._penalized_results(penalty, spec, alpha, None, refit, request)
+        return self._penalized_results(penalty, spec, alpha, None, refit, options)
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's own, which make this model again from its data."""
+        raise NotImplementedError
 
     def _with_solver(self, solver: str | None) -> Estimator:
         if solver is not None:
@@ -310,10 +312,8 @@ class Model(Observed):
         notes = self._cautions(estimate.estimator) + estimate.notes
         return self._results_class(self, replace(estimate, notes=notes))
 
-    def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest:
-        if cov_type is not None or not plain:
-            return CovarianceRequest("none" if cov_type is None else cov_type, *args)
-        return replace(CovarianceRequest(self._default_cov_type, *args), by_default=True)
+    def _refitter(self, penalty: Penalty, spec: PathSpec) -> Refitter:
+        return partial(self._penalized_results, penalty, spec)
 
     def _spec(
         self,
@@ -331,8 +331,8 @@ class Model(Observed):
         tol = estimator.default_tol if tol is None else check_number("tol", tol, 0, 1)
         bound = penalty.bind(self.data.schema.design.columns)
         spec = PathSpec(estimator, bound, bound.terms, bool(standardize), tol, screen)
-        free = estimation.free_columns(spec, sample)
-        unbounded = estimation.find_unbounded(estimator, sample, self._columns, free)
+        free = estimates.free_columns(spec, sample)
+        unbounded = estimates.find_unbounded(estimator, sample, self._columns, free)
         spec = learn(replace(spec, coarse=rounding_matters(estimator, sample)), sample, memo)
         if warn:
             cautions.caution_unbounded(self._columns, unbounded)
@@ -344,13 +344,14 @@ class Model(Observed):
         failed = [float(f"{point.alpha:.4g}") for point in points if not point.converged]
         faults = (point.fault for point in points)
         cautions.caution_unconverged(bool(failed), f"the fits at alpha {listing(failed)}", faults)
-        return PathResults(self, penalty, spec, points)
+        return PathResults(self, penalty, spec, self._refitter(penalty, spec), points)
 
     @single_blas_thread()
     def _plain_results(
-        self, estimator: Estimator, request: CovarianceRequest, method: str | None = None
+        self, estimator: Estimator, options: Options, method: str | None = None
     ) -> FitResults:
-        estimate = estimation.plain_estimate(estimator, self.data.sample, self.data.labels, request)
+        options = options.with_default(self._default_cov_type)
+        estimate = estimates.plain_estimate(estimator, self.data.sample, self.data.labels, options)
         return self._finish(replace(estimate, method=method))
 
     @single_blas_thread()
@@ -361,21 +362,22 @@ class Model(Observed):
         alpha: float,
         near: Point | None,
         refit: bool,
-        request: CovarianceRequest,
+        options: Options,
     ) -> FitResults:
         """The results at ``alpha``, solved from a nearby point unless that is the one."""
         sample, point = self.data.sample, near
+        options = options.with_default(self._default_cov_type if refit else "none")
         if point is None or point.alpha != alpha:
             # A fixed lambda2, or an excluded column, is still there at alpha = 0.
             if alpha == 0 and np.isfinite(spec.terms.l1).all() and spec.penalty.vanishes_at_zero:
-                return self._plain_results(spec.estimator, request)
+                return self._plain_results(spec.estimator, options)
             start = None if near is None else near.coef
             (point,) = PathSolver(spec, sample).solve([max(alpha, 1e-300)], start)
         if refit:
             cautions.caution_unconverged(not point.converged, "the fit that selected the columns")
-            estimate = estimation.refitted_estimate(spec, sample, self.data.labels, point, request)
+            estimate = estimates.refitted_estimate(spec, sample, self.data.labels, point, options)
         else:
-            estimate = estimation.penalized_estimate(spec, sample, self._columns, point, request)
+            estimate = estimates.penalized_estimate(spec, sample, self._columns, point, options)
         return self._finish(estimate.of_penalty(penalty, spec))
 
 

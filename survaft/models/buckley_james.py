@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 from survaft._checks import check_count, check_number
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.exceptions import ModelWarning
+from survaft.fitting import cautions
+from survaft.fitting.record import Estimate
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
-from survaft.models import cautions
 from survaft.models.base import Model
-from survaft.results.estimate import Estimate
+from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
-from survaft.results.special import BuckleyJamesResults
 
 _COLLAPSED = (
     "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
@@ -83,10 +83,14 @@ class BuckleyJames(Model):
     def title(self) -> str:
         return f"Buckley-James regression ({repr(self.loss).removesuffix('()')} loss)"
 
+    def _arguments(self) -> dict[str, Any]:
+        estimator = self._estimator
+        return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter}
+
     def _finish(self, estimate: Estimate) -> FitResults:
         if self._estimator.scale or not self.loss._scaled:
             return super()._finish(estimate)
-        sample, chosen = self.data.sample, getattr(estimate.refit, "chosen", None)
+        sample, chosen = self.data.sample, estimate.refitted
         least = least_scale(sample, len(self._columns) if chosen is None else int(chosen.sum()))
         law = LawMaker(sample)(sample.log_time - estimate.point.predict(sample.exog))
         if robust_scale(law)[0] < least:

@@ -9,11 +9,11 @@ import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
 from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
+from survaft.fitting.record import Estimate
 from survaft.models.base import Model
-from survaft.results.estimate import Estimate
 from survaft.results.fit import FitResults
-from survaft.results.special import PartialRankResults
-from survaft.selection.concordance import concordance
+from survaft.results.partial_rank import PartialRankResults
+from survaft.scoring.concordance import concordance
 from survaft.solvers.base import Estimator
 
 
@@ -85,6 +85,11 @@ class PartialRank(Model):
     @property
     def title(self) -> str:
         return "Smoothed partial rank regression"
+
+    def _arguments(self) -> dict[str, Any]:
+        column, sign = self._estimator.given_anchor, self._estimator.given_sign
+        anchor = None if column is None else (self._columns[column], sign)
+        return {"anchor": anchor, "bandwidth": self._estimator.given_bandwidth or "auto"}
 
     def _with_solver(self, solver: str | None) -> Estimator:
         check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number
+from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
-from survaft.models import cautions
+from survaft.fitting import cautions
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.results.exact_path import ExactPathResults
@@ -125,9 +126,9 @@ class RankAFT(Model):
         """
         method = "exact" if method is None else method
         check_choice("method", method, ["exact", "smoothed"])
-        request = self._request(cov_type, True, n_resamples, seed, n_jobs, progress)
+        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
-        return self._plain_results(estimator, request, method)
+        return self._plain_results(estimator, options, method)
 
     @single_blas_thread()
     def fit_exact_path(
@@ -170,9 +171,13 @@ class RankAFT(Model):
                 "Use fit_path(), which solves a grid of alphas much faster, or raise max_knots.",
                 ConvergenceWarning,
             )
-        path = ExactPathResults(self, penalty, spec, knots, scaled.scale)
+        knots = replace(knots, values=knots.values / scaled.scale[knots.columns])
+        path = ExactPathResults(self, penalty, spec, self._refitter(penalty, spec), knots)
         cautions.caution_unconverged(not path.converged.all(), f"{np.sum(~path.converged)} knots")
         return path
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"rank_weights": self.rank_weights, "rho": self.rho}
 
     def _require_gehan(self, what: str) -> None:
         if self.rank_weights != "gehan":

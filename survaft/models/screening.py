@@ -9,7 +9,7 @@ import pandas as pd
 
 from survaft.models.base import Model
 from survaft.models.rank import RankAFT
-from survaft.selection.screening import Screen
+from survaft.scoring.screening import Screen
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_count, check_number
+from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.models import cautions
+from survaft.fitting import cautions
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
+from survaft.scoring.screening import Screen
 from survaft.selection.folds import stratified_labels
 from survaft.selection.pilots import learn
-from survaft.selection.screening import Screen
 from survaft.solvers.path import PathSolver, PathSpec
 
 
@@ -97,7 +98,7 @@ def stability_selection(
         2**63, size=check_count("n_resamples", n_resamples)
     )
     task = partial(_select_on_half, spec, sample, alphas, check_count("max_selected", most))
-    outcomes = parallel_map(task, list(seeds), n_jobs=n_jobs, label="halves", progress=progress)
+    outcomes = parallel_map(task, list(seeds), "halves", Options(n_jobs=n_jobs, progress=progress))
     failures = sum(not converged for _, converged in outcomes)
     cautions.caution_unconverged(failures > 0, f"{failures} of the halves")
     frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)

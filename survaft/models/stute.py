@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, check_number
+from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft.estimators.stute import StuteEstimator
 from survaft.inference.censoring import censoring_depends_on_columns
@@ -17,7 +18,7 @@ from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.models.base import Model
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
 from survaft.results.fit import FitResults
-from survaft.results.special import StuteResults
+from survaft.results.stute import StuteResults
 from survaft.selection.folds import make_splits
 from survaft.selection.khan_shaw import averaged_aicc
 from survaft.solvers.base import Estimator
@@ -146,7 +147,7 @@ class StuteAFT(Model):
         if self.censoring_penalty or self._estimator.synthetic:
             raise ValueError("fit_khan_shaw needs Kaplan-Meier weights and no censoring_penalty.")
         kind, rng = _METHODS[name.removesuffix("cc")], np.random.default_rng(seed)
-        request = self._request(cov_type, refit, n_resamples, rng, n_jobs, progress)
+        options = Options(cov_type, n_resamples, rng, n_jobs, progress)
         fold_seed = int(rng.integers(2**63))
         tuned = self.fit_cv(
             [kind(lambda2=value, unpenalized=unpenalized) for value in lambda2s], cv,
@@ -169,10 +170,17 @@ class StuteAFT(Model):
             table = pd.DataFrame(
                 {"aicc": scores}, pd.Index(censoring_penalties, name="censoring_penalty")
             )
-        fit = self._penalized_results(tuned.penalty, spec, alpha, None, refit, request)
+        fit = self._penalized_results(tuned.penalty, spec, alpha, None, refit, options)
         fit = cast(StuteResults, fit)
         fit.tuning = table
         return fit
+
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            "censoring_penalty": self.censoring_penalty,
+            "tail": "efron" if self._estimator.efron else "none",
+            "weighting": "synthetic" if self._estimator.synthetic else "kaplan-meier",
+        }
 
     def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
         faults = []

@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from survaft._options import Options
 from survaft.results import plots
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
-from survaft.results.saving import RemovedModel, Saveable
+from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary, number
-from survaft.selection.criteria import Criterion
 from survaft.selection.cross_validation import Curve
+
+
+class Scoring(NamedTuple):
+    """The criterion, and the folds, in words."""
+
+    label: str
+    greater_is_better: bool
+    scheme: str
 
 
 class CVResults(Saveable):
@@ -43,18 +51,17 @@ class CVResults(Saveable):
         self,
         paths: list[PathResults],
         curves: list[Curve],
-        criterion: Criterion,
-        scheme: str,
-        options: dict[str, Any],
+        scoring: Scoring,
+        refit: bool,
+        options: Options,
     ) -> None:
-        self.paths, self._curves, self._scheme = paths, curves, scheme
-        self._options, self._corrects_errors = options, True
-        self._label = criterion.label
-        self._sign = -1.0 if criterion.greater_is_better else 1.0
+        self.paths, self._curves, self._scoring = paths, curves, scoring
+        self._refit, self._options = refit, options
+        self._sign = -1.0 if scoring.greater_is_better else 1.0
         lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
         if not np.isfinite(lowest).any():
             raise ValueError(
-                f"The {criterion.label} is undefined at every alpha: a fold has no comparable "
+                f"The {scoring.label} is undefined at every alpha: a fold has no comparable "
                 "pair, or too few events to refit. Use fewer folds."
             )
         self._winner = int(np.argmin(lowest))
@@ -64,13 +71,6 @@ class CVResults(Saveable):
         self.converged = all(path.converged.all() for path in paths) and not any(
             curve.n_unconverged for curve in curves
         )
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Results saved before default errors were corrected keep the errors that they had."""
-        options = state["_options"]
-        if "_corrects_errors" not in state and options["refit"] and options["cov_type"] is None:
-            options["cov_type"] = getattr(state["model"], "_default_cov_type", None)
-        super().__setstate__(state)
 
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} cross-validated, alpha {self.alpha_min:.4g}>"
@@ -103,15 +103,7 @@ class CVResults(Saveable):
         curves = [
             (repr(path.penalty), f) for path, f in zip(self.paths, self._frames(), strict=True)
         ]
-        return plots.cv_curves(curves, self.alpha_min, self.alpha_1se, self._label, ax)
-
-    def _without_data(self, model: RemovedModel) -> Self:
-        stripped = super()._without_data(model)
-        stripped.paths = [path._without_data(model) for path in self.paths]
-        stripped.path = stripped.paths[self._winner]
-        stripped.best = self.best._without_data(model)
-        stripped.best_1se = self.best_1se._without_data(model)
-        return stripped
+        return plots.cv_curves(curves, self.alpha_min, self.alpha_1se, self._scoring.label, ax)
 
     def _choices(self, candidate: int) -> list[int]:
         curve = self._curves[candidate]
@@ -119,15 +111,18 @@ class CVResults(Saveable):
         best = int(np.nanargmin(loss))
         return [best, int(np.argmax(loss <= loss[best] + curve.error[best]))]
 
+    def _fit_at(self, alpha: float) -> FitResults:
+        return self.path._refitter(alpha, self.path._near(alpha), self._refit, self._options)
+
     @cached_property
     def best(self) -> FitResults:
         """The fit on all rows at ``alpha_min``."""
-        return self.path.at(self.alpha_min, **self._options)
+        return self._fit_at(self.alpha_min)
 
     @cached_property
     def best_1se(self) -> FitResults:
         """The fit on all rows at ``alpha_1se``."""
-        return self.path.at(self.alpha_1se, **self._options)
+        return self._fit_at(self.alpha_1se)
 
     def summary(self) -> Summary:
         """The best and one-standard-error choices, and the best of each other penalty."""
@@ -153,8 +148,8 @@ class CVResults(Saveable):
         )
         facts = self.model.data.facts | {
             "Penalty": repr(self.penalty),
-            "Criterion": self._label,
-            "Validation": self._scheme,
+            "Criterion": self._scoring.label,
+            "Validation": self._scoring.scheme,
             "Converged": "yes" if self.converged else "NO",
         }
         notes = [*self.path._notes, f"{'Lower' if self._sign > 0 else 'Higher'} scores are better."]

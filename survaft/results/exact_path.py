@@ -7,11 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from survaft._checks import check_number
+from survaft._options import Options
 from survaft._typing import Floats
 from survaft.losses.gehan import GehanLoss
 from survaft.penalties.base import Penalty
+from survaft.results.described import Described
 from survaft.results.fit import FitResults
-from survaft.results.path import BasePath, Penalizable
+from survaft.results.path import BasePath, Refitter
 from survaft.solvers.exact_path import Knots
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
@@ -42,25 +44,24 @@ class ExactPathResults(BasePath):
     """
 
     def __init__(
-        self, model: Penalizable, penalty: Penalty, spec: PathSpec, knots: Knots, scale: Floats
+        self, model: Described, penalty: Penalty, spec: PathSpec, refitter: Refitter, knots: Knots
     ) -> None:
         self.model, self.penalty, self._spec = model, penalty, spec
-        self._columns, self._edges = knots.columns, knots.edges
-        self._values = knots.values / scale[knots.columns]
+        self._refitter, self._knots = refitter, knots
         self.alphas, self.l1_norms, self.complete = knots.alphas, knots.norms, knots.complete
         self._losses = knots.losses
         self.objective = knots.losses + knots.alphas * knots.norms
         floor = max(1e-3 * self.objective[0], 1e-300)
         self.gap = np.abs(self.objective - knots.bounds) / np.maximum(self.objective, floor)
         self.converged = self.gap <= spec.tol
-        self.n_selected = np.diff(self._edges).astype(np.intp)
+        self.n_selected = np.diff(knots.edges).astype(np.intp)
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, a row a knot. A large table has sparse columns."""
         index, names = pd.Index(self.alphas, name="alpha"), self.model.exog_names
         coefs = sparse.csr_array(
-            (self._values, self._columns, self._edges), (len(index), len(names))
+            (self._knots.values, self._knots.columns, self._knots.edges), (len(index), len(names))
         )
         if len(index) * len(names) <= _DENSE_CELLS:
             return pd.DataFrame(coefs.toarray(), index, names)
@@ -73,8 +74,8 @@ class ExactPathResults(BasePath):
 
     def _coef(self, row: int) -> Floats:
         coef = np.zeros(len(self._spec.terms.l1))
-        stored = slice(*self._edges[row : row + 2])
-        coef[self._columns[stored]] = self._values[stored]
+        stored = slice(*self._knots.edges[row : row + 2])
+        coef[self._knots.columns[stored]] = self._knots.values[stored]
         return coef
 
     def _point(self, row: int, alpha: float, coef: Floats, loss: float, norm: float) -> Point:
@@ -110,5 +111,4 @@ class ExactPathResults(BasePath):
         value = loss.value(sample.log_time - sample.exog @ coef)
         alpha = float(self.alphas[below])
         point = self._point(above, alpha, coef, value, norm)
-        request = self.model._request("none", False)
-        return self.model._penalized_results(self.penalty, self._spec, alpha, point, False, request)
+        return self._refitter(alpha, point, False, Options())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,15 @@ from scipy.special import ndtr, ndtri
 
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import single_blas_thread
-from survaft._typing import Bools, Ints
+from survaft._typing import Bools, Floats, Ints
+from survaft.fitting.record import Estimate
 from survaft.results import plots
-from survaft.results.estimate import Described, Estimate
+from survaft.results.described import Described
 from survaft.results.influence import Influence
-from survaft.results.saving import RemovedModel, Saveable
+from survaft.results.saveable import Saveable
 from survaft.results.score import ScoreTests
 from survaft.results.summary import Summary, number, p_value
 from survaft.results.validation import Validation
-
-_SAVED_ALPHAS = (0.01, 0.05, 0.1)
 
 
 class FitResults(Validation, ScoreTests, Saveable):
@@ -80,7 +79,7 @@ class FitResults(Validation, ScoreTests, Saveable):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _labelled(self, values: Any) -> pd.Series:
+    def _labelled(self, values: Floats | float) -> pd.Series:
         return pd.Series(values, index=self.model.exog_names, copy=True)
 
     @property
@@ -229,15 +228,6 @@ class FitResults(Validation, ScoreTests, Saveable):
             table = table[["coef", "ci_lower", "ci_upper"]]
             return plots.forest(table, f"Coefficient relative to the anchor{level}", False, ax)
         return plots.forest(table.iloc[:, -3:], f"Time ratio{level}", True, ax)
-
-    def _without_data(self, model: RemovedModel) -> Self:
-        """Predictions for new rows need the residuals' curve and the scores' percentiles."""
-        stripped = super()._without_data(model)
-        stripped._percentiles, stripped._curves = self._percentiles, self._curves
-        for alpha in _SAVED_ALPHAS:
-            self.conf_int(alpha)
-        stripped._known_scores = self._known_scores
-        return stripped
 
     def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
         """Every coefficient with its error, test, interval and time ratio, as numbers."""

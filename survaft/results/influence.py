@@ -7,9 +7,11 @@ import pandas as pd
 
 from survaft._typing import Bools
 from survaft.data.dataset import Dataset
+from survaft.fitting.record import Estimate
 from survaft.inference.leverage import leverage_at
 from survaft.inference.sandwich import pulls_at
-from survaft.results.estimate import Estimate
+from survaft.results.described import RemovedData
+from survaft.solvers.anchoring import fixed_column
 
 _REFIT_ABOVE = 0.2
 _MOST_REFITS = 50
@@ -30,10 +32,12 @@ class Influence:
         The same, in standard errors.
     """
 
-    def __init__(self, data: Dataset, estimate: Estimate, columns: Bools, bse: pd.Series) -> None:
+    def __init__(
+        self, data: Dataset | RemovedData, estimate: Estimate, columns: Bools, bse: pd.Series
+    ) -> None:
         sample, point, estimator = data.sample, estimate.point, estimate.estimator
         leverage = leverage_at(estimator, sample, point, estimate.unbounded, columns).rows
-        at, moving = point, columns & (np.arange(len(columns)) != estimator.fixed_column)
+        at, moving = point, columns & (np.arange(len(columns)) != fixed_column(estimator))
         known = point.among_params(moving)
         if (unbounded := estimate.unbounded) is not None:
             at, kept = unbounded.limit(sample, point)
@@ -42,7 +46,7 @@ class Influence:
         pulls = np.full((len(sample), len(known)), np.nan)
         pulls[:, point.among_params(moving)] = pulls_at(estimator, sample, at, moving)
         for row in np.argsort(-leverage)[:_MOST_REFITS]:
-            if leverage[row] > _REFIT_ABOVE:
+            if leverage[row] > _REFIT_ABOVE and estimate.refit is not None:
                 other = estimate.refit(sample.take(np.delete(np.arange(len(sample)), row)))
                 pulls[row] = np.nan if other is None else point.params - other.params
         pulls[:, ~known] = np.nan

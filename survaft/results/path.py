@@ -2,46 +2,54 @@
 
 from __future__ import annotations
 
-import copy
-from typing import Any, Protocol, Self
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, check_number
+from survaft._options import Options
 from survaft._typing import Bools, Floats, Ints
-from survaft.inference.covariance import CovarianceRequest
+from survaft.fitting.record import Estimate
 from survaft.inference.rounding import COARSE_PATH
 from survaft.penalties.base import Penalty
 from survaft.results import plots
-from survaft.results.estimate import Described
+from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.fit import FitResults
-from survaft.results.saving import RemovedModel, Saveable
+from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
 
-class Penalizable(Described, Protocol):
-    def _penalized_results(
-        self,
-        penalty: Penalty,
-        spec: PathSpec,
-        alpha: float,
-        near: Point | None,
-        refit: bool,
-        request: CovarianceRequest,
-    ) -> FitResults: ...
+class Refitter(Protocol):
+    """All that a path needs to give a fit: the one at ``alpha``, from the point ``near`` it."""
 
-    def _request(self, cov_type: str | None, plain: bool, *args: Any) -> CovarianceRequest: ...
+    def __call__(self, alpha: float, near: Point, refit: bool, options: Options) -> FitResults: ...
 
-    def _doubts(self, estimator: Any) -> tuple[str, ...]: ...
+
+@dataclass(frozen=True)
+class KnownFits:
+    """The refitter of a path with no rows, which has only the points that it holds."""
+
+    results: Callable[[Estimate], FitResults]
+    penalty: Penalty
+    spec: PathSpec
+    notes: tuple[str, ...]
+
+    def __call__(self, alpha: float, near: Point, refit: bool, options: Options) -> FitResults:
+        if near.alpha != alpha or refit or options.cov_type not in (None, "none"):
+            raise ValueError(NEEDS_ROWS)
+        estimate = Estimate(near, self.spec.estimator, notes=self.notes)
+        return self.results(estimate.of_penalty(self.penalty, self.spec))
 
 
 class BasePath(Saveable):
     """What paths on a grid and exact paths share."""
 
-    model: Penalizable
+    model: Described
     penalty: Penalty
     alphas: Floats
     objective: Floats
@@ -50,6 +58,7 @@ class BasePath(Saveable):
     n_selected: Ints
     _losses: Floats
     _spec: PathSpec
+    _refitter: Refitter
 
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} path of {len(self.alphas)} alphas>"
@@ -88,16 +97,8 @@ class BasePath(Saveable):
             As for ``fit_regularized``.
         """
         alpha = check_number("alpha", alpha, 0, closed=True)
-        request = self.model._request(cov_type, refit, n_resamples, seed, n_jobs, progress)
-        near = self._near(alpha)
-        return self.model._penalized_results(self.penalty, self._spec, alpha, near, refit, request)
-
-    def _without_data(self, model: RemovedModel) -> Self:
-        model = copy.copy(model)
-        model.doubts = tuple(
-            dict.fromkeys([*self.model._doubts(self._spec.estimator), *self._notes])
-        )
-        return super()._without_data(model)
+        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        return self._refitter(alpha, self._near(alpha), refit, options)
 
     def information(self, criterion: str = "bic") -> pd.Series:
         """An information criterion at each alpha. Lower is better.
@@ -178,9 +179,15 @@ class PathResults(BasePath):
     """
 
     def __init__(
-        self, model: Penalizable, penalty: Penalty, spec: PathSpec, points: list[Point]
+        self,
+        model: Described,
+        penalty: Penalty,
+        spec: PathSpec,
+        refitter: Refitter,
+        points: list[Point],
     ) -> None:
         self.model, self.penalty, self._spec, self._points = model, penalty, spec, points
+        self._refitter = refitter
         self.alphas = np.array([point.alpha for point in points])
         self.objective = np.array([point.objective for point in points])
         self.gap = np.array([point.gap for point in points])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,24 +12,26 @@ import pandas as pd
 from scipy.special import ndtri
 
 from survaft._checks import check_number
+from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.dataset import Dataset
 from survaft.data.rows import labelled_like, per_row
 from survaft.data.sample import Sample
+from survaft.data.scaling import with_ones
 from survaft.exceptions import (
     ExtrapolationWarning,
     InferenceWarning,
     UnboundedEstimateWarning,
     warn,
 )
-from survaft.inference.covariance import CovarianceRequest
+from survaft.fitting.record import Estimate
 from survaft.inference.resampling import Refit, Scheme, resample, too_many_failed
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_times
-from survaft.results.estimate import Described, Estimate
-from survaft.selection.concordance import concordance, defined
+from survaft.results.described import Described
+from survaft.scoring.concordance import concordance, defined
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import with_ones
 
 
 @dataclass(frozen=True)
@@ -155,12 +158,13 @@ class Predictions:
             variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
             variance[exog[:, unknown].any(axis=1)] = np.nan
             return results(errors=np.sqrt(variance)[:, None])
-        request = CovarianceRequest("perturbation", n_resamples, seed, n_jobs, progress)
+        options = Options("perturbation", n_resamples, seed, n_jobs, progress)
         scheme = Scheme(
-            self.model.data.sample, request.kind, self._estimate.estimator.weight_degree
+            self.model.data.sample, "perturbation", self._estimate.estimator.weight_degree
         )
+        assert self._estimate.refit is not None
         task = partial(_answer_again, self._estimate.refit, question, subjects, scheme.whole_strata)
-        draws = resample(task, scheme, request)
+        draws = resample(task, scheme, options)
         if too_many_failed(n_resamples - len(draws), n_resamples):
             message = f"{n_resamples - len(draws)} of {n_resamples} resamples had no usable fit."
             if len(draws) < max(n_resamples / 2, 2):
@@ -185,7 +189,8 @@ class Predictions:
             complete, strata = np.ones(len(frame), dtype=bool), data.sample.strata
             if isinstance(given, str):
                 raise ValueError("given can name a column only of newdata. Pass the frame too.")
-            given = data.align(given, "given").to_numpy() if np.ndim(given) else given
+            if np.ndim(given) and isinstance(data, Dataset):
+                given = data.align(given, "given").to_numpy()
         else:
             frame, complete, exog = data.schema.new_rows(newdata)
             frame = labelled_like(frame, newdata, [given])
@@ -260,7 +265,7 @@ class PredictionResults:
 
     def __init__(
         self,
-        label: Any,
+        label: Callable[[Floats], pd.Series | pd.DataFrame],
         values: Floats,
         errors: Floats | None = None,
         draws: Floats | None = None,
@@ -271,7 +276,7 @@ class PredictionResults:
         self._label, self._values, self._errors, self._draws = label, values, errors, draws
         self._unknown, self._span = unknown, span
 
-    def _known(self, values: Any, otherwise: float) -> pd.Series | pd.DataFrame:
+    def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
         if self._unknown is not None:
             values = np.where(self._unknown[:, None], otherwise, values)
         return self._label(values)
@@ -283,11 +288,12 @@ class PredictionResults:
     @property
     def se(self) -> pd.Series | pd.DataFrame:
         if self._draws is None:
+            assert self._errors is not None
             return self._known(self._errors, np.nan)
         with np.errstate(invalid="ignore"):
             return self._known(self._draws.std(axis=0, ddof=1), np.nan)
 
-    def _limits(self, alpha: float) -> list[Any]:
+    def _limits(self, alpha: float) -> list[pd.Series | pd.DataFrame]:
         tail = check_number("alpha", alpha, 0, 1) / 2
         if self._draws is None:
             low, high = (self._values + z * self._errors for z in ndtri([tail, 1 - tail]))

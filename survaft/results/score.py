@@ -17,7 +17,7 @@ from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning, warn
 from survaft.inference.rounding import unrounded
 from survaft.inference.score import RankScore
-from survaft.results.estimate import Described
+from survaft.results.described import Described
 from survaft.results.summary import p_value
 from survaft.results.wald import WaldTests
 from survaft.solvers.point import Point
@@ -115,7 +115,7 @@ class ScoreTests(WaldTests):
 
     def _plain_columns(self, wanted: str) -> Bools:
         """The columns of a fit that has no penalty."""
-        chosen = getattr(self._estimate.refit, "chosen", None)
+        chosen = self._estimate.refitted
         if self._estimate.penalty is not None and chosen is None:
             raise ValueError(f"A penalized fit has no {wanted}. Use fit(), or refit=True.")
         return np.ones(len(self._point.coef), dtype=bool) if chosen is None else chosen

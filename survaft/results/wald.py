@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from survaft._checks import listing
 from survaft._typing import Bools, Floats, Ints
 from survaft.exceptions import InferenceWarning, warn
-from survaft.results.estimate import Estimate
+from survaft.fitting.record import Estimate
 
 
 class WaldTests:

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from survaft._limits import check_size, fit_operations
+from survaft._options import Options
 from survaft._runtime import parallel_map
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.selection.criteria import Criterion, HeldOut, without_exog
+from survaft.scoring.criteria import Criterion, HeldOut, without_exog
 from survaft.selection.folds import Split
 from survaft.selection.refit import refit_path
 from survaft.solvers.path import PathSolver, PathSpec
@@ -21,7 +21,9 @@ from survaft.solvers.point import Point
 
 _LEAST_RATIO = 1e-4
 
-Learn = Callable[[PathSpec, Sample, dict[Any, Any]], PathSpec]
+Memo = dict[tuple[str, bytes, bytes], object]
+"""Pilot fits of one sample, shared by the penalties that are tuned together."""
+Learn = Callable[[PathSpec, Sample, Memo], PathSpec]
 """Prepares a specification for a fold's training rows, with a memo shared within the fold."""
 
 
@@ -62,8 +64,7 @@ def cross_validate(
     criterion: Criterion,
     *,
     learn: Learn,
-    n_jobs: int | None,
-    progress: bool | None,
+    options: Options,
 ) -> list[Curve]:
     n_fits = sum(map(len, rounds)) * sum(len(each.alphas) for each in candidates)
     check_size(
@@ -77,7 +78,7 @@ def cross_validate(
         criterion.check_folds(folds)
     splits: list[Split | None] = [None, *(split for splits in rounds for split in splits)]
     task = partial(_fit_split, sample, candidates, learn)
-    whole, *fitted = parallel_map(task, splits, n_jobs=n_jobs, label="folds", progress=progress)
+    whole, *fitted = parallel_map(task, splits, "folds", options)
     held = []
     for k in range(len(candidates)):
         each = (fits[k].predicted for fits in fitted)
@@ -121,7 +122,7 @@ def _fit_split(
         paths = [PathSolver(each.spec, sample).solve(each.alphas) for each in candidates]
         return [_Fitted(list(points), np.empty(0)) for points in paths]
     train, test = sample.take(split.train), split.held_out(sample)
-    memo: dict[Any, Any] = {}
+    memo: Memo = {}
     return [
         _fit_fold(replace(each, spec=learn(each.spec, train, memo)), train, test)
         for each in candidates

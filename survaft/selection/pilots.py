@@ -4,40 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
+from survaft._options import Options
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import column_moments
 from survaft.estimators.rank import RankEstimator
 from survaft.inference.identification import is_identified
 from survaft.inference.resampling import Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.selection.cross_validation import Candidate, cross_validate
+from survaft.selection.cross_validation import Candidate, Memo, cross_validate
 from survaft.selection.folds import ordered_splits
+from survaft.solvers.anchoring import Anchored, fixed_column, on_columns, unit_of
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import column_moments
 
 _PILOT_TOL = 1e-4
 _PILOT_RESAMPLES = 50
 
-Memo = dict[Any, Any]
-"""Pilot fits of one sample, shared by the penalties that are tuned together."""
+Pilot = TypeVar("Pilot")
 
 
 def learn_plain(estimator: Estimator, sample: Sample) -> Estimator:
-    estimator = estimator.anchored(sample, np.ones(sample.exog.shape[1], dtype=bool))
-    return estimator.tuned(sample, lambda: fit_plain(estimator, sample, tol=_PILOT_TOL).coef)
+    if not isinstance(estimator, Anchored):
+        return estimator
+    anchored = estimator.anchored(sample, np.ones(sample.exog.shape[1], dtype=bool))
+    return anchored.tuned(sample, lambda: fit_plain(anchored, sample, tol=_PILOT_TOL).coef)
 
 
 def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
     """The specification with everything learnt from this sample."""
+    if not isinstance(spec.estimator, Anchored):
+        return learn_weights(spec, sample, memo)
     estimator = spec.estimator.anchored(sample, np.isfinite(spec.penalty.terms.l1))
     spec = learn_weights(replace(spec, estimator=estimator), sample, memo)
     return replace(spec, estimator=estimator.tuned(sample, lambda: _best_by_aic(spec, sample)))
@@ -46,7 +51,7 @@ def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
 def learn_weights(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
     """The specification with only its penalty's weights learnt."""
     given = spec.penalty.terms
-    terms = given.freeing(spec.estimator.fixed_column)
+    terms = given.freeing(fixed_column(spec.estimator))
     penalty = replace(
         spec.penalty, terms=spec.screen.apply(terms, sample) if spec.screen else terms
     )
@@ -84,7 +89,7 @@ class SamplePilots:
         deviation = column_moments(self.sample.exog, self.sample.weights)[1]
         if not self.spec.standardize:
             return (deviation > 0).astype(float)
-        return deviation / self.spec.estimator.unit_of(self.sample)
+        return deviation / unit_of(self.spec.estimator, self.sample)
 
     def _with(self, like: Terms, l1_ratio: float) -> PathSpec:
         """An unweighted elastic net with the same free and excluded columns."""
@@ -93,16 +98,16 @@ class SamplePilots:
         terms = Terms(np.where(excluded, np.inf, l1_ratio * penalized), (1 - l1_ratio) * penalized)
         return replace(self.spec, penalty=BoundPenalty(terms), terms=terms, screen=None)
 
-    def _remembered(self, name: str, like: Terms, compute: Callable[[], Any]) -> Any:
+    def _remembered(self, name: str, like: Terms, compute: Callable[[], Pilot]) -> Pilot:
         key = (name, like.unpenalized.tobytes(), np.isinf(like.l1).tobytes())
         if key not in self.memo:
             self.memo[key] = compute()
-        return self.memo[key]
+        return cast(Pilot, self.memo[key])
 
     def plain(self, like: Terms) -> Floats | None:
         coef = self._units() * np.isfinite(like.l1)
         estimator, sample = (
-            self.spec.estimator.on_columns(coef > 0),
+            on_columns(self.spec.estimator, coef > 0),
             self.sample.with_columns(coef > 0),
         )
         if not is_identified(sample, estimator.uses_censored_rows):
@@ -129,7 +134,7 @@ class SamplePilots:
             criterion = next(iter(spec.estimator.criteria().values()))
             (curve,) = cross_validate(
                 self.sample, [Candidate(spec, grid)], [ordered_splits(self.sample, 5)], criterion,
-                learn=lambda spec, *_: spec, n_jobs=None, progress=False,
+                learn=lambda spec, *_: spec, options=Options(progress=False),
             )  # fmt: skip
             loss = -curve.mean if criterion.greater_is_better else curve.mean
             return curve.points[int(np.argmin(np.nan_to_num(loss, nan=np.inf)))]

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Protocol, Self
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.data.scaling import group_sums, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.solvers.scaling import group_sums, weighted_gram
-
-if TYPE_CHECKING:
-    from survaft.selection.criteria import Criterion
-    from survaft.selection.information import Information
+from survaft.scoring.criteria import Criterion
+from survaft.scoring.information import Information
 
 
 @dataclass(frozen=True)
@@ -112,6 +109,16 @@ class Problem(Protocol):
         """Whether the loss is known to be differentiable at this point."""
 
 
+class PathFollowing(Problem, Protocol):
+    def minimize(self, penalty: PenaltyAt, start: Solution, tol: float) -> Solution:
+        """Descend from ``start``, taking a concave penalty whole."""
+
+
+class LeastSquares(Problem, Protocol):
+    def intercept_for(self, coef: Floats, near: Solution) -> float:
+        """The best intercept for these coefficients."""
+
+
 def scatter(sample: Sample, influence: Floats) -> Floats:
     """The sum of squares of the rows' terms, each summed by cluster first."""
     if sample.cluster is not None:
@@ -119,7 +126,7 @@ def scatter(sample: Sample, influence: Floats) -> Floats:
     return weighted_gram(influence, np.ones(len(influence)))
 
 
-class Estimator:
+class Estimator(Protocol):
     """A model's mathematics, on arrays. It holds options only, and no data.
 
     Wherever a ``design`` is passed, it is ``sample.exog`` centred and in other coordinates.
@@ -129,7 +136,7 @@ class Estimator:
     follows_path: ClassVar[bool] = False
     """Whether the loss has many local minima, so that each alpha continues from the one above.
 
-    Its problem then has ``minimize(PenaltyAt, start, tol)``, and takes concave penalties whole.
+    Its problem is then a ``PathFollowing`` one.
     """
     resample_tol: ClassVar[float] = 1e-6
     uses_times: ClassVar[bool] = True
@@ -160,7 +167,7 @@ class Estimator:
 
     @property
     def least_squares(self) -> bool:
-        """If so, the problem has ``intercept_for(coef, near)``."""
+        """If so, the problem is a ``LeastSquares`` one."""
         return False
 
     @property
@@ -207,26 +214,3 @@ class Estimator:
     def uses_censored_rows(self) -> bool:
         """Whether censored rows can pin down a direction that the events leave open."""
         return True
-
-    # The rest concerns a model whose coefficients are known only up to scale.
-
-    @property
-    def fixed_column(self) -> int | None:
-        """The column whose coefficient is fixed."""
-        return None
-
-    def unit_of(self, sample: Sample) -> float:
-        """What 1 on the solver's linear predictor is in the user's units."""
-        return 1.0
-
-    def on_columns(self, chosen: Bools) -> Self:
-        """The same estimator, for a sample with only these columns."""
-        return self
-
-    def anchored(self, sample: Sample, allowed: Bools) -> Self:
-        """With its fixed column chosen from the ``allowed`` ones."""
-        return self
-
-    def tuned(self, sample: Sample, pilot: Callable[[], Floats]) -> Self:
-        """With its own constants set. ``pilot`` gives the coefficients of a first fit."""
-        return self

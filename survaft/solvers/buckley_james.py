@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.losses.expected import Expectation
+from survaft.losses.expected import Expectation, ExpectedAbsoluteLoss
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import Loss
 from survaft.penalties.terms import Terms
@@ -49,7 +49,7 @@ class BuckleyJamesProblem(IteratedProblem):
     def frozen(self, at: Solution) -> Problem:
         step = self.expectation(at)
         expected = self.loss._expected(step)
-        if self.loss._smooth:
+        if not isinstance(expected, ExpectedAbsoluteLoss):
             cache = None if self.loss._scaled else self._cache
             return SmoothProblem(expected, self.design, self.spread, cache)
         spread = max(float(np.abs(step.resid).mean()), 1e-3 * self.spread)

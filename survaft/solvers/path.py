@@ -5,21 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import column_moments, scale_columns, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.solvers.base import Estimator, PenaltyAt, Solution
+from survaft.scoring.screening import Screen
+from survaft.solvers.anchoring import on_columns, unit_of
+from survaft.solvers.base import Estimator, LeastSquares, PathFollowing, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import column_moments, scale_columns, weighted_gram
-
-if TYPE_CHECKING:
-    from survaft.selection.screening import Screen
 
 MAX_TANGENTS = 2000
 
@@ -56,7 +55,7 @@ class PathSolver:
         scale = np.where(scale > 0, scale, 1.0)
         design = scale_columns(sample.exog, self.centre, scale * (deviation > 0), by_column=True)
         estimator = spec.estimator
-        self.scale = scale / estimator.unit_of(sample)
+        self.scale = scale / unit_of(estimator, sample)
         self._as_given, self._unit = (
             terms,
             np.ones(len(scale)) if spec.standardize else 1 / self.scale,
@@ -68,8 +67,8 @@ class PathSolver:
             free = self.terms.unpenalized
             design = self._rotate_to_row_space(design)
             if self._basis is not None:
-                estimator, sample = estimator.on_columns(free), sample.with_columns(free)
-        self.problem: Any = estimator.problem(sample, design)
+                estimator, sample = on_columns(estimator, free), sample.with_columns(free)
+        self.problem = estimator.problem(sample, design)
 
     def _rotate_to_row_space(self, design: Floats) -> Floats:
         """Ridge coefficients lie in the span of the rows, so n columns do the work of p."""
@@ -139,25 +138,30 @@ class PathSolver:
             if follows:
                 if warm is self._null:
                     warm = self._lead_in(alpha)
-                final = warm = self.problem.minimize(self._penalty_at(alpha), warm, spec.tol)
+                final = warm = self._follow(alpha, warm)
             else:
                 final = warm = self._solve_convex(alpha, warm)
                 if not spec.penalty.convex:
                     final = self._descend(self._penalty_at(alpha), warm, spec.tol * alpha)
             if spec.estimator.least_squares and (factor := spec.penalty.inflation(alpha)) != 1:
                 coef = np.where(self.terms.unpenalized, 1, factor) * final.coef
-                final = replace(final, coef=coef, intercept=self.problem.intercept_for(coef, final))
+                intercept = cast(LeastSquares, self.problem).intercept_for(coef, final)
+                final = replace(final, coef=coef, intercept=intercept)
             yield Point.of(final, alpha, self.centre, self._unscale, spec.estimator.has_intercept)
 
     def _penalty_at(self, alpha: float) -> PenaltyAt:
         penalty = self.spec.penalty
         return PenaltyAt(penalty, penalty.at(self._as_given, alpha), self._unit)
 
+    def _follow(self, alpha: float, warm: Solution) -> Solution:
+        problem = cast(PathFollowing, self.problem)
+        return problem.minimize(self._penalty_at(alpha), warm, self.spec.tol)
+
     def _lead_in(self, alpha: float) -> Solution:
         """Follow the path down from its start to just above alpha."""
         warm, above = self._null, 0.95 * self._largest_alpha
         while above > max(alpha, 1e-4 * self._largest_alpha):
-            warm = self.problem.minimize(self._penalty_at(above), warm, self.spec.tol)
+            warm = self._follow(above, warm)
             above *= 0.95 if self._has_entry else 0.5
         return warm
 

@@ -9,10 +9,11 @@ import numpy as np
 from survaft._limits import check_size
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import Whitening
+from survaft.solvers.anchoring import fixed_column, unit_of
 from survaft.solvers.base import Estimator
 from survaft.solvers.newton import ACCEPTABLE
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import Whitening
 
 EXACT = 1e-11
 """The gap that a plain fit aims for. It is near what rounding allows."""
@@ -33,7 +34,7 @@ def fit_plain(
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()
         origin = replace(origin, coef=np.zeros(0), cycle=None)
         return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
-    unit = None if estimator.fixed_column is None else estimator.unit_of(sample)
+    unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
     whitening = Whitening(sample.exog, sample.weights, unit)
     warm = None if start is None else whitening.to_internal(start)
     solution = estimator.solve_plain(sample, whitening.design, warm, tol)

@@ -11,9 +11,9 @@ from survaft._kernels.descent import CoordinateDescent
 from survaft._kernels.penalty import PenaltyKernel
 from survaft._runtime import checkpoint
 from survaft._typing import Floats
+from survaft.data.scaling import weighted_gram
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
-from survaft.solvers.scaling import weighted_gram
 from survaft.solvers.working_set import gather, grow, times_sparse
 
 MAX_STEPS = 200

@@ -215,7 +215,7 @@ def test_the_anchor_is_continuous_or_there_are_no_tests():
 
 
 def test_one_failed_resample_is_only_counted(monkeypatch):
-    from survaft.models.refitter import PlainRefitter
+    from survaft.fitting.refitter import PlainRefitter
 
     refit, calls = PlainRefitter.__call__, iter(range(100))
     monkeypatch.setattr(PlainRefitter, "__call__", lambda *a: refit(*a) if next(calls) else None)

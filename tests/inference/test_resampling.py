@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survaft as sa
-from survaft.inference.covariance import CovarianceRequest
+from survaft._options import Options
 from survaft.inference.rank_sandwich import rank_sandwich
 from survaft.inference.resampling import resampled_covariance
 
@@ -21,13 +21,13 @@ def test_the_variance_of_a_clustered_mean(kind):
         np.repeat(time[:100], 4), event, exog, cluster=np.arange(400) // 4
     ).data.sample
     mean = np.array([sample.log_time.mean()])
-    request = CovarianceRequest(kind, 3000, seed=0)
+    options = Options(kind, 3000, seed=0)
     found = resampled_covariance(
         lambda each: SimpleNamespace(params=np.array([each.shares @ each.log_time])),
         sample,
         mean,
         np.arange(1),
-        request,
+        options,
     )
     assert_allclose(found.matrix, np.var(sample.log_time) / 100, rtol=0.08)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import survaft as sa
-from survaft.results.saving import FORMAT_VERSION
+from survaft.saving.archive import FORMAT_VERSION
 
 FORMULA = "Surv(time, status == 2) ~ bs(age, 4) + center(np.log(bili)) + C(sex) + albumin"
 

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import survaft as sa
-from survaft.results.saving import FORMAT_VERSION
+from survaft.saving.archive import FORMAT_VERSION
 
 from common import make_frame
 from reference.make_saved import answers, make_results

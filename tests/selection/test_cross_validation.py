@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import survaft as sa
 from survaft.data.sample import Sample
-from survaft.selection.criteria import gehan_loss
+from survaft.scoring.criteria import gehan_loss
 from survaft.selection.folds import stratified_labels
 
 import twins

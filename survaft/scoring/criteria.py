@@ -11,7 +11,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.losses.gehan import GehanLoss
 from survaft.losses.risk_sets import RiskSets
-from survaft.selection.concordance import concordance
+from survaft.scoring.concordance import concordance
 
 
 @dataclass(frozen=True)

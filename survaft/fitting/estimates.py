@@ -7,24 +7,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
-from survaft.inference.covariance import RESAMPLED, CovarianceRequest
+from survaft.data.scaling import column_moments
+from survaft.fitting.cautions import caution_coarse, caution_unbounded, caution_unconverged
+from survaft.fitting.covariance import with_covariance
+from survaft.fitting.record import Estimate
+from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
+from survaft.fitting.scrutiny import scrutinized
 from survaft.inference.identification import Unbounded, check_identified
 from survaft.inference.rounding import rounding_matters
-from survaft.models.cautions import caution_coarse, caution_unbounded, caution_unconverged
-from survaft.models.errors import with_covariance
-from survaft.models.refitter import PenalizedRefitter, PlainRefitter
-from survaft.models.scrutiny import scrutinized
-from survaft.results.estimate import Estimate
 from survaft.selection.pilots import learn_plain
 from survaft.selection.refit import widen
+from survaft.solvers.anchoring import on_columns, unit_of
 from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import column_moments
 
 _SELECTION = (
     "These standard errors, tests and intervals ignore selection: they treat the chosen columns "
@@ -59,7 +60,7 @@ def plain_estimate(
     estimator: Estimator,
     sample: Sample,
     labels: Labels,
-    request: CovarianceRequest,
+    options: Options,
     learnt: bool = False,
 ) -> Estimate:
     names, everything = labels.names, np.ones(len(labels.names), dtype=bool)
@@ -75,7 +76,7 @@ def plain_estimate(
         unbounded=unbounded,
         coarse=coarse,
     )
-    estimate = with_covariance(estimate, sample, everything, request)
+    estimate = with_covariance(estimate, sample, everything, options)
     estimate = scrutinized(estimate, sample, labels)
     if coarse and estimate.covariance is not None:
         estimate = replace(estimate, doubted=point.among_params(everything, False))
@@ -87,11 +88,12 @@ def refitted_estimate(
     sample: Sample,
     labels: Labels,
     point: Point,
-    request: CovarianceRequest,
+    options: Options,
 ) -> Estimate:
     chosen = point.coef != 0
-    estimator, narrow = spec.estimator.on_columns(chosen), labels.of_columns(chosen)
-    estimate = plain_estimate(estimator, sample.with_columns(chosen), narrow, request, True)
+    estimator, narrow = on_columns(spec.estimator, chosen), labels.of_columns(chosen)
+    estimate = plain_estimate(estimator, sample.with_columns(chosen), narrow, options, True)
+    assert isinstance(estimate.refit, PlainRefitter)
     point = widen(estimate.point, chosen, point.alpha)
     notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
     covariance, kept = estimate.covariance, point.among_params(chosen)
@@ -116,16 +118,16 @@ def refitted_estimate(
 
 
 def penalized_estimate(
-    spec: PathSpec, sample: Sample, names: list[str], point: Point, request: CovarianceRequest
+    spec: PathSpec, sample: Sample, names: list[str], point: Point, options: Options
 ) -> Estimate:
-    analytic = request.kind not in ("none", *RESAMPLED)
+    analytic = options.cov_type not in ("none", *RESAMPLED)
     if analytic and spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
         raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
     free, curvature = free_columns(spec, sample), None
     unbounded = find_unbounded(spec.estimator, sample, names, free)
     if analytic or not spec.penalty.convex:
         deviation = column_moments(sample.exog, sample.weights)[1]
-        unit = deviation / spec.estimator.unit_of(sample) if spec.standardize else 1.0
+        unit = deviation / unit_of(spec.estimator, sample) if spec.standardize else 1.0
         scaled = point.coef * unit
         terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)
         curvature = terms.local_quadratic(scaled) * unit**2
@@ -141,7 +143,7 @@ def penalized_estimate(
         unbounded=unbounded,
         untested=_SHRUNKEN if analytic else None,
     )
-    estimate = with_covariance(estimate, sample, point.coef != 0, request, curvature)
+    estimate = with_covariance(estimate, sample, point.coef != 0, options, curvature)
     if estimate.covariance is None:
         return estimate
     return replace(estimate, notes=(*estimate.notes, _SELECTION))

@@ -11,11 +11,11 @@ from survaft._checks import check_count
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
 from survaft.data.intake import FormulaInput, read_dataset
+from survaft.data.scaling import with_ones
 from survaft.solvers.base import Estimator
-from survaft.solvers.scaling import with_ones
 
 
-class Observed:
+class ModelData:
     """An estimator with the rows that it is to be fitted on."""
 
     data: Dataset

@@ -6,34 +6,37 @@ from dataclasses import replace
 
 import numpy as np
 
+from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.exceptions import ConvergenceWarning, InferenceWarning
-from survaft.inference.covariance import RESAMPLED, Covariance, CovarianceRequest
+from survaft.fitting.cautions import caution
+from survaft.fitting.record import Estimate
+from survaft.inference.covariance import Covariance
 from survaft.inference.resampling import resampled_covariance, too_many_failed
 from survaft.inference.sandwich import sandwich_at
-from survaft.models.cautions import caution
-from survaft.results.estimate import Estimate
+from survaft.solvers.anchoring import fixed_column
 
 
 def with_covariance(
     estimate: Estimate,
     sample: Sample,
     chosen: Bools,
-    request: CovarianceRequest,
+    options: Options,
     curvature: Floats | None = None,
 ) -> Estimate:
     """With the covariance of any intercept and the ``chosen`` columns."""
-    if request.kind == "none":
+    if (kind := options.cov_type or "none") == "none":
         return estimate
     point, estimator, unbounded = estimate.point, estimate.estimator, estimate.unbounded
-    chosen = chosen & (np.arange(len(chosen)) != estimator.fixed_column)
+    chosen = chosen & (np.arange(len(chosen)) != fixed_column(estimator))
     positions = np.flatnonzero(point.among_params(chosen))
     if not len(positions):
-        return replace(estimate, covariance=Covariance(request.kind, positions, np.empty((0, 0))))
-    if request.kind in RESAMPLED:
+        return replace(estimate, covariance=Covariance(kind, positions, np.empty((0, 0))))
+    if kind in RESAMPLED:
+        assert estimate.refit is not None
         covariance = resampled_covariance(
-            estimate.refit, sample, point.params, positions, request,
+            estimate.refit, sample, point.params, positions, options,
             estimator.weight_degree, estimator.score_rho,
         )  # fmt: skip
     else:
@@ -41,12 +44,12 @@ def with_covariance(
         kept = kept & chosen
         known = point.among_params(kept)[positions]
         matrix = np.full((len(positions),) * 2, np.nan)
-        covariance = Covariance(request.kind, positions, matrix)
+        covariance = Covariance(kind, positions, matrix)
         if known.any():
             bend = None if curvature is None else curvature[kept]
-            found = sandwich_at(estimator, sample, at, kept, bend, request.by_default)
+            found = sandwich_at(estimator, sample, at, kept, bend, options.by_default)
             matrix[np.ix_(known, known)] = found
-    covariance = replace(covariance, corrected=request.by_default)
+    covariance = replace(covariance, corrected=options.by_default)
     notes = _blank_useless(covariance, estimate, sample)
     return replace(estimate, covariance=covariance, notes=estimate.notes + notes)
 

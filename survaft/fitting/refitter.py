@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from survaft._typing import Bools
 from survaft.data.sample import Sample
+from survaft.data.scaling import DependentColumnError
 from survaft.inference.identification import is_identified
 from survaft.selection.pilots import learn_weights
 from survaft.selection.refit import widen
@@ -13,7 +14,6 @@ from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-from survaft.solvers.scaling import DependentColumnError
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ from survaft._typing import Bools, Floats
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
 from survaft.exceptions import InferenceWarning
+from survaft.fitting.cautions import caution, named
+from survaft.fitting.record import Estimate
 from survaft.inference.leverage import Leverage, leverage_at
-from survaft.models.cautions import caution, named
-from survaft.results.estimate import Estimate
+from survaft.solvers.anchoring import fixed_column
 
 _FEW_CLUSTERS = 15
 _FEW_EVENTS = 10
@@ -35,7 +36,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     first, at = int(point.intercept is not None), covariance.positions
     has_error = np.isin(np.arange(len(point.params)), at[~np.isnan(np.diag(covariance.matrix))])
     judged = has_error[first:]
-    doubted = ~judged & (np.arange(len(judged)) != estimator.fixed_column)
+    doubted = ~judged & (np.arange(len(judged)) != fixed_column(estimator))
     if not judged.any():
         return replace(estimate, doubted=point.among_params(doubted, False))
     leverage = leverage_at(estimator, sample, point, estimate.unbounded)

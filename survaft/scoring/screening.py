@@ -10,10 +10,10 @@ import numpy as np
 from survaft._checks import check_choice, check_count
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
+from survaft.data.scaling import column_moments, scale_columns
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.penalties.terms import Terms
-from survaft.selection.concordance import column_concordances
-from survaft.solvers.scaling import column_moments, scale_columns
+from survaft.scoring.concordance import column_concordances
 
 
 def _correlations(sample: Sample, columns: Floats) -> Floats:

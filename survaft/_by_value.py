@@ -1,18 +1,26 @@
-"""Pickles that open under other versions of NumPy and pandas. Saved files name these functions."""
+"""Pickles of a user's own functions and classes. Saved files name the functions at the end."""
 
 from __future__ import annotations
 
-from typing import IO, Any
+import io
+from collections.abc import Callable
+from types import CodeType, FunctionType
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 
-def dump(saved: Any, file: IO[bytes]) -> None:
+def dumps(saved: object, watch: Callable[[object], None] | None = None) -> bytes:
+    """Pickle by value, with no path in it. ``watch`` sees every object that goes in."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         """Stores arrays and tables as their values: NumPy's and pandas' own pickles change."""
+
+        def persistent_id(self, value: object) -> None:
+            if watch is not None:
+                watch(value)
 
         def reducer_override(self, value: Any) -> Any:
             if isinstance(value, np.generic):
@@ -20,20 +28,38 @@ def dump(saved: Any, file: IO[bytes]) -> None:
             if type(value) is np.ndarray and not value.dtype.names:
                 flat = value.ravel().tolist() if value.dtype.hasobject else value.tobytes()
                 return _array, (flat, value.dtype.str, value.shape)
+            if isinstance(value, pd.Categorical):
+                return _categorical, (value.codes, value.categories, value.ordered)
             if isinstance(value, pd.MultiIndex):
                 levels = [value.get_level_values(k) for k in range(value.nlevels)]
                 return _multi_index, (levels, list(value.names))
             if isinstance(value, pd.RangeIndex):
                 return _index, (range(value.start, value.stop, value.step), value.name)
             if isinstance(value, pd.Index):
-                return _index, (value.to_numpy(), value.name)
+                return _index, (values_of(value), value.name)
             if isinstance(value, pd.Series):
-                return _series, (value.to_numpy(), value.index, value.name)
+                return _series, (values_of(value), value.index, value.name)
             if isinstance(value, pd.DataFrame):
-                return _frame, ({name: value[name].to_numpy() for name in value}, value.index)
-            return super().reducer_override(value)
+                return _frame, ({name: values_of(value[name]) for name in value}, value.index)
+            if isinstance(value, CodeType):
+                return self.dispatch_table[CodeType](value.replace(co_filename="<saved>"))
+            reduced = super().reducer_override(value)
+            if isinstance(value, FunctionType) and reduced is not NotImplemented:
+                for key in ("__file__", "__path__"):  # of the module that it came from
+                    reduced[1][1].pop(key, None)
+            return reduced
 
-    Pickler(file, protocol=5).dump(saved)
+    buffer = io.BytesIO()
+    Pickler(buffer, protocol=5).dump(saved)
+    return buffer.getvalue()
+
+
+def values_of(column: pd.Series | pd.Index) -> np.ndarray | pd.Categorical:
+    return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+
+
+def _categorical(codes: np.ndarray, categories: pd.Index, ordered: bool) -> pd.Categorical:
+    return pd.Categorical.from_codes(codes, categories, ordered)
 
 
 def _array(flat: bytes | list[Any], dtype: str, shape: tuple[int, ...]) -> np.ndarray:

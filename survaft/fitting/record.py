@@ -1,14 +1,15 @@
-"""The plain records from which results are made."""
+"""The plain record from which results are made."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
 from survaft._typing import Bools, Floats
-from survaft.data.dataset import Dataset
+from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
 from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
+from survaft.penalties.base import Penalty
+from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
@@ -16,16 +17,16 @@ from survaft.solvers.point import Point
 @dataclass(frozen=True)
 class Estimate:
     point: Point
+    estimator: Estimator
+    """With whatever it learnt from the sample."""
     covariance: Covariance | None = None
     notes: tuple[str, ...] = ()
     """Cautions that the summary repeats."""
-    penalty: Any = None
+    penalty: Penalty | None = None
     standardize: bool = True
     penalty_weights: Floats | None = None
     method: str | None = None
-    estimator: Any = None
-    """With whatever it learnt from the sample."""
-    refit: Any = None
+    refit: PlainRefitter | PenalizedRefitter | None = None
     """Repeats the fit on a resample."""
     scale_floor: float | None = None
     """The least robust scale allowed, if the fit was held at it."""
@@ -39,19 +40,12 @@ class Estimate:
     untested: str | None = None
     """Why the errors give no tests, if they do not."""
 
-    def of_penalty(self, penalty: Any, spec: PathSpec) -> Estimate:
+    @property
+    def refitted(self) -> Bools | None:
+        """The selected columns, if they were fitted again with no penalty."""
+        return self.refit.chosen if isinstance(self.refit, PlainRefitter) else None
+
+    def of_penalty(self, penalty: Penalty, spec: PathSpec) -> Estimate:
         return replace(
             self, penalty=penalty, standardize=spec.standardize, penalty_weights=spec.terms.l1
         )
-
-
-class Described(Protocol):
-    """What results ask of their model."""
-
-    data: Dataset
-
-    @property
-    def exog_names(self) -> list[str]: ...
-
-    @property
-    def title(self) -> str: ...

@@ -1,0 +1,1 @@
+"""From a solver's point to an estimate, with its errors and cautions."""

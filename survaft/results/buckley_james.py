@@ -1,0 +1,83 @@
+"""The results of Buckley-James regression."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from survaft._kernels.residual_law import ResidualLaw
+from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.losses.kaplan_meier import LawMaker, robust_scale, tail_mass
+from survaft.results.described import RemovedModel
+from survaft.results.fit import FitResults
+
+
+class BuckleyJamesResults(FitResults):
+    """Adds the last E-step: imputed times, robustness weights and the scale."""
+
+    @property
+    def _estimator(self) -> BuckleyJamesEstimator:
+        return cast(BuckleyJamesEstimator, self._estimate.estimator)
+
+    @cached_property
+    def _law_facts(self) -> tuple[float, bool, float]:
+        """The scale, whether it is the fallback, and the mass in the tail."""
+        law, estimate = self._law(), self._estimate
+        fixed = self._estimator.scale or estimate.scale_floor
+        scale, fallback = (fixed, False) if fixed else robust_scale(law)
+        return scale, fallback, tail_mass(law, self.model.data.sample)
+
+    @property
+    def _knows_law(self) -> bool:
+        """False for a fit taken from a path that was saved without its data."""
+        return "_law_facts" in vars(self) or not isinstance(self.model, RemovedModel)
+
+    def _law(self) -> ResidualLaw:
+        return LawMaker(self.model.data.sample)(self.resid.to_numpy(copy=True))
+
+    @property
+    def imputed_times(self) -> pd.Series:
+        """The observed time of an event, or exp E[log time] for a censored row."""
+        return np.exp(self.fittedvalues + self._law().expect(self.resid.to_numpy()))
+
+    @property
+    def robustness_weights(self) -> pd.Series:
+        """Each row's weight psi(x) / x, from 1 down to 0 for an outlier.
+
+        A censored row has the expectation over its possible residuals. For the absolute loss, it is
+        the scale over the residual's size, up to 1.
+        """
+        scaled = self.resid.to_numpy() / max(self.scale, 1e-12)
+        weights = self._law().expect(self._estimator.loss._robustness(scaled))
+        return pd.Series(weights, index=self.model.data.index)
+
+    @property
+    def scale(self) -> float:
+        """The robust scale of the residuals: their Kaplan-Meier median absolute deviation."""
+        return self._law_facts[0]
+
+    @property
+    def tail_mass(self) -> float:
+        """The residuals' Kaplan-Meier mass that censoring leaves on the largest one.
+
+        It biases the intercept.
+        """
+        return self._law_facts[2]
+
+    def _own_facts(self) -> dict[str, str]:
+        if not self._knows_law:
+            return {"Iterations": str(self.n_iter)}
+        kind = " (mean dev.)" if self._law_facts[1] else ""
+        return {
+            "Robust scale": f"{self.scale:.4g}{kind}",
+            "Mass in the tail": f"{self.tail_mass:.1%}",
+            "Iterations": str(self.n_iter),
+        }
+
+    def _reading(self) -> str:
+        if not self._knows_law or self.tail_mass <= 0.1:
+            return super()._reading()
+        return super()._reading() + " With this much mass in the tail, the intercept is too low."

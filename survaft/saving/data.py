@@ -1,0 +1,136 @@
+"""The schema of a model's data: how rows become a design, and the rows themselves."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft.data.design import Columns, Design
+from survaft.data.factors import Factor
+from survaft.data.sample import Sample
+from survaft.data.schema import Schema
+from survaft.saving.archive import require
+from survaft.saving.codecs import (
+    FLAG,
+    INTEGER,
+    TEXT,
+    array,
+    by_name,
+    checked,
+    listed,
+    optional,
+    record,
+)
+from survaft.saving.expressions import EXPRESSION
+from survaft.saving.values import VALUE
+
+
+def _design_parts(design: Design) -> dict[str, Any]:
+    return {
+        "names": design.columns.names,
+        "terms": design.columns.terms,
+        "plain": design._plain,
+        "products": design._products,
+    }
+
+
+def _design(names: list[str], terms: dict[str, slice], **parts: Any) -> Design:
+    design = Design.restored(Columns(names, terms), **parts)
+    filled = list(design._plain.values())
+    for start, product in design._products:
+        widths = []
+        for name, contrast in product:
+            factor = design.factors[name]
+            coded = None if contrast is None else len(contrast)
+            require(
+                coded == (factor.levels and len(factor.levels)), "a contrast has the wrong rows"
+            )
+            widths.append(factor.width if contrast is None else contrast.shape[1])
+        filled += range(start, start + min(math.prod(widths), len(names) + 1))
+    require(sorted(filled) == list(range(len(names))), "the design's columns do not add up")
+    require(all(0 <= at.start <= at.stop <= len(names) for at in terms.values()), "a term is lost")
+    return design
+
+
+_FACTOR = record(
+    Factor.restored,
+    expression=EXPRESSION,
+    levels=optional(listed(VALUE)),
+    width=INTEGER,
+    row_wise=FLAG,
+)
+_CODED = record(
+    lambda factor, contrast: (factor, contrast),
+    lambda pair: {"factor": pair[0], "contrast": pair[1]},
+    factor=TEXT,
+    contrast=optional(array(float, None, None)),
+)
+_PRODUCT = record(
+    lambda start, of: (start, of),
+    lambda pair: {"start": pair[0], "of": pair[1]},
+    start=INTEGER,
+    of=listed(_CODED),
+)
+_DESIGN = record(
+    _design,
+    _design_parts,
+    names=listed(TEXT),
+    terms=by_name(record(lambda start, stop: slice(start, stop), start=INTEGER, stop=INTEGER)),
+    factors=by_name(_FACTOR),
+    plain=by_name(INTEGER),
+    products=listed(_PRODUCT),
+    sources=listed(TEXT),
+    required=listed(TEXT),
+)
+SCHEMA = record(
+    Schema,
+    design=_DESIGN,
+    formula=optional(TEXT),
+    response_name=TEXT,
+    time=optional(EXPRESSION),
+    event=optional(EXPRESSION),
+    time_unit=optional(TEXT),
+    drops_intercept=FLAG,
+    row_options=by_name(optional(TEXT)),
+    strata_levels=listed(VALUE, tuple),
+)
+
+
+def _is_sound(sample: Sample) -> bool:
+    """The kernels check no bounds, and take all this for granted."""
+    numbers, labels = (
+        (sample.log_time, sample.exog, sample.weights),
+        (sample.cluster, sample.strata),
+    )
+    return (
+        sample.n_events > 0
+        and all(np.isfinite(each).all() for each in numbers)
+        and sample.weights.min() > 0
+        and all(each is None or 0 <= each.min() <= each.max() < len(sample) for each in labels)
+    )
+
+
+_SAMPLE = record(
+    Sample,
+    log_time=array(float, "rows"),
+    event=array(bool, "rows"),
+    exog=array(float, "rows", "columns"),
+    weights=array(float, "rows"),
+    cluster=optional(array(np.intp, "rows")),
+    strata=optional(array(np.intp, "rows")),
+)
+ROWS = checked(
+    record(
+        dict,
+        sample=checked(_SAMPLE, _is_sound, "rows"),
+        input_index=checked(VALUE, lambda index: isinstance(index, pd.Index), "row labels"),
+        rows=array(np.intp, "rows"),
+        n_weightless=INTEGER,
+        labelled=FLAG,
+    ),
+    lambda kept: 0 <= kept["rows"].min() <= kept["rows"].max() < len(kept["input_index"]),
+    "row labels",
+)

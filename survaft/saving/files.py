@@ -1,0 +1,77 @@
+"""Writing and opening files. Pickles of results hold a file too, and name ``from_bytes``."""
+
+from __future__ import annotations
+
+import io
+import os
+from contextlib import closing
+from typing import IO, Any
+
+from survaft.data.dataset import Dataset
+from survaft.results.saveable import Saveable
+from survaft.saving import format_1
+from survaft.saving.archive import Reader, RefusedError, Writer
+from survaft.saving.privacy import RowWatch
+from survaft.saving.results import read_results, write_results
+
+
+class _Store:
+    def write(self, results: Any, file: IO[bytes], remove_data: bool) -> None:
+        data = results.model.data
+        watch = RowWatch(data) if remove_data and isinstance(data, Dataset) else None
+        with closing(Writer(file, watch)) as out:
+            out.finish(write_results(results, not remove_data, out))
+
+    def reduce(self, results: Saveable) -> tuple[object, ...]:
+        self.write(results, buffer := io.BytesIO(), False)
+        return from_bytes, (buffer.getvalue(),)
+
+    def restore(self, results: Saveable, state: dict[str, object]) -> None:
+        format_1.upgrade(results, state)
+
+
+Saveable._store = _Store()
+
+
+def from_bytes(content: bytes) -> Any:
+    return _open(io.BytesIO(content), "The pickle", True)
+
+
+def load(path: str | os.PathLike[str], trusted: bool = True) -> Any:
+    """Open results written by ``save``.
+
+    Parameters
+    ----------
+    path : str or path
+    trusted : bool
+        **Pass False for a file from someone else.** Nothing in the file is then run. One that
+        holds code, such as a formula's own function, is refused; so is format 1, a pickle.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import survaft as sa
+    >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age", sa.datasets.load_pbc()).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder) / "fit.survaft", remove_data=True)
+    ...     sa.load(pathlib.Path(folder) / "fit.survaft", trusted=False).params.equals(fit.params)
+    True
+    """
+    with open(path, "rb") as file:
+        return _open(file, str(path), trusted)
+
+
+def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
+    start = file.readline(64)
+    if start.startswith(format_1.MAGIC):
+        return format_1.load(file, start, name, trusted)
+    if not start.startswith(b"PK"):
+        raise ValueError(
+            f"{name} was not written by the save method of survaft's results, or is damaged."
+        )
+    try:
+        return read_results(Reader(file, trusted))
+    except RefusedError:
+        raise
+    except Exception as error:  # a damaged zip or field can raise nearly anything
+        raise ValueError(f"{name} is cut short or damaged: {error}") from error

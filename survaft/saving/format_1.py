@@ -1,0 +1,135 @@
+"""Format 1, and the pickles of its time: all that knows the old names of classes and attributes.
+
+A file was a line, ``survaft-results 1``, and then a pickle of internal classes. ``pickle.load``
+imports those by name, so each name that has gone is put back here, for what took its place.
+"""
+
+from __future__ import annotations
+
+import dis
+import importlib
+import io
+import pickle
+import sys
+from types import CodeType, ModuleType
+from typing import IO, Any
+
+from survaft._options import Options
+from survaft.data import expression
+from survaft.results.cv import CVResults, Scoring
+from survaft.results.described import RemovedModel
+from survaft.results.exact_path import ExactPathResults
+from survaft.results.path import BasePath
+from survaft.saving.archive import PYTHON, RefusedError, check_version
+from survaft.saving.models import MODELS, kind_of
+from survaft.saving.results import refitter_for
+from survaft.solvers.exact_path import Knots
+
+MAGIC = b"survaft-results "
+_BY_VALUE = ["_array", "_scalar", "_index", "_multi_index", "_series", "_frame"]
+_MOVED = {
+    "_portable": {name: f"_by_value.{name}" for name in _BY_VALUE},
+    "data.expression": {
+        "_Remembered": "data.expression.Remembered",
+        "_Module": "data.expression.Module",
+    },
+    "models.refitter": {
+        name: f"fitting.refitter.{name}" for name in ("PlainRefitter", "PenalizedRefitter")
+    },
+    "results.estimate": {"Estimate": "fitting.record.Estimate"},
+    "results.saving": {
+        "RemovedData": "results.described.RemovedData",
+        "RemovedModel": "saving.format_1._RemovedModel",
+    },
+    "results.special": {
+        "BuckleyJamesResults": "results.buckley_james.BuckleyJamesResults",
+        "StuteResults": "results.stute.StuteResults",
+        "PartialRankResults": "results.partial_rank.PartialRankResults",
+    },
+    "selection.screening": {"Screen": "scoring.screening.Screen"},
+}
+
+
+class _RemovedModel(RemovedModel):
+    """It named its model by the class of its results, and carried a path's notes."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        results = state.pop("_results_class")
+        kind = next(name for name, model in MODELS.items() if model._results_class is results)
+        vars(self).update(state, kind=kind)
+
+
+def upgrade(results: Any, state: dict[str, Any]) -> None:
+    """Give unpickled results the attributes that they have today."""
+    check_version(state.pop("_format_version"))
+    vars(results).update(state)
+    model = results.model
+    if isinstance(results, BasePath):
+        notes = getattr(model, "doubts", ())
+        results._refitter = refitter_for(model, results.penalty, results._spec, notes)
+    if isinstance(results, ExactPathResults):
+        # The bounds were not kept. These give back the same gaps.
+        objective = results.objective
+        bounds = objective - results.gap * objective.clip(max(1e-3 * objective[0], 1e-300))
+        results._knots = Knots(
+            results.alphas, state["_edges"], state["_columns"], state["_values"], results._losses,
+            results.l1_norms, bounds, results.complete,
+        )  # fmt: skip
+    if isinstance(results, CVResults):
+        options = state["_options"]
+        results._refit = bool(options.pop("refit"))
+        if results._refit:  # default errors had no correction then, and these stay as they were
+            options["cov_type"] = options["cov_type"] or MODELS[kind_of(model)]._default_cov_type
+        results._options = Options(**options)
+        results._scoring = Scoring(state["_label"], state["_sign"] < 0, state["_scheme"])
+
+
+def _code(*parts: Any) -> CodeType:
+    """The file does not say which Python made its bytecode, and another's can crash this one."""
+    bytecode = next(part for part in parts if isinstance(part, bytes))
+    operations = set(bytecode[::2])
+    named = all(not dis.opname[each].startswith("<") for each in operations)
+    if not named or dis.opmap["RESUME"] not in operations:
+        raise RefusedError(
+            f"This file holds a function as bytecode that Python {PYTHON} cannot run. Open it with "
+            "the Python that saved it, and save it again."
+        )
+    return CodeType(*parts)
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if module.startswith("cloudpickle") and name == "_builtin_type":
+            return lambda kind: _code if kind == "CodeType" else found(kind)
+        return found
+
+
+def load(file: IO[bytes], first_line: bytes, name: str, trusted: bool) -> Any:
+    version = first_line.removeprefix(MAGIC).strip()
+    check_version(int(version) if version.isdigit() else 1)
+    if not trusted:
+        raise ValueError(
+            f"{name} has format 1, a pickle, which can run code. If you trust it, load it with "
+            "trusted=True and save it again."
+        )
+    token = expression.unpickle.set(lambda content: _Unpickler(io.BytesIO(content)).load())
+    try:
+        return _Unpickler(file).load()
+    except (EOFError, pickle.UnpicklingError) as error:
+        raise ValueError(f"{name} is cut short or damaged.") from error
+    finally:
+        expression.unpickle.reset(token)
+
+
+def _restore_names() -> None:
+    for old, names in _MOVED.items():
+        module = sys.modules.setdefault(f"survaft.{old}", ModuleType(f"survaft.{old}"))
+        parent, _, child = f"survaft.{old}".rpartition(".")
+        setattr(sys.modules[parent], child, module)
+        for name, new in names.items():
+            home, _, attribute = f"survaft.{new}".rpartition(".")
+            setattr(module, name, getattr(importlib.import_module(home), attribute))
+
+
+_restore_names()

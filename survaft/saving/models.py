@@ -1,0 +1,184 @@
+"""The schema of models, estimators and penalties."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from survaft.data.dataset import Dataset
+from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.estimators.partial_rank import PartialRankEstimator
+from survaft.estimators.rank import RankEstimator
+from survaft.estimators.stute import StuteEstimator
+from survaft.losses import robust
+from survaft.models.base import Model
+from survaft.models.buckley_james import BuckleyJames
+from survaft.models.partial_rank import PartialRank
+from survaft.models.rank import RankAFT
+from survaft.models.stute import StuteAFT
+from survaft.penalties import adaptive, concave, grouped, separable
+from survaft.penalties.base import BoundPenalty
+from survaft.penalties.terms import Terms
+from survaft.results.described import RemovedData, RemovedModel
+from survaft.saving.archive import Json, Reader, Writer, require
+from survaft.saving.codecs import (
+    FLAG,
+    INTEGER,
+    NUMBER,
+    TEXT,
+    Codec,
+    array,
+    by_name,
+    checked,
+    kind,
+    listed,
+    one_of,
+    optional,
+    record,
+)
+from survaft.saving.data import ROWS, SCHEMA
+from survaft.saving.values import VALUE
+from survaft.scoring.screening import Screen
+from survaft.solvers.path import PathSpec
+
+MODELS: dict[str, type[Model]] = {
+    "rank_aft": RankAFT,
+    "buckley_james": BuckleyJames,
+    "stute": StuteAFT,
+    "partial_rank": PartialRank,
+}
+
+_LOSS = one_of(
+    squared=kind(robust.Squared),
+    absolute=kind(robust.Absolute),
+    huber=kind(robust.Huber, c=VALUE),
+    tukey=kind(robust.Tukey, c=VALUE),
+    norm=kind(robust._Foreign, norm=VALUE),
+)
+ESTIMATOR = one_of(
+    rank_aft=kind(RankEstimator, rho=optional(NUMBER), admm=FLAG, smoothed=FLAG),
+    buckley_james=kind(BuckleyJamesEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER),
+    stute=kind(
+        StuteEstimator, censoring_penalty=NUMBER, efron=FLAG, synthetic=FLAG, tail_mass=NUMBER,
+        effective_nobs=NUMBER,
+    ),
+    partial_rank=kind(
+        PartialRankEstimator, given_anchor=optional(INTEGER), given_sign=optional(NUMBER),
+        given_bandwidth=optional(NUMBER), coordinate=FLAG, anchor=INTEGER, sign=NUMBER,
+        bandwidth=NUMBER,
+    ),
+)  # fmt: skip
+
+
+def _penalty(cls: type, *own: str) -> tuple[type, Codec]:
+    return kind(cls, **dict.fromkeys([*own, "weights", "unpenalized"], VALUE))
+
+
+PENALTY = one_of(
+    lasso=_penalty(separable.Lasso),
+    ridge=_penalty(separable.Ridge),
+    elastic_net=_penalty(separable.ElasticNet, "l1_ratio"),
+    group_lasso=_penalty(grouped.GroupLasso, "groups", "group_weights"),
+    sparse_group_lasso=_penalty(grouped.SparseGroupLasso, "groups", "l1_ratio", "group_weights"),
+    adaptive_lasso=_penalty(adaptive.AdaptiveLasso, "gamma", "pilot"),
+    adaptive_elastic_net=_penalty(
+        adaptive.AdaptiveElasticNet, "l1_ratio", "lambda2", "rescale", "gamma"
+    ),
+    weighted_elastic_net=_penalty(adaptive.WeightedElasticNet, "l1_ratio", "lambda2", "rescale"),
+    scad=_penalty(concave.SCAD, "a"),
+    mcp=_penalty(concave.MCP, "gamma"),
+)
+
+
+def _is_sound(terms: Terms) -> bool:
+    members, starts = terms.members, terms.starts
+    return (
+        all((weights >= 0).all() for weights in (terms.l1, terms.l2, terms.group_weight))
+        and len(starts) == len(terms.group_weight) + 1
+        and (starts[0], starts[-1]) == (0, len(members))
+        and bool((np.diff(starts) > 0).all())
+        and len(np.intersect1d(members, np.arange(len(terms.l1)))) == len(members)
+    )
+
+
+_TERMS = checked(
+    record(
+        Terms, l1=array(float, "columns"), l2=array(float, "columns"), members=array(np.intp, None),
+        starts=array(np.intp, None), group_weight=array(float, None),
+    ),
+    _is_sound,
+    "penalty",
+)  # fmt: skip
+_NET = {"terms": _TERMS, "ridge_share": NUMBER, "lambda2": optional(NUMBER), "rescale": FLAG}
+SPEC = record(
+    PathSpec,
+    estimator=ESTIMATOR,
+    penalty=one_of(
+        fixed=kind(BoundPenalty, terms=_TERMS),
+        tapering=kind(concave._Tapering, terms=_TERMS, begin=NUMBER, end=NUMBER),
+        adaptive_lasso=kind(adaptive._AdaptiveLasso, terms=_TERMS, gamma=NUMBER, pilot=TEXT),
+        adaptive_net=kind(adaptive._AdaptiveNet, **_NET, gamma=NUMBER),
+        weighted_net=kind(adaptive._WeightedNet, **_NET, resampled=FLAG),
+    ),
+    terms=_TERMS,
+    standardize=FLAG,
+    tol=NUMBER,
+    screen=optional(record(Screen, method=TEXT, keep=optional(INTEGER))),
+    coarse=FLAG,
+)
+
+
+def kind_of(model: Model | RemovedModel) -> str:
+    if isinstance(model, RemovedModel):
+        return model.kind
+    return next(name for name, cls in MODELS.items() if isinstance(model, cls))
+
+
+_DATA = record(
+    RemovedData, schema=SCHEMA, facts=by_name(TEXT), longest_time=NUMBER, nobs=INTEGER,
+    n_events=INTEGER, n_missing=INTEGER,
+)  # fmt: skip
+_DESCRIPTION = record(
+    RemovedModel,
+    lambda model: {"kind": kind_of(model)},
+    kind=checked(TEXT, MODELS.__contains__, "model"),
+    data=_DATA,
+    title=TEXT,
+    formula=optional(TEXT),
+    exog_names=listed(TEXT),
+    endog_names=TEXT,
+)
+_ARGUMENTS = by_name(VALUE)
+
+
+def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Json:
+    entry = _DESCRIPTION.write(model, out) | {"rows": None, "arguments": None}
+    if with_rows and isinstance(model, Model):
+        arguments: dict[str, Any] = model._arguments()
+        loss = {"loss": _LOSS.write(arguments.pop("loss"), out)} if "loss" in arguments else {}
+        entry |= {
+            "rows": ROWS.write(model.data, out),
+            "arguments": _ARGUMENTS.write(arguments, out),
+        }
+        entry |= loss
+    return entry
+
+
+def read_model(found: Json, file: Reader) -> Model | RemovedModel:
+    described = _DESCRIPTION.read(found, file)
+    data, names = described.data, described.data.schema.design.columns.names
+    require(described.exog_names in (names, ["Intercept", *names]), "its columns have other names")
+    file.sizes |= {"columns": len(names), "parameters": len(described.exog_names)}
+    if found["rows"] is None:
+        return described
+    dataset = Dataset(
+        schema=data.schema, n_missing=data.n_missing, **ROWS.read(found["rows"], file)
+    )
+    arguments = _ARGUMENTS.read(found["arguments"], file)
+    if "loss" in found:
+        arguments["loss"] = _LOSS.read(found["loss"], file)
+    constructor: Any = MODELS[described.kind]
+    model: Model = constructor(None, None, dataset, **arguments)
+    require(model.exog_names == described.exog_names, "its columns have other names")
+    return model

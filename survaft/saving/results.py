@@ -1,0 +1,287 @@
+"""The schema of fits, paths and cross-validation."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from survaft._options import Options
+from survaft.fitting.record import Estimate
+from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
+from survaft.inference.covariance import Covariance
+from survaft.inference.identification import Unbounded
+from survaft.models.base import Model
+from survaft.penalties.base import Penalty
+from survaft.prediction.curve import ResidualCurve
+from survaft.results.cv import CVResults, Scoring
+from survaft.results.described import RemovedModel
+from survaft.results.exact_path import ExactPathResults
+from survaft.results.fit import FitResults
+from survaft.results.path import KnownFits, PathResults, Refitter
+from survaft.saving.archive import Json, Reader, Writer, require
+from survaft.saving.codecs import (
+    FLAG,
+    INTEGER,
+    NUMBER,
+    TEXT,
+    Codec,
+    array,
+    by_name,
+    checked,
+    listed,
+    one_of,
+    optional,
+    record,
+)
+from survaft.saving.models import ESTIMATOR, MODELS, PENALTY, SPEC, kind_of, read_model, write_model
+from survaft.saving.values import VALUE
+from survaft.selection.cross_validation import Curve
+from survaft.solvers.anchoring import fixed_column, on_columns
+from survaft.solvers.exact_path import Knots
+from survaft.solvers.path import PathSpec
+from survaft.solvers.point import Point
+
+_SCORE_LEVELS = (0.01, 0.05, 0.1)
+_NOTES, _FLOATS, _INTEGERS = listed(TEXT, tuple), array(float, None), array(np.intp, None)
+_OF_PARAMETERS = optional(array(bool, "parameters"))
+_POINT = record(
+    Point, alpha=NUMBER, coef=array(float, "columns"), intercept=optional(NUMBER), loss=NUMBER,
+    objective=NUMBER, gap=NUMBER, converged=FLAG, n_iter=INTEGER, cycle_length=optional(INTEGER),
+    cycle_width=optional(array(float, "parameters")), fault=optional(TEXT),
+)  # fmt: skip
+_COVARIANCE = record(
+    lambda method, **parts: Covariance(method, **parts), lambda each: {"method": each.kind},
+    method=TEXT, positions=_INTEGERS, matrix=array(float, None, None),
+    draws=optional(array(float, None, None)), n_failed=INTEGER, corrected=FLAG,
+)  # fmt: skip
+
+
+def _estimate_parts(estimate: Estimate) -> dict[str, Any]:
+    refit = estimate.refit
+    return {
+        "spec": refit.spec if isinstance(refit, PenalizedRefitter) else None,
+        "checked_below": refit.n_rows if isinstance(refit, PlainRefitter) else None,
+    }
+
+
+def _estimate(
+    spec: PathSpec | None, checked_below: int | None, refitted: Any, **parts: Any
+) -> Estimate:
+    estimate = Estimate(**parts)
+    point, estimator, covariance = estimate.point, estimate.estimator, estimate.covariance
+    require(0 <= (fixed_column(estimator) or 0) < len(point.coef), "its anchor is not a column")
+    if covariance is not None:
+        at = covariance.positions
+        widths = {*covariance.matrix.shape, len(at), *getattr(covariance.draws, "shape", ())[1:]}
+        require(
+            len(widths) == 1 and ((at >= 0) & (at < len(point.params))).all(), "its errors are lost"
+        )
+    if spec is not None:
+        return replace(estimate, refit=PenalizedRefitter(spec, point))
+    if checked_below is None:
+        return estimate
+    if refitted is not None:
+        estimator, point = (
+            on_columns(estimator, refitted),
+            replace(point, coef=point.coef[refitted]),
+        )
+    return replace(estimate, refit=PlainRefitter(estimator, point, checked_below, refitted))
+
+
+_ESTIMATE = record(
+    _estimate, _estimate_parts, point=_POINT, estimator=ESTIMATOR, covariance=optional(_COVARIANCE),
+    notes=_NOTES, penalty=optional(PENALTY), standardize=FLAG,
+    penalty_weights=optional(array(float, "columns")), method=optional(TEXT),
+    scale_floor=optional(NUMBER), coarse=FLAG, doubted=_OF_PARAMETERS, hidden=_OF_PARAMETERS,
+    untested=optional(TEXT), spec=optional(SPEC), checked_below=optional(INTEGER),
+    refitted=optional(array(bool, "columns")),
+    unbounded=optional(
+        record(Unbounded, directions=array(float, "columns", None), level=array(float, None, None))
+    ),
+)  # fmt: skip
+
+
+def _curve_parts(curves: dict[int, ResidualCurve]) -> dict[str, Any]:
+    """End to end, since there may be thousands of strata."""
+    return {
+        "strata": list(curves),
+        "counts": [len(curve.steps) for curve in curves.values()],
+        "last": [curve.last for curve in curves.values()],
+        "steps": np.concatenate([[], *(curve.steps for curve in curves.values())]),
+        "survival": np.concatenate([[], *(curve.survival[1:] for curve in curves.values())]),
+    }
+
+
+def _curves(
+    strata: Any, counts: Any, last: Any, steps: Any, survival: Any
+) -> dict[int, ResidualCurve]:
+    require(counts.sum() == len(steps) == len(survival) and (counts >= 0).all(), "a curve is cut")
+    return {
+        int(stratum): ResidualCurve(steps[a:b], np.append(1.0, survival[a:b]), float(end))
+        for stratum, end, a, b in zip(
+            strata, last, counts.cumsum() - counts, counts.cumsum(), strict=True
+        )
+    }
+
+
+_DERIVED = {
+    "percentiles": ("_percentiles", checked(_FLOATS, lambda each: len(each) == 99, "percentiles")),
+    "curves": ("_curves", record(
+        _curves, _curve_parts, strata=_INTEGERS, counts=_INTEGERS, last=_FLOATS, steps=_FLOATS,
+        survival=_FLOATS,
+    )),
+    "residual_law": ("_law_facts", record(
+        lambda scale, fallback, tail_mass: (scale, fallback, tail_mass),
+        lambda facts: dict(zip(["scale", "fallback", "tail_mass"], facts, strict=True)),
+        scale=NUMBER, fallback=FLAG, tail_mass=NUMBER,
+    )),
+    "score_tests": ("_known_scores", checked(VALUE, lambda known: type(known) is dict, "tests")),
+}  # fmt: skip
+"""What a fit works out from its rows, and still needs when they are gone."""
+
+
+def _is_sound(knots: Knots) -> bool:
+    edges = knots.edges
+    return (
+        len(
+            {
+                len(knots.alphas),
+                len(knots.losses),
+                len(knots.norms),
+                len(knots.bounds),
+                len(edges) - 1,
+            }
+        )
+        == 1
+        and (edges[0], edges[-1], edges[-1]) == (0, len(knots.columns), len(knots.values))
+        and bool((np.diff(edges) >= 0).all())
+    )
+
+
+_KNOTS = record(
+    Knots, alphas=_FLOATS, edges=_INTEGERS, columns=_INTEGERS, values=_FLOATS, losses=_FLOATS,
+    norms=_FLOATS, bounds=_FLOATS, complete=FLAG,
+)  # fmt: skip
+_CURVE = record(dict, mean=_FLOATS, error=_FLOATS, n_unconverged=INTEGER, fault=optional(TEXT))
+_ATTRIBUTES = {
+    "model", "nobs", "n_events", "n_dropped", "converged", "n_iter", "cycle_length", "status",
+    "objective", "gap", "alpha", "penalty", "cov_type", "n_failed_resamples", "alphas",
+    "n_selected", "l1_norms", "complete", "paths", "path", "alpha_min", "alpha_1se", "best",
+    "best_1se",
+}  # fmt: skip
+"""Those that constructors set. Any other, such as ``tuning``, is saved as it is."""
+
+
+def refitter_for(
+    model: Model | RemovedModel, penalty: Penalty, spec: PathSpec, notes: tuple[str, ...]
+) -> Refitter:
+    if isinstance(model, Model):
+        return model._refitter(penalty, spec)
+    return KnownFits(partial(MODELS[model.kind]._results_class, model), penalty, spec, notes)
+
+
+def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
+    """For any results of this model."""
+    fit_class = MODELS[kind_of(model)]._results_class
+
+    def fit_parts(fit: FitResults) -> dict[str, Any]:
+        parts: dict[str, Any] = {"estimate": fit._estimate} | dict.fromkeys(_DERIVED)
+        for alpha in () if with_rows or not isinstance(model, Model) else _SCORE_LEVELS:
+            fit.conf_int(alpha)
+        for name, (attribute, _) in _DERIVED.items():
+            if name != "curves" or fit._estimate.estimator.uses_times:
+                with suppress(ValueError):  # a fit of a path with no rows has none of them
+                    parts[name] = getattr(fit, attribute, None)
+        return parts
+
+    def fit(estimate: Estimate, **derived: Any) -> FitResults:
+        require(len(estimate.point.params) == len(model.exog_names), "its intercept is lost")
+        results = fit_class(model, estimate)
+        vars(results).update({_DERIVED[k][0]: v for k, v in derived.items() if v is not None})
+        return results
+
+    def path_parts(path: Any) -> dict[str, Any]:
+        if isinstance(model, Model):
+            notes = (*model._doubts(path._spec.estimator), *path._notes)
+        else:
+            notes = path._refitter.notes
+        own = {"points": vars(path).get("_points"), "knots": vars(path).get("_knots")}
+        return {"spec": path._spec, "notes": notes, **own}
+
+    def path(penalty: Penalty, spec: PathSpec, notes: tuple[str, ...], **own: Any) -> Any:
+        refitter = refitter_for(model, penalty, spec, notes)
+        if "points" in own:
+            require(
+                {len(p.params) for p in own["points"]} == {len(model.exog_names)}, "a fit is lost"
+            )
+            return PathResults(model, penalty, spec, refitter, own["points"])
+        columns = own["knots"].columns
+        require(((columns >= 0) & (columns < len(spec.terms.l1))).all(), "a knot is lost")
+        return ExactPathResults(model, penalty, spec, refitter, own["knots"])
+
+    def cv_parts(cv: CVResults) -> dict[str, Any]:
+        made = {
+            name: vars(cv).get(name) if with_rows else getattr(cv, name)
+            for name in ("best", "best_1se")
+        }
+        return {
+            "scores": cv._curves,
+            "scoring": cv._scoring,
+            "refit": cv._refit,
+            "options": cv._options,
+            **made,
+        }
+
+    def cv(
+        paths: Any, scores: Any, scoring: Scoring, refit: bool, options: Options, **made: Any
+    ) -> CVResults:
+        curves = [Curve(each._points, **score) for each, score in zip(paths, scores, strict=True)]
+        require(
+            all(len(c.points) == len(c.mean) == len(c.error) for c in curves), "a score is lost"
+        )
+        results = CVResults(paths, curves, scoring, refit, options)
+        vars(results).update({name: each for name, each in made.items() if each is not None})
+        return results
+
+    derived = {name: optional(codec) for name, (_, codec) in _DERIVED.items()}
+    of_fit = record(fit, fit_parts, estimate=_ESTIMATE, **derived)
+    shared = {"penalty": PENALTY, "spec": SPEC, "notes": _NOTES}
+    of_path = record(path, path_parts, **shared, points=listed(_POINT))
+    of_knots = record(path, path_parts, **shared, knots=checked(_KNOTS, _is_sound, "knots"))
+    of_cv = record(
+        cv, cv_parts, paths=listed(of_path), scores=listed(_CURVE), refit=FLAG,
+        scoring=record(Scoring, label=TEXT, greater_is_better=FLAG, scheme=TEXT),
+        options=record(
+            Options, cov_type=optional(TEXT), n_resamples=INTEGER, seed=INTEGER,
+            n_jobs=optional(INTEGER), progress=optional(FLAG),
+        ),
+        best=optional(of_fit), best_1se=optional(of_fit),
+    )  # fmt: skip
+    return one_of(
+        fit=(fit_class, of_fit),
+        path=(PathResults, of_path),
+        exact_path=(ExactPathResults, of_knots),
+        cross_validation=(CVResults, of_cv),
+    )
+
+
+def write_results(results: Any, with_rows: bool, out: Writer) -> Json:
+    added = {k: v for k, v in vars(results).items() if k not in _ATTRIBUTES and k[0] != "_"}
+    return {
+        "model": write_model(results.model, with_rows, out),
+        "results": _codec(results.model, with_rows).write(results, out),
+        "attributes": by_name(VALUE).write(added, out),
+    }
+
+
+def read_results(file: Reader) -> Any:
+    model = read_model(file.document["model"], file)
+    results = _codec(model, True).read(file.document["results"], file)
+    added = by_name(VALUE).read(file.document["attributes"], file)
+    require(not any(k in _ATTRIBUTES or k[:1] == "_" for k in added), "it sets our own attributes")
+    vars(results).update(added)
+    return results

@@ -1,0 +1,117 @@
+"""Values that come from users: labels, levels, constants and small tables."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._by_value import values_of
+from survaft.penalties.base import as_mapping
+from survaft.saving.archive import Json, Reader, Writer, require
+from survaft.saving.codecs import NUMBER, Codec, expect
+
+_COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
+_BUILDERS: dict[str, Any] = {
+    "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
+    "objects": lambda *items: np.fromiter(items, object, len(items)),
+    "texts": lambda shape, *items: np.array(items, dtype=str).reshape(shape),
+    "categorical": pd.Categorical.from_codes,
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "series": lambda values, index, name: pd.Series(values, name=name).set_axis(index),
+    "table": lambda index, names, *columns: pd.DataFrame(
+        dict(zip(names, columns, strict=True))
+    ).set_axis(index),
+    "interval": pd.Interval,
+    "timestamp": lambda text, zone: (
+        pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    ),
+    "duration": pd.Timedelta,
+    "period": pd.Period,
+    "date": datetime.date.fromisoformat,
+    "decimal": Decimal,
+    "missing": lambda: pd.NA,
+}
+
+
+def _parts(value: Any) -> tuple[str, list[Any]] | None:
+    """The name of a value's kind, and the arguments of its builder."""
+    if (mapping := value if type(value) is dict else as_mapping(value)) is not None:
+        return "dict", [list(mapping), list(mapping.values())]
+    if type(value) in _COLLECTIONS.values():
+        return type(value).__name__, list(value)
+    match value:
+        case np.ndarray() if value.dtype.kind in "UT":
+            return "texts", [value.shape, *value.ravel().tolist()]
+        case np.ndarray() if value.dtype.kind == "O" and value.ndim == 1:
+            return "objects", value.tolist()
+        case pd.Categorical():
+            return "categorical", [value.codes, value.categories, bool(value.ordered)]
+        case pd.RangeIndex():
+            return "range", [value.start, value.stop, value.step, value.name]
+        case pd.MultiIndex():
+            return "levels", [value.get_level_values(k) for k in range(value.nlevels)]
+        case pd.Index():
+            return "index", [values_of(value), value.name]
+        case pd.Series():
+            return "series", [values_of(value), value.index, value.name]
+        case pd.DataFrame() if value.columns.is_unique:
+            return "table", [value.index, list(value), *(values_of(value[c]) for c in value)]
+        case pd.Interval():
+            return "interval", [value.left, value.right, value.closed]
+        case datetime.datetime() | np.datetime64():
+            zone = getattr(getattr(value, "tzinfo", None), "key", None)
+            return "timestamp", [pd.Timestamp(value).isoformat(), zone]
+        case datetime.timedelta() | np.timedelta64():
+            return "duration", [pd.Timedelta(value).value]
+        case pd.Period():
+            return "period", [str(value), value.freqstr]
+        case datetime.date():
+            return "date", [value.isoformat()]
+        case Decimal():
+            return "decimal", [str(value)]
+    return ("missing", []) if value is pd.NA else None
+
+
+def _write(value: Any, out: Writer) -> Json:
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if type(value) is float and not math.isfinite(value):
+        return {"number": NUMBER.write(value, out)}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if type(value) is np.ndarray and value.dtype.kind in "biufmM":
+        return {"array": out.array(value)}
+    if (found := _parts(value)) is None:
+        return out.code(value)
+    return {found[0]: [_write(part, out) for part in found[1]]}
+
+
+def _read(found: Json, file: Reader) -> Any:
+    if type(found) is not dict:
+        require(type(found) is not list, "a value has no kind")
+        return found
+    if "code" in found:
+        return file.code(found)
+    ((name, content),) = found.items()
+    if name in ("number", "array"):
+        return NUMBER.read(content, file) if name == "number" else file.array(content)
+    parts = [_read(part, file) for part in expect(content, list)]
+    if name in _COLLECTIONS:
+        return _COLLECTIONS[name](parts)
+    # A range takes no room in a file, so nothing may be stretched to its length.
+    if name in ("series", "table"):
+        stored = parts[0] if name == "series" else parts[-1]
+        require(isinstance(stored, (np.ndarray, pd.Categorical)), f"a {name} has no values")
+    elif name == "levels":
+        require(all(len(level) < 1e8 for level in parts), "an index is too long")
+    return _BUILDERS[name](*parts)
+
+
+VALUE = Codec(_write, _read)
