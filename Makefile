@@ -5,7 +5,7 @@ INSTALL := -m pip install -q --no-compile
 PYTEST := -m pytest -q -n auto --maxprocesses 4
 KERNELS := $(wildcard survaft/_kernels/*.pyx survaft/_kernels/*.pxd)
 
-.PHONY: demo test lint docs bench checked oldest clean
+.PHONY: demo test lint docs bench checked oldest exchange wheel clean
 
 demo: .venv/built
 	$(BIN)/python docs/examples/demo.py
@@ -18,6 +18,7 @@ lint: .venv/built .venv/with-lint
 	$(BIN)/ruff format --check .
 	PATH="$(BIN):$$PATH" cython-lint $(KERNELS)
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 docs: .venv/built .venv/with-docs
 	$(BIN)/python -m sphinx -q -W docs build/html
@@ -33,16 +34,39 @@ checked: .venv/built .venv/with-test
 	cp -r tests benchmarks pyproject.toml build/sanitized
 	cd build/sanitized && LD_PRELOAD="$$(cc -print-file-name=libasan.so) \
 	$$(cc -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-	../../$(BIN)/python -m pytest -q -s tests/kernels tests/models tests/inference
+	../../$(BIN)/python -m pytest -q -s tests/kernels tests/solvers tests/models tests/inference tests/fitting
 
 # The suite on the lowest version of each dependency that pyproject.toml allows.
-oldest: .venv/built
+oldest: build/oldest/pins.txt
+	build/oldest/bin/python $(PYTEST)
+
+build/oldest/pins.txt: .venv/built
 	$(PYTHON) -m venv --clear build/oldest
 	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
 	print(*project['dependencies'], *project['optional-dependencies']['test'], sep='\n')" \
-	| sed 's/>=/==/' > build/oldest/pins.txt
-	build/oldest/bin/python $(INSTALL) -r build/oldest/pins.txt
-	build/oldest/bin/python $(PYTEST)
+	| sed 's/>=/==/' > $@.new
+	build/oldest/bin/python $(INSTALL) -r $@.new
+	mv $@.new $@
+
+# Results saved here must open under OTHER, a Python that can import survaft, and the reverse.
+OTHER ?= PYTHONPATH=. build/oldest/bin/python
+exchange: .venv/built $(if $(filter file,$(origin OTHER)),build/oldest/pins.txt)
+	rm -rf build/exchange
+	$(BIN)/python tests/exchange.py write build/exchange/ours
+	$(OTHER) tests/exchange.py read build/exchange/ours
+	$(OTHER) tests/exchange.py write build/exchange/theirs
+	$(BIN)/python tests/exchange.py read build/exchange/theirs
+
+# A Linux wheel in dist, which must run the README's example with no compiler on the PATH.
+wheel:
+	$(PYTHON) -m venv --clear build/wheel
+	build/wheel/bin/python $(INSTALL) auditwheel patchelf
+	build/wheel/bin/python -m pip wheel -q --no-deps -w build/wheel/plain .
+	PATH="$$PWD/build/wheel/bin:$$PATH" auditwheel repair -w build/wheel/repaired build/wheel/plain/*.whl
+	sed -n '/^```python/,/^```$$/p' README.md | grep -v '^```' > build/wheel/example.py
+	cd build/wheel && export PATH="$$PWD/bin" && \
+	python $(INSTALL) --only-binary :all: repaired/*.whl && python example.py
+	mkdir -p dist && cp build/wheel/repaired/*.whl dist
 
 clean:
 	rm -rf .venv build dist *.egg-info survaft/_kernels/*.so

@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from matplotlib import pyplot
 
+from survaft.saving import expressions
+
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if BLOCK.search(p.read_text())]
@@ -28,3 +30,9 @@ def test_the_demo_prints_both_reports(capsys):
     printed = capsys.readouterr().out
     assert "-2.7761" in printed
     assert "cross-validation" in printed
+
+
+def test_the_manual_lists_what_an_untrusted_formula_may_use():
+    page = (ROOT / "docs" / "saving.md").read_text()
+    names = [*expressions.NUMPY_FUNCTIONS, *expressions.METHODS, *expressions.ATTRIBUTES]
+    assert [name for name in names if f"`{name}`" not in page] == []

@@ -162,6 +162,8 @@ def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Js
             "arguments": _ARGUMENTS.write(arguments, out),
         }
         entry |= loss
+        if type(model) not in MODELS.values():
+            entry["subclass"] = out.code(type(model))
     return entry
 
 
@@ -181,4 +183,6 @@ def read_model(found: Json, file: Reader) -> Model | RemovedModel:
     constructor: Any = MODELS[described.kind]
     model: Model = constructor(None, None, dataset, **arguments)
     require(model.exog_names == described.exog_names, "its columns have other names")
+    if "subclass" in found:
+        model.__class__ = file.code(found["subclass"])
     return model
