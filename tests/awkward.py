@@ -43,10 +43,11 @@ class Design:
     def draw(self, rng):
         kind, size, options = self.kind, self.size, {}
         n = {"values": 600, "skew": 100, "closing date, events": 400}.get(kind, 200)
+        n = 600 if kind == "plateau, group" else n
         n = 240 if "strata" in kind or kind == "clusters" else n
         x, z = rng.permutation(np.arange(n) % 2) * 1.0, rng.normal(size=n) * (not self.alone)
         error = np.log(rng.exponential(size=n))
-        if kind == "level":
+        if kind in ("level", "plateau, group"):
             x = (np.arange(n) < size) * 1.0
         elif kind == "skew":
             x = np.exp(size * rng.normal(size=n))
@@ -66,6 +67,9 @@ class Design:
             x = options["cluster"] % 2 * 1.0
         survival = np.exp(self.effect * x + z + error)
         censoring = rng.exponential(4, n)
+        if kind == "plateau, group":  # events come early, in a sixth of the rows, or never
+            survival = np.exp(self.effect * x + z + error / 2 + 30 * (rng.random(n) > 1 / 6))
+            censoring = rng.uniform(1, 30, n)
         if kind == "events":
             censoring *= np.sort(survival / censoring)[int(size)] * (1 - 1e-9)
         elif kind == "closing date, events":
@@ -86,6 +90,7 @@ def grid():
         "events": [5, 10, 20, 40],
         "closing date, events": [5, 10, 20, 40, 200],
         "level": [1, 2, 3, 5, 10],
+        "plateau, group": [30, 100, 300],
         "skew": [1, 1.5],
         "strata of": [2, 3, 20],
         "clusters as strata": [2, 3, 6],
@@ -96,7 +101,9 @@ def grid():
     }
     for kind, each in sizes.items():
         for size in each:
-            for alone in [False, True][: 1 + (kind in ("values", "closing date, events"))]:
+            for alone in [False, True][
+                : 1 + (kind in ("values", "closing date, events", "plateau, group"))
+            ]:
                 for effect in (0, 0.2 if kind in ("values", "skew") else 0.5):
                     yield Design(kind, size, effect, alone)
 

@@ -14,6 +14,8 @@ from survaft.exceptions import InferenceWarning
 from survaft.fitting.cautions import caution, named
 from survaft.fitting.record import Estimate
 from survaft.inference.leverage import Leverage, leverage_at
+from survaft.inference.linearity import is_bent
+from survaft.inference.sandwich import residuals
 from survaft.solvers.anchoring import fixed_column
 
 _FEW_CLUSTERS = 15
@@ -23,6 +25,9 @@ _FEW_OWN_EVENTS = 2.3
 _ALONE = 0.8
 """A row with this share of a coefficient's variance decides it alone."""
 _ALONE_IN_A_BASIS = 0.95
+_FITTED_EXACTLY = 1 - 1e-3
+_MANY_EVENTS = 1000
+"""With this many effective events, an interval is too short for the score to bend within it."""
 _MOST_ROWS_NAMED = 3
 _HIDDEN = 0.25
 """Residuals that can show less than this share of a variance do not measure it."""
@@ -45,7 +50,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     n_units, names = int(sample.units.max()) + 1, labels.names
     messages, hidden = [], np.zeros(len(names), dtype=bool)
     if n_units < len(sample):
-        hidden = judged & (leverage.visible < _HIDDEN)
+        hidden = judged & (leverage.visible < _HIDDEN) & ~_is_outlier(leverage)
     if hidden.any():
         messages.append(
             f"There is no error or test for {named(names, hidden)}: it compares single clusters, "
@@ -78,16 +83,39 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
             f"{tests}, merge rare levels, or transform skewed columns."
         )
     if covariance.corrected:
-        if floored and len(outlying := deciding[leverage.rows[deciding] < 1 - 1e-3]):
+        outlying = deciding[leverage.rows[deciding] < _FITTED_EXACTLY]
+        if estimator.has_martingale_variance and len(outlying):
             estimate = _widened(estimate, leverage.without(outlying), leverage.centre, has_error)
         elif power := estimator.leverage_power(sample):
             estimate = _widened(estimate, leverage.correction(power), leverage.centre, has_error)
     if hidden.any():
         estimate = _without_errors(estimate, point.among_params(hidden))
         estimate = replace(estimate, hidden=point.among_params(hidden, False))
+    unsure = judged & ~alone & ~thin & ~labels.basis & (events.effective < _MANY_EVENTS)
+    bent = _bent(estimate, sample, unsure)
+    if bent.any():
+        messages.append(
+            f"The rank score bends within the error of {named(names, bent)}, as where survival has "
+            "a plateau or events are few, so a standard error does not hold. Use score tests."
+        )
     notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
-    doubted = point.among_params(doubted | alone | thin, False)
+    doubted = point.among_params(doubted | alone | thin | bent, False)
     return replace(estimate, doubted=doubted, notes=estimate.notes + notes)
+
+
+def _is_outlier(leverage: Leverage) -> Bools:
+    """The coefficients that an extreme value decides, and not a level of one row."""
+    return (leverage.top_share > _ALONE) & (leverage.rows[leverage.top_row] < _FITTED_EXACTLY)
+
+
+def _bent(estimate: Estimate, sample: Sample, judged: Bools) -> Bools:
+    point, covariance, estimator = estimate.point, estimate.covariance, estimate.estimator
+    assert covariance is not None
+    sound = point.converged and not estimate.coarse and np.isfinite(covariance.matrix).all()
+    if not (estimator.has_martingale_variance and sound and judged.any()):
+        return np.zeros_like(judged)
+    resid = residuals(sample, point)
+    return is_bent(sample, resid, point.coef, covariance.matrix, judged, estimator.score_rho)
 
 
 def _widened(estimate: Estimate, change: Floats, centre: Floats, has_error: Bools) -> Estimate:

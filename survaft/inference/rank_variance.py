@@ -15,18 +15,22 @@ from survaft.inference.rank_sandwich import event_terms, influence_terms
 from survaft.losses.risk_sets import RiskSets
 
 
-def martingale_variance(sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+def martingale_variance(
+    sets: RiskSets, x: Floats, rho: float | None, squared_weights: bool = False
+) -> Floats:
     """The sum over events of (event's weight)^2 times the covariance of x in its risk set.
 
     It uses no row's own residual, so it holds for a row that is fitted exactly. It is the variance
     for independent rows of equal weight, and otherwise still has the shape of the score's slope.
     Tied events have the hypergeometric factor of the log-rank test. ``x`` is in sorted order.
+
+    With ``squared_weights``, it is the events' own part of the variance of a weighted score.
     """
     w, events = sets.weights, np.flatnonzero(sets.event)
     at_risk = sets.stratum_stop - sets.tie_start
     tied = np.bincount(sets.tie_start, sets.event)[sets.tie_start]
     squares = event_terms(sets, rho) ** 2 / w * sets.at_risk * (at_risk - tied)
-    squares /= len(w) * np.maximum(at_risk - 1, 1)
+    squares *= (w if squared_weights else 1 / len(w)) / np.maximum(at_risk - 1, 1)
     totals = np.empty((len(events), x.shape[1]))
     for block in column_blocks(*x.shape):
         totals[:, block] = sets.sum_from(w[:, None] * x[:, block])[events]
@@ -103,13 +107,21 @@ def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | Non
 def _relative(matrix: Floats, base: Floats) -> tuple[Floats, Floats]:
     """R and d with base = R R' and matrix = R diag(d) R'."""
     values, vectors = np.linalg.eigh(base)
-    lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1] + 1e-300))
+    lengths = np.sqrt(np.maximum(values, 1e-14 * abs(values[-1]) + 1e-100))
     ratios, axes = np.linalg.eigh((vectors / lengths).T @ matrix @ (vectors / lengths))
     return (vectors * lengths) @ axes, ratios
 
 
 def score_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
-    """The martingale variance where it holds, and otherwise the robust one."""
+    """The martingale variance where it holds, and otherwise the robust one.
+
+    Rows that had no event show no variance of their own, though they might have had one. So the
+    rows' own squares are raised to the martingale variance, and the products within clusters stay.
+    """
     if sample.is_simple:
         return martingale_variance(sets, x, rho)
-    return robust_variance(sample, sets, x, rho, at_root=False)
+    variance = own = robust_variance(sample, sets, x, rho, at_root=False)
+    if sample.cluster is not None:
+        own = robust_variance(replace(sample, cluster=None), sets, x, rho, at_root=False)
+    root, shares = _relative(own, martingale_variance(sets, x, rho, squared_weights=True))
+    return variance + (root * np.maximum(1 - shares, 0)) @ root.T

@@ -82,6 +82,7 @@ def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None =
         point = fit_plain(estimator, sample)
     if not len(point.coef):
         return False
+    sample, spread = replace(sample, cluster=None), replace(spread, cluster=None)
     other = fit_plain(estimator, spread, point.coef, 1e-5)
     everything, move = np.ones(len(point.coef), dtype=bool), other.coef - point.coef
     variances = np.diag(sandwich_at(estimator, spread, other, everything))[-len(move) :]
@@ -92,11 +93,11 @@ def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None =
         return bool((variances > _SHRINKAGE**2 * recorded).any())
     if _jump(sample, point.coef, move) > _CORNER:
         return True
-    # A corner at no effect counts though this fit escaped it: else quiet fits would be too large.
+    # A wide corner at no effect counts though this fit escaped it: else quiet fits would be too large.
     size = np.abs(point.coef) / np.sqrt(np.where(variances > 0, variances, np.nan))
     near = [j for j in np.argsort(size)[:_MOST_COLUMNS] if size[j] < _REACH]
     axes = (np.arange(len(size)) == j for j in near)
-    return any(_jump(sample, point.coef * ~axis, 1.0 * axis) > _CORNER for axis in axes)
+    return any(_jump(sample, point.coef * ~axis, 1.0 * axis) > 2 * _CORNER for axis in axes)
 
 
 def _jump(sample: Sample, coef: Floats, move: Floats) -> float:

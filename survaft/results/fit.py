@@ -124,13 +124,13 @@ class FitResults(Validation, ScoreTests, Saveable):
 
     def _by_score(self, method: str | None) -> Bools:
         """The parameters for which this method uses the score test."""
-        if method is not None or self._untested:
+        if method in ("normal", "score") or self._untested:
             return np.full(len(self._point.params), method == "score")
         return self._doubted & self._estimate.estimator.uses_times
 
     def _withheld(self, method: str | None) -> Bools:
         """The parameters for which this method gives no Wald test."""
-        if method is None:
+        if method in (None, "percentile"):
             return self._doubted | bool(self._untested)
         return self._by_score(method)
 
@@ -172,16 +172,17 @@ class FitResults(Validation, ScoreTests, Saveable):
         alpha : float
         method : {"normal", "score", "percentile"}, optional
             Wald's interval; the values that :meth:`score_test` accepts, which may have no limit; or
-            the quantiles of the resamples. By default Wald's, or the score's where that fails.
+            the quantiles of the resamples. By default Wald's. The score's stands in for that,
+            and for the quantiles, where they fail.
         """
         tail = check_number("alpha", alpha, 0, 1) / 2
         if method is not None:
             check_choice("method", method, ["normal", "score", "percentile"])
-        if method == "percentile":
-            limits = self.resamples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
-            return limits.reindex(self.model.exog_names).where(self.bse.notna(), axis=0)
         reach = ndtri(1 - tail) * self.bse.mask(self._withheld(method))
         limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        if method == "percentile":
+            limits = self.resamples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
+            limits = limits.reindex(self.model.exog_names).where(reach.notna(), axis=0)
         if (scored := self._by_score(method)).any():
             limits[scored] = self._score_limits(scored, alpha)[scored]
         return limits
@@ -260,7 +261,7 @@ class FitResults(Validation, ScoreTests, Saveable):
         """
         intercept = self.model.exog_names[: self._point.intercept is not None]
         frame = self.summary_frame(alpha, interval=interval)
-        if interval is None:
+        if interval in (None, "percentile"):
             frame.loc[self._doubted, "std_err"] = np.nan
         frame = frame.loc[intercept + self.selected]
         facts = self.model.data.facts | self._own_facts()
@@ -304,7 +305,7 @@ class FitResults(Validation, ScoreTests, Saveable):
         if self._untested and interval != "score":
             return [f"There are no tests: {self._untested}."] * (self.cov_type != "none")
         scored, notes = self._by_score(interval), []
-        if interval is None and self._doubted.any():
+        if interval in (None, "percentile") and self._doubted.any():
             names = listing(self.params.index[self._doubted], 10)
             instead = "z, p and the interval are the rank score test's" if scored.any() else None
             notes.append(

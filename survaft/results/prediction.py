@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from survaft._checks import check_number
+from survaft._checks import check_number, listing
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
@@ -150,6 +150,7 @@ class Predictions:
         covariance, open_rows = self._estimate.covariance, self._open_rows(question, subjects)
         if which == "linear":
             _caution_open(open_rows)
+        self._caution_doubted(subjects.exog[~open_rows], self._estimate.coarse)
         results = partial(PredictionResults, label, values, unknown=open_rows, span=question.span)
         if which == "linear" and covariance is not None:
             exog = subjects.exog
@@ -170,7 +171,27 @@ class Predictions:
             if len(draws) < max(n_resamples / 2, 2):
                 raise ValueError(f"{message} There are too few left for an interval.")
             warn(f"{message} The intervals may be too narrow: use fewer columns.", InferenceWarning)
-        return results(draws=np.array(draws))
+        linear = self._point.predict(subjects.exog)
+        cut_short = (
+            which == "mean"
+            and question.answer(self._curves, linear, subjects.strata, subjects.given)[1]
+        )
+        return results(draws=np.array(draws), cut_short=cut_short)
+
+    def _caution_doubted(self, exog: Floats, everything: bool) -> None:
+        """Errors and resamples are no better for a prediction than for its coefficients."""
+        if (doubted := self._estimate.doubted) is None or not len(exog):
+            return
+        doubted = doubted[-exog.shape[1] :] & (exog.any(axis=0) | everything)
+        if self._estimate.unbounded is not None:
+            doubted &= ~self._estimate.unbounded.columns
+        if doubted.any():
+            names = listing(np.array(self.model.exog_names[-len(doubted) :])[doubted])
+            warn(
+                f"These intervals may be far too narrow: they rest on the errors of {names}, which "
+                "cannot be trusted. The fit's summary says why.",
+                InferenceWarning,
+            )
 
     def score(self, newdata: Any = None) -> float:
         """Harrell's concordance on new data with a response, or (optimistically) on the rows used.
@@ -262,6 +283,7 @@ class PredictionResults:
 
     _unknown: Bools | None = None
     _span = (-np.inf, np.inf)
+    _cut_short: Bools | bool = False
 
     def __init__(
         self,
@@ -271,10 +293,14 @@ class PredictionResults:
         draws: Floats | None = None,
         unknown: Bools | None = None,
         span: tuple[float, float] = (-np.inf, np.inf),
+        cut_short: Bools | bool = False,
     ) -> None:
-        """The ``unknown`` rows' intervals are the whole ``span`` of possible answers."""
+        """The ``unknown`` rows' intervals are the whole ``span`` of possible answers.
+
+        A value that is ``cut_short`` by the end of the curve has no upper limit.
+        """
         self._label, self._values, self._errors, self._draws = label, values, errors, draws
-        self._unknown, self._span = unknown, span
+        self._unknown, self._span, self._cut_short = unknown, span, cut_short
 
     def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
         if self._unknown is not None:
@@ -301,6 +327,7 @@ class PredictionResults:
             low = np.quantile(self._draws, tail, axis=0, method="lower")
             low = np.where(np.isinf(low), np.nan, low)
             high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
+            high = np.where(np.reshape(self._cut_short, (-1, 1)), np.inf, high)
         return list(map(self._known, [low, high], self._span))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

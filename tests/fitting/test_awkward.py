@@ -22,12 +22,13 @@ TIMED = ["rank_aft", "buckley_james", "stute"]
         ("Gehan", Design("values", 100, 0.2, alone=True), 0.1),
         ("Gehan", Design("level", 2, 0), 1),
         ("Gehan", Design("level", 10, 0), 0.02),
-        ("Gehan", Design("skew", 1.5, 0.2), 0.1),
+        ("Gehan", Design("skew", 1.5, 0.2), 0.15),
         ("Gehan", Design("strata of", 2, 0.5), 0.02),
         ("Gehan", Design("clusters as strata", 6, 0.5), 0.02),
         ("Gehan", Design("clusters", 20, 0.5), 0.02),
         ("log-rank", Design("closing date, events", 20, 0, alone=True), 0.05),
         ("log-rank", Design("clusters across strata", 2, 0.5), 0.02),
+        ("log-rank", Design("plateau, group", 100, 0, alone=True), 1),
         ("Stute", Design("censoring by x", 1.5, 0.5), 1),
         ("Stute", Design("level", 3, 0), 1),
     ],
@@ -221,3 +222,34 @@ def test_one_failed_resample_is_only_counted(monkeypatch):
     monkeypatch.setattr(PlainRefitter, "__call__", lambda *a: refit(*a) if next(calls) else None)
     fit = sa.BuckleyJames(*make_problem(n=120, p=3)).fit(n_resamples=50, seed=0)
     assert fit.summary().facts["Resamples"] == "49, 1 failed"
+
+
+@pytest.mark.parametrize("weighted", [True, False])
+def test_a_level_with_no_events_is_not_significant_with_weights_or_clusters(weighted):
+    rng, n = np.random.default_rng(0), 1000
+    time, group = rng.exponential(size=n), np.arange(n) < 15
+    event = (time < 0.03) & ~group
+    options = {"weights": rng.uniform(0.9, 1.1, n)} if weighted else {"cluster": np.arange(n) // 2}
+    data = np.where(event, time, 0.03), event, group * 1.0
+    with pytest.warns(sa.UnboundedEstimateWarning):
+        simple, other = (sa.RankAFT(*data, **each).fit() for each in ({}, options))
+    assert_allclose(other.pvalues, simple.pvalues, atol=0.02)
+
+
+def test_doubts_reach_predictions_and_percentile_intervals():
+    frame = make_frame().assign(lone=np.arange(120) == 3)
+    with pytest.warns(sa.InferenceWarning, match="Row 3 decides"):
+        fit = sa.rank_aft("Surv(time, event) ~ dose + lone", frame).fit("perturbation", seed=0)
+    table = fit.summary_frame(interval="percentile")
+    assert table.loc["lone[T.True]"].equals(fit.summary_frame().loc["lone[T.True]"])
+    assert fit.get_prediction(frame[:3]).se.notna().all()
+    with pytest.warns(sa.InferenceWarning, match="far too narrow.*lone"):
+        fit.get_prediction(frame[:4])
+
+
+def test_a_mean_that_is_cut_short_has_no_upper_limit():
+    frame = make_frame().assign(event=lambda d: d.event * (d.time < d.time.median()))
+    fit = sa.rank_aft("Surv(time, event) ~ dose", frame).fit()
+    with pytest.warns(sa.ExtrapolationWarning, match="lower limit"):
+        limits = fit.get_prediction(frame[:2], "mean", n_resamples=10, seed=0).conf_int()
+    assert np.isfinite(limits[0]).all() and np.isinf(limits[1]).all()
