@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,14 @@ class Labels:
     """What messages call a sample's columns and rows, and which columns are a basis."""
 
     names: list[str]
-    rows: pd.Index
     basis: Bools
+    index: pd.Index
+    rows: Ints
+    """The positions of the sample's rows in ``index``."""
 
     def of_columns(self, chosen: Bools) -> Labels:
-        return Labels(
-            [self.names[j] for j in np.flatnonzero(chosen)], self.rows, self.basis[chosen]
-        )
+        names = [self.names[j] for j in np.flatnonzero(chosen)]
+        return replace(self, names=names, basis=self.basis[chosen])
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Dataset:
     @property
     def labels(self) -> Labels:
         design = self.schema.design
-        return Labels(design.columns.names, self.index, design.basis_columns)
+        return Labels(design.columns.names, design.basis_columns, self.input_index, self.rows)
 
     @property
     def nobs(self) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,14 +24,16 @@ class Sample:
     def __len__(self) -> int:
         return len(self.event)
 
-    @property
+    @cached_property
     def n_events(self) -> int:
         return int(np.count_nonzero(self.event))
 
-    @property
+    @cached_property
     def shares(self) -> Floats:
         """The weights, scaled to sum to one."""
-        return self.weights / self.weights.sum()
+        shares = self.weights / self.weights.sum()
+        shares.flags.writeable = False
+        return shares
 
     @property
     def units(self) -> Ints:
@@ -39,11 +42,15 @@ class Sample:
             return np.arange(len(self))
         return np.unique(self.cluster, return_inverse=True)[1]
 
-    @property
+    @cached_property
+    def n_units(self) -> int:
+        return len(self) if self.cluster is None else len(np.unique(self.cluster))
+
+    @cached_property
     def is_simple(self) -> bool:
         """Whether the rows are independent and of equal weight."""
-        alone = self.cluster is None or len(np.unique(self.cluster)) == len(self)
-        return alone and bool(np.ptp(self.weights) <= 1e-12 * self.weights[0])
+        weights = self.weights
+        return self.n_units == len(self) and bool(weights.max() <= weights.min() * (1 + 1e-12))
 
     @property
     def strata_or_zeros(self) -> Ints:

@@ -99,12 +99,23 @@ class Whitening:
 def weighted_gram(matrix: Floats, weights: Floats, centre: Floats | None = None) -> Floats:
     """A' diag(weights) A for A = matrix - centre and weights >= 0, with no large copy."""
     n, p = matrix.shape
+    if n * p < 10_000 and centre is None:
+        block = matrix * np.sqrt(weights)[:, None]
+        return block.T @ block
     total = np.zeros((p, p))
     for rows in row_blocks(n, p * (4 + p / 200)):
         block = matrix[rows] if centre is None else matrix[rows] - centre
         block = block * np.sqrt(weights[rows])[:, None]
         total += block.T @ block
     return total
+
+
+def eigh(matrix: Floats) -> tuple[Floats, Floats]:
+    """As NumPy's, whose wrapper costs more than the work on a small matrix."""
+    values, vectors, info = linalg.lapack.dsyevd(matrix, lower=1)
+    if info:
+        raise np.linalg.LinAlgError("Eigenvalues did not converge")
+    return values, vectors
 
 
 def group_sums(labels: Ints, values: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
@@ -15,7 +15,7 @@ from survaft.losses.risk_sets import RiskSets
 from survaft.scoring.criteria import RANK_CRITERIA, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.admm import PAPER_TOL, AdmmProblem
-from survaft.solvers.base import Estimator, Problem, Solution
+from survaft.solvers.base import Estimator, Problem, Solution, solve_from
 from survaft.solvers.induced import smooth_root
 from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
 from survaft.solvers.weighted_rank import ReweightedGehan, find_root
@@ -55,7 +55,7 @@ class RankEstimator(Estimator):
     def problem(self, sample: Sample, design: Floats) -> Problem:
         if self.rho is not None:
             return ReweightedGehan(sample, design, self.rho)
-        loss = _gehan(sample)
+        loss = GehanLoss(sample.event, sample.shares, sample.strata)
         response = sample.log_time - sample.shares @ sample.log_time
         if self.admm:
             return AdmmProblem(loss, design, response, sample)
@@ -66,9 +66,10 @@ class RankEstimator(Estimator):
     ) -> Solution:
         if self.rho is None:
             tol = PAPER_TOL / 100 if self.admm else tol
-            solution = super().solve_plain(sample, design, start, tol)
+            problem = cast(NewtonProblem, self.problem(sample, design))
+            solution = solve_from(problem, start, tol)
             if tol <= ACCEPTABLE:
-                solution = nearest_zero(_gehan(sample), design, sample.log_time, solution)
+                solution = nearest_zero(problem.loss, design, sample.log_time, solution)
         else:
             if start is None:
                 start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
@@ -101,7 +102,3 @@ class RankEstimator(Estimator):
 
     def information_criteria(self) -> dict[str, Information]:
         return log_loss_criteria(power=2)
-
-
-def _gehan(sample: Sample) -> GehanLoss:
-    return GehanLoss(sample.event, sample.shares, sample.strata)

@@ -39,7 +39,8 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     if covariance is None or not len(point.coef) or not len(covariance.positions):
         return estimate
     first, at = int(point.intercept is not None), covariance.positions
-    has_error = np.isin(np.arange(len(point.params)), at[~np.isnan(np.diag(covariance.matrix))])
+    has_error = np.zeros(first + len(point.coef), dtype=bool)
+    has_error[at] = ~np.isnan(covariance.matrix.diagonal())
     judged = has_error[first:]
     doubted = ~judged & (np.arange(len(judged)) != fixed_column(estimator))
     if not judged.any():
@@ -47,7 +48,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     leverage = leverage_at(estimator, sample, point, estimate.unbounded)
     events = Leverage(sample, sample.weights * sample.event)
     floored = covariance.corrected and estimator.has_martingale_variance and sample.is_simple
-    n_units, names = int(sample.units.max()) + 1, labels.names
+    n_units, names = sample.n_units, labels.names
     messages, hidden = [], np.zeros(len(names), dtype=bool)
     if n_units < len(sample):
         hidden = judged & (leverage.visible < _HIDDEN) & ~_is_outlier(leverage)
@@ -64,7 +65,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     deciding = np.unique(leverage.top_row[alone])
     for row in deciding[:_MOST_ROWS_NAMED]:
         messages.append(
-            f"Row {listing(labels.rows[[row]])} decides "
+            f"Row {listing(labels.index[labels.rows[[row]]])} decides "
             f"{named(names, alone & (leverage.top_row == row))} almost alone. Check its values, "
             "transform the column, or merge its level with another."
         )
@@ -76,7 +77,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     if n_units < min(_FEW_CLUSTERS, len(sample)):
         messages.append(f"With only {n_units} clusters, the errors are unreliable. Use {tests}.")
         thin = judged
-    elif (unsaid := thin & ~np.isin(leverage.top_row, deciding[:_MOST_ROWS_NAMED])).any():
+    elif (unsaid := thin & (leverage.top_row != deciding[:_MOST_ROWS_NAMED, None]).all(0)).any():
         what = "subjects or events" if n_units == len(sample) else "clusters with events"
         messages.append(
             f"Too few {what} bear on {named(names, unsaid)} for a standard error to hold. Use "

@@ -13,6 +13,7 @@ from survaft.data.scaling import (
     DependentColumnError,
     cholesky_of_independent,
     column_moments,
+    eigh,
     group_sums,
     scale_columns,
     weighted_gram,
@@ -123,8 +124,10 @@ def _open_directions(design: Floats, event: Bools, strata: Ints, use_censored: b
     weights = event.astype(float)
     means = _means(design, strata, weights)
     design -= means[0] if len(means) == 1 else means[strata]
-    values, vectors = np.linalg.eigh(weighted_gram(design, weights))
-    flat = vectors[:, values < 1e-12 * event.sum()]
+    values, vectors = eigh(weighted_gram(design, weights))
+    if values[0] >= (least := 1e-12 * np.count_nonzero(event)):
+        return vectors[:, :0]
+    flat = vectors[:, values < least]
     flat[np.abs(flat).max(axis=1, initial=0) <= 1e-6] = 0
     if not flat.size or not use_censored:
         return np.hstack([flat, -flat])

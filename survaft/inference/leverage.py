@@ -9,7 +9,7 @@ import numpy as np
 from survaft._runtime import checkpoint, row_blocks
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.data.scaling import group_sums, weighted_gram
+from survaft.data.scaling import eigh, group_sums, scale_columns, weighted_gram
 from survaft.inference.identification import Unbounded
 from survaft.inference.sandwich import residuals
 from survaft.losses.risk_sets import RiskSets
@@ -48,7 +48,8 @@ class Leverage:
 
     def __init__(self, sample: Sample, information: Floats) -> None:
         self._sample, self._root_weight = sample, np.sqrt(information / information.sum())
-        x, m, strata = sample.exog - sample.exog[0], self._root_weight**2, sample.strata
+        x = scale_columns(sample.exog, sample.exog[0], np.ones(len(sample.exog[0])), by_column=True)
+        m, strata = self._root_weight**2, sample.strata
         self.centre = m @ x
         if strata is None:
             x -= self.centre
@@ -60,25 +61,30 @@ class Leverage:
         gram = x.T @ x
         scale = np.sqrt(np.diag(gram))
         scale[scale == 0] = 1
-        values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+        values, vectors = eigh(gram / scale / scale[:, None])
         # A direction with no information at all outweighs the others, as it should.
         values = np.sqrt(np.maximum(values, 1e-12))
         self._whiten, self._unwhiten = (
             vectors / values / scale[:, None],
             (vectors * values).T * scale,
         )
-        self._directions = (self._whiten / np.linalg.norm(self._whiten, axis=1)[:, None]).T
+        self._directions = (self._whiten / np.sqrt((self._whiten**2).sum(1, keepdims=True))).T
         shares = np.empty(x.shape, order="F")
         for rows in row_blocks(len(x), x.shape[1] * (4 + x.shape[1] / 50)):
-            x[rows] = x[rows] @ self._whiten
-            shares[rows] = (x[rows] @ self._directions) ** 2 * sample.weights[rows, None]
+            x.T[:, rows] = white = self._whiten.T @ x.T[:, rows]
+            shares.T[:, rows] = (self._directions.T @ white) ** 2 * sample.weights[rows]
         self._white = x
-        self.rows = np.einsum("ij,ij->i", x, x) + (m if strata is None else 0)
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
-        self.top_row, self.top_share = shares.argmax(axis=0), shares.max(axis=0)
+        self.top_row = shares.argmax(axis=0)
+        self.top_share = shares[self.top_row, np.arange(len(scale))]
         if sample.cluster is not None:
             shares = group_sums(sample.units, shares)
         self.effective = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares), 1 / len(shares))
+
+    @cached_property
+    def rows(self) -> Floats:
+        of_mean = self._root_weight**2 if self._sample.strata is None else 0
+        return np.einsum("ij,ij->i", self._white, self._white) + of_mean
 
     @cached_property
     def _absorbed(self) -> Floats:

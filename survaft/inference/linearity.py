@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from survaft._kernels.score_scan import standard_scores
 from survaft._runtime import column_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
@@ -55,54 +56,33 @@ def _readings(
 ) -> Floats:
     """The score's z at each ``judged`` coefficient's two limits and at zero, in three rows.
 
-    The other coefficients move as their covariance says, and are partialled out of the score.
+    The other coefficients move as their covariance says, which leaves their own scores near zero.
     """
-    exog = sample.exog - sample.exog[0]
     errors = np.sqrt(np.diag(covariance))
-    exog *= errors
-    sets = RiskSets(sample, resid)
-    x = exog[sets.order]
-    information = martingale_variance(sets, x, rho)
-    directions = np.linalg.pinv(information, hermitian=True)[:, judged]
-    design_effect = 1.0
+    tested = (sample.exog - sample.exog[0]) @ (covariance / errors)[:, judged]
+    design_effect: Floats | float = 1.0
     if not sample.is_simple:
-        robust = np.diag(robust_variance(sample, sets, x @ directions, rho))
-        design_effect = robust / np.einsum("ij,ij->j", directions, information @ directions)
-    moves = (covariance / np.outer(errors, errors))[:, judged]
-    limits = np.full(moves.shape[1], _LIMIT)
+        sets = RiskSets(sample, resid)
+        x = tested[sets.order]
+        design_effect = np.diag(robust_variance(sample, sets, x, rho))
+        design_effect = design_effect / np.diag(martingale_variance(sets, x, rho))
+    limits = np.full(tested.shape[1], _LIMIT)
     # Stopping just short of zero breaks the ties between rows that differ.
     steps = np.array([-limits, limits, -0.999 * (coef / errors)[judged]])
     z = np.empty(steps.shape)
-    for block in column_blocks(3 * len(x), len(limits)):
-        moved = resid - steps[:, block, None] * (exog @ moves[:, block]).T
-        tested = np.broadcast_to((exog @ directions[:, block]).T, moved.shape)
-        z[:, block] = _standard_scores(sample, sets, moved, tested, rho)
+    for block in column_blocks(3 * len(resid), len(limits)):
+        x = np.ascontiguousarray(tested[:, block].T)
+        z[:, block] = _standard_scores(sample, resid - steps[:, block, None] * x, x, rho)
     with np.errstate(divide="ignore", invalid="ignore"):
         return z * -np.sign(steps) / np.sqrt(design_effect)
 
 
-def _standard_scores(
-    sample: Sample, sets: RiskSets, resid: Floats, x: Floats, rho: float | None
-) -> Floats:
+def _standard_scores(sample: Sample, resid: Floats, x: Floats, rho: float | None) -> Floats:
     """Many one-column score tests at once, along the last axis. Ties are taken in any order."""
     if sample.strata is not None:
         resid = resid + 2 * np.ptp(resid) * sample.strata
-    order = np.argsort(resid)
-    x, w, event = np.take_along_axis(x, order, -1), sample.shares[order], sample.event[order]
-
-    def sum_from(values: Floats) -> Floats:
-        totals = np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
-        if sample.strata is None:
-            return totals
-        return totals - np.append(totals, 0 * totals[..., :1], -1)[..., sets.stratum_stop]
-
-    at_risk = np.maximum(sum_from(w), w)
-    mean = sum_from(w * x) / at_risk
-    factor = at_risk if rho is None else 1.0
-    if rho:
-        steps = np.log1p(-np.minimum(w * event / at_risk, 1 - 1e-12))
-        before = sum_from(steps)
-        factor = np.exp(rho * (before[..., sets.stratum_start] - before))
-    terms = w * event * factor
-    variance = np.sum(terms * factor * (sum_from(w * x * x) / at_risk - mean**2), -1) / len(sample)
-    return np.sum(terms * (mean - x), axis=-1) / np.sqrt(np.maximum(variance, 1e-300))
+    return standard_scores(
+        np.ascontiguousarray(np.argsort(resid)), x, sample.shares * len(sample),
+        np.ascontiguousarray(sample.event).view(np.uint8), sample.strata_or_zeros,
+        -1 if rho is None else rho,
+    )  # fmt: skip

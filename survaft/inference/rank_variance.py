@@ -9,7 +9,7 @@ import numpy as np
 from survaft._runtime import checkpoint, column_blocks
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.data.scaling import group_sums, weighted_gram
+from survaft.data.scaling import eigh, group_sums, weighted_gram
 from survaft.inference.groups import Cells
 from survaft.inference.rank_sandwich import event_terms, influence_terms
 from survaft.losses.risk_sets import RiskSets
@@ -50,8 +50,10 @@ def robust_variance(
     Away from its root the score is not zero, and influence terms would count it twice: a test on 15
     clusters could never reject. Large strata then use the score residuals.
     """
-    a, cells = event_terms(sets, rho), Cells(sample)
-    small = cells.in_small_stratum[sets.order]
+    a, small = event_terms(sets, rho), np.zeros(len(x), dtype=bool)
+    if sample.strata is not None or sample.cluster is not None:
+        cells = Cells(sample)
+        small = cells.in_small_stratum[sets.order]
     terms = np.empty(x.shape, order="F")
     for block in column_blocks(*x.shape):
         part = x[:, block]
@@ -106,9 +108,9 @@ def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | Non
 
 def _relative(matrix: Floats, base: Floats) -> tuple[Floats, Floats]:
     """R and d with base = R R' and matrix = R diag(d) R'."""
-    values, vectors = np.linalg.eigh(base)
+    values, vectors = eigh(base)
     lengths = np.sqrt(np.maximum(values, 1e-14 * abs(values[-1]) + 1e-100))
-    ratios, axes = np.linalg.eigh((vectors / lengths).T @ matrix @ (vectors / lengths))
+    ratios, axes = eigh((whiten := vectors / lengths).T @ matrix @ whiten)
     return (vectors * lengths) @ axes, ratios
 
 

@@ -43,17 +43,18 @@ def unrounded(sample: Sample) -> Sample | None:
     None if the moves are too small to matter to any fit.
     """
     events = np.flatnonzero(sample.event)
-    values, which, counts = np.unique(
-        sample.log_time[events], return_inverse=True, return_counts=True
-    )
-    if counts.max() < 2:
+    ordered = np.sort(sample.log_time[events])
+    starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
+    if len(starts) == len(ordered):
         return None
+    values, counts = ordered[starts], np.append(starts[1:], len(ordered)) - starts
     times = np.exp(values - values[-1])
-    gaps = np.diff(times, prepend=0)
+    gaps = times - np.append(0, times[:-1])
     width = np.minimum(gaps, np.append(gaps[1:], np.inf)) * (counts > 1)
     size = np.sqrt(counts @ (width / np.maximum(times, 1e-300)) ** 2)
     if not size > 0.5 * np.std(sample.log_time[events]):
         return None
+    which = np.searchsorted(values, sample.log_time[events])
     shortest = np.exp(sample.log_time.min() - values[-1])
     below = 1.0 if shortest > 0.9 * np.median(width[counts > 1]) else 0.5
     exog = sample.exog[events, :_MOST_COLUMNS]

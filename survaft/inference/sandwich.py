@@ -14,11 +14,14 @@ from survaft.solvers.working_set import times_sparse
 
 def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
     """slope^-1 variance slope^-T with the usual factor for degrees of freedom; NaN if singular."""
-    n, k, n_units = len(sample), len(slope), int(sample.units.max()) + 1
-    if n_units < 2 or not np.isfinite(slope).all() or np.linalg.cond(slope) > 1e12:
+    n, k, n_units = len(sample), len(slope), sample.n_units
+    if n_units < 2 or not np.isfinite(slope).all():
+        return np.full((k, k), np.nan)
+    left, values, right = np.linalg.svd(slope)
+    if not values[-1] > 1e-12 * values[0]:
         return np.full((k, k), np.nan)
     correction = n_units / (n_units - 1) * (n - 1) / max(n - k, 1)
-    inverse = np.linalg.inv(slope)
+    inverse = (right.T / values) @ left.T
     return correction * inverse @ variance @ inverse.T
 
 

@@ -16,34 +16,39 @@ class RiskSets:
     """
 
     def __init__(self, sample: Sample, resid: Floats, tie_width: float = 1e-10) -> None:
-        n = len(resid)
+        n, self._stratified = len(resid), sample.strata is not None
         if sample.strata is None:
-            self.order, self.stratum = np.argsort(resid), np.zeros(n, dtype=np.intp)
+            self.order, self.stratum = resid.argsort(), np.zeros(n, dtype=np.intp)
         else:
             self.order = np.lexsort((resid, sample.strata))
             self.stratum = sample.strata[self.order]
         resid = resid[self.order]
         self.event, self.weights = sample.event[self.order], sample.shares[self.order]
-        new_stratum = np.concatenate([[True], np.diff(self.stratum) != 0])
-        new_value = new_stratum.copy()
-        new_value[1:] |= np.diff(resid) > tie_width * np.ptp(resid)
+        new_value = np.ones(n, dtype=bool)
+        new_value[1:] = resid[1:] - resid[:-1] > tie_width * (resid.max() - resid.min())
+        if sample.strata is None:
+            self.stratum_start, self.stratum_stop = self.stratum, np.full(n, n, dtype=np.intp)
+        else:
+            new_stratum = np.concatenate([[True], np.diff(self.stratum) != 0])
+            new_value |= new_stratum
+            self.stratum_start, self.stratum_stop = _runs(new_stratum)
         self.tie_start, self.tie_stop = _runs(new_value)
-        self.stratum_start, self.stratum_stop = _runs(new_stratum)
         self.resid = resid[self.tie_start]
         self.at_risk = np.maximum(self.sum_from(self.weights), self.weights)
 
     def sum_from(self, values: Floats) -> Floats:
         """For each row, the sum over its stratum's rows with a residual at least as large."""
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
-        np.cumsum(values[::-1], axis=0, out=totals[-2::-1])
-        return totals.take(self.tie_start, axis=0) - totals.take(self.stratum_stop, axis=0)
+        np.add.accumulate(values[::-1], 0, float, totals[-2::-1])
+        sums = totals.take(self.tie_start, axis=0)
+        return sums - totals.take(self.stratum_stop, axis=0) if self._stratified else sums
 
     def sum_until(self, values: Floats, *, strict: bool = False) -> Floats:
         """For each row, the sum over its stratum's rows with a smaller, or equal, residual."""
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
-        np.cumsum(values, axis=0, out=totals[1:])
-        edge = self.tie_start if strict else self.tie_stop
-        return totals.take(edge, axis=0) - totals.take(self.stratum_start, axis=0)
+        np.add.accumulate(values, 0, float, totals[1:])
+        sums = totals.take(self.tie_start if strict else self.tie_stop, axis=0)
+        return sums - totals.take(self.stratum_start, axis=0) if self._stratified else sums
 
     def survival_before(self) -> Floats:
         """The Kaplan-Meier estimate just below each residual. Events precede tied censorings."""
@@ -60,6 +65,6 @@ class RiskSets:
 
 def _runs(is_start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each position, where its run starts and stops."""
-    edges = np.append(np.flatnonzero(is_start), len(is_start))
-    run = np.cumsum(is_start) - 1
-    return edges[run], edges[run + 1]
+    edges = np.concatenate([is_start, [True]]).nonzero()[0]
+    sizes = edges[1:] - edges[:-1]
+    return edges[:-1].repeat(sizes), edges[1:].repeat(sizes)

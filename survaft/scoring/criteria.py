@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def _pool(folds: list[HeldOut]) -> HeldOut:
 
 
 def _concatenate(samples: list[Sample]) -> Sample:
-    parts = {name: [vars(sample)[name] for sample in samples] for name in vars(samples[0])}
+    parts = {each.name: [vars(sample)[each.name] for sample in samples] for each in fields(Sample)}
     return replace(
         samples[0], **{name: np.concatenate(v) for name, v in parts.items() if v[0] is not None}
     )

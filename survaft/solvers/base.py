@@ -119,6 +119,13 @@ class LeastSquares(Problem, Protocol):
         """The best intercept for these coefficients."""
 
 
+def solve_from(problem: Problem, start: Floats | None, tol: float) -> Solution:
+    """The fit with no penalty."""
+    origin = problem.origin()
+    warm = origin if start is None else replace(origin, coef=start)
+    return problem.solve(Terms.none(len(origin.coef)), warm, tol)
+
+
 def scatter(sample: Sample, influence: Floats) -> Floats:
     """The sum of squares of the rows' terms, each summed by cluster first."""
     if sample.cluster is not None:
@@ -181,10 +188,7 @@ class Estimator(Protocol):
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
         """The fit with no penalty, on a whitened design."""
-        problem = self.problem(sample, design)
-        origin = problem.origin()
-        warm = origin if start is None else replace(origin, coef=start)
-        return problem.solve(Terms.none(design.shape[1]), warm, tol)
+        return solve_from(self.problem(sample, design), start, tol)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
         """The slope of the loss's gradient, and each row's pull against it; any intercept first.

@@ -1,0 +1,7 @@
+import numpy as np
+
+from survaft._typing import Floats, Ints
+
+def standard_scores(
+    order: Ints, x: Floats, weights: Floats, event: np.ndarray, strata: Ints, rho: float
+) -> Floats: ...
