@@ -48,7 +48,8 @@ class Leverage:
 
     def __init__(self, sample: Sample, information: Floats) -> None:
         self._sample, self._root_weight = sample, np.sqrt(information / information.sum())
-        x = scale_columns(sample.exog, sample.exog[0], np.ones(len(sample.exog[0])), by_column=True)
+        first = sample.exog[0].copy()
+        x = scale_columns(sample.exog, first, np.ones(len(first)), by_column=True)
         m, strata = self._root_weight**2, sample.strata
         self.centre = m @ x
         if strata is None:
@@ -56,7 +57,7 @@ class Leverage:
         else:
             totals = np.maximum(np.bincount(strata, m), 1e-300)[:, None]
             x -= (group_sums(strata, m[:, None] * x) / totals)[strata]
-        self.centre += sample.exog[0]
+        self.centre += first
         x *= self._root_weight[:, None]
         gram = x.T @ x
         scale = np.sqrt(np.diag(gram))

@@ -94,7 +94,7 @@ def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None =
         return bool((variances > _SHRINKAGE**2 * recorded).any())
     if _jump(sample, point.coef, move) > _CORNER:
         return True
-    # A wide corner at no effect counts though this fit escaped it: else quiet fits would be too large.
+    # A wide corner at zero counts though this fit escaped it: else quiet fits would be too large.
     size = np.abs(point.coef) / np.sqrt(np.where(variances > 0, variances, np.nan))
     near = [j for j in np.argsort(size)[:_MOST_COLUMNS] if size[j] < _REACH]
     axes = (np.arange(len(size)) == j for j in near)
