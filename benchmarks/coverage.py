@@ -141,7 +141,29 @@ def partial_rank(n_sets: int = 1000) -> None:
     table(fits, dict.fromkeys(designs, (93, 97)), n_sets, np.append(TRUTH[1:], 0))
 
 
-MODELS = {each.__name__: each for each in (rank, buckley_james, stute, partial_rank)}
+def imputed(time: Any, event: Any, exog: Any) -> Any:
+    """The first covariate is missing in 30% of rows, more often where the second is 1.
+
+    It is imputed 10 times by Bayesian linear regression on the others and on the outcome.
+    """
+    rng = np.random.default_rng(int(time[0] * 1e9))
+    lost, log_time = rng.random(len(time)) < 0.15 + 0.3 * exog[:, 1], np.log(time)
+    known = np.column_stack([1 + 0 * time, exog[:, 1:], event, log_time, event * log_time])
+    coef, squares = np.linalg.lstsq(known[~lost], exog[~lost, 0], rcond=None)[:2]
+    spread, fits = np.linalg.inv(known[~lost].T @ known[~lost]), []
+    for variance in squares / rng.chisquare(np.sum(~lost) - len(coef), 10):
+        filled = exog.copy()
+        mean = known[lost] @ rng.multivariate_normal(coef, variance * spread)
+        filled[lost, 0] = rng.normal(mean, np.sqrt(variance))
+        fits.append(sa.RankAFT(time, event, filled).fit())
+    return sa.pool(fits)
+
+
+def pooled(n_sets: int = 1000) -> None:
+    table({"gehan, pooled": imputed}, {Design(): (93, 97)}, n_sets)
+
+
+MODELS = {each.__name__: each for each in (rank, buckley_james, stute, partial_rank, pooled)}
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in MODELS:

@@ -21,6 +21,7 @@ from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, Weight
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
+from survaft.results.pooled import pool
 from survaft.saving.files import load
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "losses",
     "metrics",
     "partial_rank",
+    "pool",
     "rank_aft",
     "screen",
     "stability_selection",

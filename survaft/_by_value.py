@@ -55,7 +55,10 @@ def dumps(saved: object, watch: Callable[[object], None] | None = None) -> bytes
 
 
 def values_of(column: pd.Series | pd.Index) -> np.ndarray | pd.Categorical:
-    return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    has_gaps = column.dtype.kind in "iu" and column.hasnans  # floats would round long identifiers
+    return column.to_numpy(object if has_gaps else None)
 
 
 def _categorical(codes: np.ndarray, categories: pd.Index, ordered: bool) -> pd.Categorical:

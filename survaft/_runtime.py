@@ -52,6 +52,12 @@ def _blas_controller() -> Any:
     return ThreadpoolController()
 
 
+def _release_blas() -> None:
+    """threadpoolctl lets only one thread set limits, until that thread leaves a ``with`` block."""
+    with _blas_controller().select(user_api=[]).limit():
+        pass
+
+
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Hold BLAS at one thread until the last overlapping fit ends.
@@ -63,6 +69,7 @@ def single_blas_thread() -> Iterator[None]:
     with _blas_lock:
         if _blas_users == 0:
             _blas_limit = _blas_controller().limit(limits=1, user_api="blas")
+            _release_blas()
         _blas_users += 1
     try:
         yield
@@ -71,6 +78,7 @@ def single_blas_thread() -> Iterator[None]:
             _blas_users -= 1
             if _blas_users == 0:
                 _blas_limit.restore_original_limits()
+                _release_blas()
 
 
 def with_progress(
@@ -101,14 +109,18 @@ def parallel_map(
 ) -> list[Outcome]:
     """Apply a function through joblib, on threads unless the caller chose another backend."""
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
     stop = threading.Event()
     _abandoned[id(stop)] = stop
     try:
-        outcomes = Parallel(n_jobs=options.n_jobs, prefer="threads", return_as="generator")(
-            delayed(_run_task)(function, item, id(stop)) for item in items
-        )
-        return list(with_progress(outcomes, len(items), label, options.progress))
+        tasks = (delayed(_run_task)(function, item, id(stop)) for item in items)
+        backend, n_jobs = get_active_backend()
+        n_jobs = n_jobs if options.n_jobs is None else options.n_jobs
+        if backend.supports_return_generator:
+            outcomes = Parallel(n_jobs, prefer="threads", return_as="generator")(tasks)
+            return list(with_progress(outcomes, len(items), label, options.progress))
+        return list(Parallel(n_jobs)(with_progress(tasks, len(items), label, options.progress)))
     finally:
         stop.set()
         del _abandoned[id(stop)]

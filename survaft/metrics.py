@@ -3,6 +3,7 @@
 In all of them, a larger ``predicted`` means longer survival, as ``predict`` returns it. That is the
 opposite of the risk scores of Cox models and scikit-survival: negate those. Where a measure weights
 by the censoring curve, ``train=(time, event)`` estimates that curve from other rows.
+``weights`` are sampling weights or counts, and may be a third item of ``train``.
 """
 
 from __future__ import annotations
@@ -12,13 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survaft._checks import check_number, listing
+from survaft._checks import listing
 from survaft._typing import Floats
 from survaft.data.outcomes import read_outcomes
 from survaft.data.sample import Sample
 from survaft.estimators.buckley_james import validation_error
 from survaft.losses.robust import Absolute
-from survaft.prediction.question import check_times
+from survaft.prediction.question import check_time, check_times
 from survaft.scoring import concordance as _pairs
 from survaft.scoring import criteria as _criteria
 
@@ -50,7 +51,13 @@ def concordance(time: Any, event: Any, predicted: Any, *, weights: Any = None) -
 
 
 def uno_concordance(
-    time: Any, event: Any, predicted: Any, *, tau: float | None = None, train: Any = None
+    time: Any,
+    event: Any,
+    predicted: Any,
+    *,
+    tau: Any = None,
+    train: Any = None,
+    weights: Any = None,
 ) -> float:
     """Uno's C, over pairs whose event comes before ``tau``. It does not depend on the censoring.
 
@@ -60,17 +67,17 @@ def uno_concordance(
     >>> sa.metrics.uno_concordance([1, 2, 3, 4], [1, 1, 0, 1], [0.1, 0.5, 0.3, 0.9], tau=2)
     1.0
     """
-    sample = read_outcomes(time, event, predicted)
+    sample = read_outcomes(time, event, predicted, weights)
     counted = sample.event.copy()
     if tau is not None:
-        counted &= sample.log_time < np.log(check_number("tau", tau, 0))
-    weights = np.zeros(len(sample))
-    weights[counted] = _inverse_censoring(sample, train, sample.log_time[counted]) ** 2
-    return _pairs.defined(_pairs.concordance(sample, _column(sample), weights, linear=False)[0])
+        counted &= sample.log_time < np.log(check_time("tau", tau))
+    factors = np.zeros(len(sample))
+    factors[counted] = _inverse_censoring(sample, train, sample.log_time[counted]) ** 2
+    return _pairs.defined(_pairs.concordance(sample, _column(sample), factors, linear=False)[0])
 
 
 def time_dependent_auc(
-    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None
+    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None, weights: Any = None
 ) -> pd.Series:
     """At each time, the chance that one who has had the event is ranked below one who has not.
 
@@ -83,7 +90,7 @@ def time_dependent_auc(
     >>> sa.metrics.time_dependent_auc([1, 2, 3, 4], [1, 1, 0, 1], [1, 5, 3, 9], [2.5]).item()
     0.75
     """
-    sample = read_outcomes(time, event, predicted)
+    sample = read_outcomes(time, event, predicted, weights)
     grid = _grid(times, sample, predicted)
     columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
     values = []
@@ -91,17 +98,19 @@ def time_dependent_auc(
         cases = sample.event & (sample.log_time <= np.log(at))
         if not cases.any():
             raise ValueError(f"There is no event by time {at:g}, so there is no AUC there.")
-        controls = np.sort(scores[sample.log_time > np.log(at)])
-        below = (
-            sum(np.searchsorted(controls, scores[cases], side) for side in ("left", "right")) / 2
+        controls = np.flatnonzero(sample.log_time > np.log(at))
+        controls = controls[np.argsort(scores[controls])]
+        mass = np.append(0, np.cumsum(sample.weights[controls]))
+        left, right = (
+            np.searchsorted(scores[controls], scores[cases], s) for s in ("left", "right")
         )
-        weights = _inverse_censoring(sample, train, sample.log_time[cases])
-        values.append(1 - np.average(below, weights=weights) / len(controls))
+        counted = sample.weights[cases] * _inverse_censoring(sample, train, sample.log_time[cases])
+        values.append(1 - np.average(mass[left] + mass[right], weights=counted) / (2 * mass[-1]))
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
 def integrated_auc(
-    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None
+    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None, weights: Any = None
 ) -> float:
     """The mean of :func:`time_dependent_auc`, weighted by the events that lead up to each time.
 
@@ -111,13 +120,14 @@ def integrated_auc(
     >>> sa.metrics.integrated_auc([1, 2, 3, 4], [1, 1, 0, 1], [1, 5, 3, 9], [1.5, 2.5])
     0.875
     """
-    auc = time_dependent_auc(time, event, predicted, times, train=train)
-    survival = _kaplan_meier(read_outcomes(time, event), np.log(auc.index.to_numpy()), False)
+    auc = time_dependent_auc(time, event, predicted, times, train=train, weights=weights)
+    sample = read_outcomes(time, event, None, weights)
+    survival = _kaplan_meier(sample, np.log(auc.index.to_numpy()), False)
     return float(np.average(auc, weights=-np.diff(survival, prepend=1)))
 
 
 def brier_score(
-    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None
+    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None, weights: Any = None
 ) -> pd.Series:
     """The mean squared error of predicted survival at each time. Lower is better.
 
@@ -129,24 +139,22 @@ def brier_score(
     >>> sa.metrics.brier_score([1, 2, 3, 4], [1, 1, 0, 1], [0.5] * 4, [2.5]).item()
     0.25
     """
-    sample = read_outcomes(time, event, survival)
+    sample = read_outcomes(time, event, survival, weights)
     grid = _grid(times, sample, survival)
     if sample.exog.min() < 0 or sample.exog.max() > 1:
         raise ValueError("survival must hold probabilities, as predict_survival returns.")
     values = []
     for at, chance in zip(np.log(grid), _by_time(sample, grid), strict=True):
         cases, controls = sample.event & (sample.log_time <= at), sample.log_time > at
-        total = chance[cases] ** 2 @ _inverse_censoring(sample, train, sample.log_time[cases])
-        total += (
-            np.sum((1 - chance[controls]) ** 2)
-            * _inverse_censoring(sample, train, np.array([at]), False)[0]
-        )
-        values.append(total / len(sample))
+        errors = sample.shares * (chance - controls) ** 2
+        total = errors[cases] @ _inverse_censoring(sample, train, sample.log_time[cases])
+        late = _inverse_censoring(sample, train, np.array([at]), False)[0]
+        values.append(total + errors[controls].sum() * late)
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
 def integrated_brier_score(
-    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None
+    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None, weights: Any = None
 ) -> float:
     """The mean of :func:`brier_score` over the span of ``times``, by the trapezoid rule.
 
@@ -156,7 +164,7 @@ def integrated_brier_score(
     >>> sa.metrics.integrated_brier_score([1, 2, 3, 4], [1, 1, 0, 1], [[0.5, 0.5]] * 4, [1.5, 2.5])
     0.25
     """
-    scores = brier_score(time, event, survival, times, train=train)
+    scores = brier_score(time, event, survival, times, train=train, weights=weights)
     if len(scores) < 2:
         raise ValueError("The integral needs at least two times.")
     values = scores.to_numpy()
@@ -225,9 +233,12 @@ def _kaplan_meier(
     sample: Sample, log_times: Floats, censoring: bool, before: bool = False
 ) -> Floats:
     """The survival or censoring curve at, or just before, these times. Events come first."""
-    steps, which, counts = np.unique(sample.log_time, return_inverse=True, return_counts=True)
-    events, at_risk = np.bincount(which, sample.event), np.cumsum(counts[::-1])[::-1]
-    hazard = (counts - events) / np.maximum(at_risk - events, 1) if censoring else events / at_risk
+    steps, which = np.unique(sample.log_time, return_inverse=True)
+    events, lost = (np.bincount(which, sample.weights * k) for k in (sample.event, ~sample.event))
+    later = np.append(np.cumsum((events + lost)[:0:-1])[::-1], 0)
+    hazard = (
+        lost / np.maximum(later + lost, 1e-300) if censoring else events / (later + lost + events)
+    )
     passed = np.searchsorted(steps, log_times, side="left" if before else "right")
     return np.cumprod(np.append(1, 1 - hazard))[passed]
 
@@ -236,7 +247,7 @@ def _inverse_censoring(
     sample: Sample, train: Any, log_times: Floats, events: bool = True
 ) -> Floats:
     """An event at t was seen if censoring came no sooner, and a survivor if it came later."""
-    source = sample if train is None else read_outcomes(*train)
+    source = sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])
     curve = _kaplan_meier(source, log_times, True, before=events)
     if not curve.all():
         raise ValueError(

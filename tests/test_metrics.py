@@ -90,3 +90,25 @@ def test_predictions_for_other_times_are_refused():
     for metric in (metrics.brier_score, metrics.time_dependent_auc):
         with pytest.raises(ValueError, match="Predict at the same times"):
             metric([1, 2, 3, 4], [1, 1, 0, 1], survival, [1.5, 2.5])
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "uno_concordance",
+        "time_dependent_auc",
+        "integrated_auc",
+        "brier_score",
+        "integrated_brier_score",
+    ],
+)
+def test_weights_count_as_repeated_rows(name):
+    rng = np.random.default_rng(0)
+    time, event, counts = rng.integers(1, 12, 80), rng.random(80) < 0.7, rng.integers(0, 4, 80)
+    predicted = rng.integers(1, 9, 80 if "uno" in name else (80, 2)) / 10
+    metric, times = getattr(sa.metrics, name), [] if "uno" in name else [[3, 6]]
+    rows = np.repeat(np.arange(80), counts)
+    expected = metric(time[rows], event[rows], predicted[rows], *times)
+    for train in (None, (time, event, counts)):
+        found = metric(time, event, predicted, *times, weights=counts / 7, train=train)
+        assert_allclose(found, expected)

@@ -38,7 +38,9 @@ evaluate <- function(tree, saved, new) {
     }
   )
   name <- tree$call[["function"]]
-  if (!isTRUE(name %in% names(known)) || length(tree$options)) stop("This term is not known here")
+  if (!isTRUE(name %in% names(known)) || !all(names(tree$options) %in% c("df", "knots", "degree"))) {
+    stop("This term is not known here")
+  }
   do.call(known[[name]], each(tree$arguments))
 }
 

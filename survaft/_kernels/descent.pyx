@@ -74,7 +74,7 @@ cdef class CoordinateDescent:
             # A loss that holds every row at a kink has the curvature A'A.
             self.all_rows = ProxLoss(np.ones(self.m))
             self.all_rows.n_tied = self.m
-            self.all_rows.tied_row = np.arange(self.m)
+            self.all_rows.tied_row = np.arange(self.m, dtype=np.intp)
             self.all_rows.tied_share[:] = 0
             self.rows = np.ascontiguousarray(self.columns.T)
         return NewtonStep(self.all_rows, self.rows, penalty)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing, suggestion
+from survaft._limits import check_size
 from survaft._typing import Bools, Floats, Ints
 
 _NUMBER_LIKE = re.compile(r"\s*[<>]?=?\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
@@ -149,10 +151,17 @@ def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
             )
 
 
+def dense(exog: Any) -> Any:
+    """A sparse matrix filled in, if there is room for that. Anything else as it is."""
+    if not hasattr(exog, "toarray"):
+        return exog
+    what = f"A sparse matrix of shape {exog.shape}, once it is filled in,"
+    check_size(what, "Use fewer rows or columns", n_bytes=32.0 * math.prod(exog.shape))
+    return exog.toarray()
+
+
 def array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
-    if hasattr(exog, "toarray"):
-        raise ValueError("Sparse matrices are not supported. Convert with .toarray().")
-    array = as_array(exog)
+    array = as_array(dense(exog))
     if array.ndim == 1:
         array = array[None, :] if names and len(names) > 1 else array[:, None]
     if array.ndim != 2 or (names and array.shape[1] != len(names)):

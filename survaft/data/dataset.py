@@ -13,6 +13,8 @@ from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 
+COUNTED = "Rows, by their counts"
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -60,7 +62,7 @@ class Dataset:
 
     @property
     def longest_time(self) -> float:
-        return float(np.exp(self.sample.log_time.max()))
+        return float(np.exp(self.sample.observed.max()))
 
     @property
     def facts(self) -> dict[str, str]:
@@ -71,11 +73,16 @@ class Dataset:
             "Response": schema.response_name + unit,
             "Rows": f"{len(sample):,}",
             "Events": f"{sample.n_events:,}",
-            "Censored": f"{1 - sample.n_events / len(sample):.1%}",
+            "Censored": f"{1 - sample.n_events / sample.size:.1%}",
             "Rows dropped (missing)": f"{self.n_missing:,}",
         }
         if self.n_weightless:
             facts["Rows dropped (zero weight)"] = f"{self.n_weightless:,}"
+        if "freq_weights" in schema.row_options:
+            facts[COUNTED] = f"{sample.size:,}"
+        if "offset" in schema.row_options:
+            term = (schema.row_terms or {}).get("offset")
+            facts["Offset"] = term.text if term else schema.row_options["offset"] or "yes"
         if "weights" in schema.row_options:
             facts["Sum of weights"] = f"{sample.weights.sum():,.6g}"
         for label, codes in [("Clusters", sample.cluster), ("Strata", sample.strata)]:

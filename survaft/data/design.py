@@ -48,7 +48,7 @@ class Design:
         widths = {name: len(f.levels or ()) or f.width for name, f in self.factors.items()}
         widest = sum(math.prod(widths[name] for name in term) for term in coded)
         check_design_size(len(frame), widest)  # before patsy builds its contrasts
-        codings = _choose_codings(coded, self.factors)
+        codings = _choose_codings([*formula.absorbed, *coded] if coded else [], self.factors)
 
         names: list[str] = []
         terms: dict[str, slice] = {}
@@ -141,6 +141,21 @@ class Design:
             if any(self.factors[name].width > 1 for name, _ in product):
                 mask[start : start + math.prod(widths)] = True
         return mask
+
+    def coding(self, name: str) -> Floats:
+        """A row for each level of a factor: its columns in the factor's main effect."""
+        start = self.columns.terms[name].start
+        contrast = next(product[0][1] for at, product in self._products if at == start)
+        assert contrast is not None
+        return contrast
+
+    def bases_differ(self, other: Design) -> bool:
+        """Whether a spline or a scaling has learnt something else in the other design."""
+        return any(
+            name in other.factors
+            and factor.expression.learnt != other.factors[name].expression.learnt
+            for name, factor in self.factors.items()
+        )
 
     def check_row_wise(self) -> None:
         for name, factor in self.factors.items():

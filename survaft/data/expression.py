@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ast
-import builtins
 import importlib
 import pickle
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from types import ModuleType
@@ -16,50 +16,14 @@ import numpy as np
 import pandas as pd
 
 from survaft._by_value import dumps
-from survaft._checks import suggestion
+from survaft.data.binding import Binder, Categorical, Remembered
 from survaft.data.columns import plain_column
 from survaft.data.constants import TABLES, fold_constants
+from survaft.data.spellings import check_operators
 
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_ABSENT = object()
 unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
 """How a pickled expression's objects are read."""
-
-
-@dataclass(frozen=True)
-class Categorical:
-    """What ``C(data, contrast, levels)`` returns inside a formula."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-class Remembered:
-    """A patsy stateful transform, such as a spline, that learns on its first call."""
-
-    def __init__(self, transform: Any) -> None:
-        self.transform = transform
-        self.learnt = False
-
-    # patsy's objects refuse to be pickled, but what they have learnt is plain numbers.
-    def __getstate__(self) -> tuple[type, dict[str, Any]]:
-        return type(self.transform), vars(self.transform)
-
-    def __setstate__(self, state: tuple[type, dict[str, Any]]) -> None:
-        self.transform, self.learnt = state[0](), True
-        vars(self.transform).update(state[1])
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not self.learnt:
-            self.transform.memorize_chunk(*args, **kwargs)
-            self.transform.memorize_finish()
-            self.learnt = True
-            # patsy sums in long doubles, which differ between machines and cannot be saved.
-            for name, value in vars(self.transform).items():
-                if getattr(value, "dtype", None) == np.longdouble:
-                    setattr(self.transform, name, value.astype(float))
-        return self.transform.transform(*args, **kwargs)
 
 
 @dataclass(frozen=True)
@@ -79,9 +43,10 @@ class Expression:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError as error:
             raise ValueError(
-                f"Cannot read {code!r} in the formula. Quote an unusual column name as Q('name')."
+                f"Cannot read {code!r} in the formula. Quote an unusual column name as Q('name'). "
+                "R's as.factor(x) is factor(x), !x is ~x, and x %in% y is x.isin(y)."
             ) from error
-        binder = _Binder(tree, columns, scope)
+        binder = Binder(tree, columns, scope)
         tree = binder.visit(tree)
         self._aliases = binder.aliases
         self._source, objects = fold_constants(tree, binder.objects)
@@ -133,9 +98,13 @@ class Expression:
     def without_coding(self) -> tuple[str, dict[str, Any]]:
         """The source and its objects, less the contrast and levels of C(): the design has those."""
         tree = ast.parse(self._source, mode="eval").body
-        if isinstance(tree, ast.Call) and self._objects.get(ast.unparse(tree.func)) is Categorical:
-            tree.args = tree.args[:1]
-            tree.keywords = [keyword for keyword in tree.keywords if keyword.arg == "data"]
+        call = tree
+        while (
+            isinstance(call, ast.Call) and self._objects.get(ast.unparse(call.func)) is Categorical
+        ):
+            call.args = call.args[:1]
+            call.keywords = [keyword for keyword in call.keywords if keyword.arg == "data"]
+            call = call.args[0] if call.args else call.keywords[0].value
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         return ast.unparse(tree), {name: v for name, v in self._objects.items() if name in used}
 
@@ -157,17 +126,48 @@ class Expression:
                     "column of the data, and name the column alone."
                 )
 
-    def evaluate(self, frame: pd.DataFrame) -> Any:
+    def check_operators(self, frame: pd.DataFrame) -> None:
+        if "^" in self._source or "|" in self._source:
+            namespace = self._namespace(frame)
+            # Any other fault is reported when the whole is evaluated.
+            with np.errstate(all="ignore"), suppress(TypeError, AttributeError, LookupError):
+                check_operators(self.code, self._source, lambda part: eval(part, namespace))
+            for each in self._transforms():
+                each.n_calls = 0
+
+    def check_learnt_once(self) -> None:
+        """After the first evaluation. A transform in a loop would learn from one column only."""
+        if any(each.n_calls > 1 for each in self._transforms()):
+            raise ValueError(
+                f"{self.code} calls one spline or scaling on several columns, and it can remember "
+                "only one. Write a term for each column."
+            )
+
+    @property
+    def learnt(self) -> list[list[float]]:
+        """The knots, centres and scales of its transforms."""
+        states = (sorted(vars(each.transform).items()) for each in self._transforms())
+        arrays = (value for state in states for _, value in state if isinstance(value, np.ndarray))
+        return sorted([float(f"{x:.10g}") for x in array.ravel()] for array in arrays)
+
+    def _transforms(self) -> list[Remembered]:
+        return [each for each in self._objects.values() if isinstance(each, Remembered)]
+
+    def _namespace(self, frame: pd.DataFrame) -> dict[str, Any]:
         namespace = {
             name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in self._objects.items()
         }
         for column, alias in self._aliases.items():
             namespace[alias] = plain_column(frame[column]).reset_index(drop=True).copy()
+        return namespace
+
+    def evaluate(self, frame: pd.DataFrame) -> Any:
+        namespace = self._namespace(frame)
         try:
             with np.errstate(all="ignore"):  # the caller reports bad values, with their rows
-                return eval(self._source, namespace)
-        except MemoryError:
+                return _unboxed(eval(self._source, namespace))
+        except (MemoryError, Warning):
             raise
         except Exception as error:
             text = [c for c, alias in self._aliases.items() if namespace[alias].dtype.kind == "O"]
@@ -177,101 +177,19 @@ class Expression:
             ) from error
 
 
+def _unboxed(value: Any) -> Any:
+    """One Categorical from nested ones, ours or patsy's. The outer one's choices come first."""
+    if not isinstance(value, Categorical) and type(value).__name__ != "_CategoricalBox":
+        return value
+    inner = _unboxed(value.data)
+    inner = inner if isinstance(inner, Categorical) else Categorical(inner)
+    return Categorical(
+        inner.data,
+        inner.contrast if value.contrast is None else value.contrast,
+        inner.levels if value.levels is None else value.levels,
+    )
+
+
 def _called(node: ast.Call, objects: dict[str, Any]) -> str:
     function = objects.get(getattr(node.func, "id", ""))
     return str(getattr(node.func, "attr", getattr(function, "__name__", "")))
-
-
-class _Binder(ast.NodeTransformer):
-    """Replaces columns and stateful transforms by aliases, so that `C(C)` or `np.log(np)` work."""
-
-    def __init__(self, tree: ast.AST, columns: Collection[str], scope: Mapping[str, Any]) -> None:
-        self.known, self.scope = columns, scope
-        self.aliases: dict[str, str] = {}
-        self.objects: dict[str, Any] = {}
-        self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
-        self.local |= {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        if node.id in self.local:
-            return node
-        if node.id in self.known:
-            return self._column(node.id)
-        return self._object(self._lookup(node.id))
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if ast.unparse(node) in self.known:
-            return self._column(ast.unparse(node))
-        if isinstance(node.value, ast.Name) and node.value.id not in self.local:
-            owner = self._find(node.value.id)
-            is_column = node.value.id in self.known
-            if isinstance(owner, ModuleType) and (hasattr(owner, node.attr) or not is_column):
-                return ast.Attribute(self._object(owner), node.attr, ast.Load())
-            if owner is _ABSENT and not is_column:
-                self._lookup(ast.unparse(node))
-        return self.generic_visit(node)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = ast.unparse(node.func)
-        if name == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            quoted = str(node.args[0].value)
-            if quoted in self.known:
-                return self._column(quoted)
-            return self._object(self._lookup(quoted))
-        function = self._function(name)
-        if function is _ABSENT:
-            return self.generic_visit(node)
-        if hasattr(function, "__patsy_stateful_transform__"):
-            function = Remembered(function.__patsy_stateful_transform__())
-        node.func = ast.Constant(None)
-        self.generic_visit(node)
-        node.func = self._object(function)
-        return node
-
-    def _function(self, name: str) -> Any:
-        """What a called name means. A column or variable that shares it cannot be called."""
-        import patsy.builtins
-
-        head, _, rest = name.partition(".")
-        function = self._find(head)
-        if rest:
-            # Of dotted names, only patsy's own need special treatment.
-            function = getattr(function, rest, None) if function is patsy else _ABSENT
-        elif head in self.local:
-            return _ABSENT
-        elif not callable(function):
-            function = self._default(name)
-            if function is _ABSENT:
-                raise ValueError(f"The formula calls {name}(), but there is no such function.")
-        return Categorical if function is patsy.builtins.C else function
-
-    def _default(self, name: str) -> Any:
-        import patsy.builtins
-
-        if name in patsy.builtins.__all__:
-            return getattr(patsy.builtins, name)
-        return {"np": np, "pd": pd}.get(name, getattr(builtins, name, _ABSENT))
-
-    def _find(self, name: str) -> Any:
-        return self.scope[name] if name in self.scope else self._default(name)
-
-    def _lookup(self, name: str) -> Any:
-        value = self._find(name)
-        if value is _ABSENT:
-            raise ValueError(
-                f"The formula names {name!r}, which is not a column of the data."
-                + suggestion(name, self.known)
-            )
-        return value
-
-    def _column(self, name: str) -> ast.Name:
-        return ast.Name(self.aliases.setdefault(name, f"_column{len(self.aliases)}"), ast.Load())
-
-    def _object(self, value: Any) -> ast.Name:
-        alias = f"_object{len(self.objects)}"
-        self.objects[alias] = value
-        return ast.Name(alias, ast.Load())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,9 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._typing import Floats, Ints
+from survaft.data.binding import Categorical
 from survaft.data.columns import as_numbers, check_text_levels, describe_rows, plain_column
-from survaft.data.expression import Categorical, Expression
+from survaft.data.expression import Expression
 
 
 class Factor:
@@ -22,7 +23,9 @@ class Factor:
         self.levels: list[Any] | None = None
         self.contrast: Any = None
         self.width = 1
+        expression.check_operators(frame)
         value = expression.evaluate(frame)
+        expression.check_learnt_once()
         data = self._as_rows(value, frame)
         if isinstance(data, np.ndarray):
             self.width = data.shape[1]
@@ -40,7 +43,9 @@ class Factor:
             self.levels = _levels(data)
             if not isinstance(data.dtype, pd.CategoricalDtype):
                 check_text_levels(self.name, self.levels, len(frame))
-        self.row_wise = expression.column is not None or self._is_row_wise(frame)
+        self.row_wise = expression.column is not None or is_row_wise(
+            self.read, frame[expression.columns]
+        )
 
     @classmethod
     def restored(
@@ -80,22 +85,28 @@ class Factor:
             return np.asarray(data, dtype=float)
         return plain_column(pd.Series(data))
 
-    def _is_row_wise(self, frame: pd.DataFrame) -> bool:
-        """Whether a row's value is the same in other company, unlike `x - x.mean()`."""
-        whole, frame = self.read(frame), frame[self.expression.columns]
-        order = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")
-        third = len(frame) // 3 + 1
-        companies = [order[:third], order[-third:]]
-        gaps = frame.isna().to_numpy().any(axis=1)
-        if gaps.any() and not gaps.all():  # a value filled in from the others
-            companies += [np.append(gaps.argmax(), row) for row in order[~gaps[order]][[0, -1]]]
-        with suppress(ValueError):
-            return all(
-                (part := self.read(frame.iloc[rows])).shape == whole[rows].shape
-                and np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
-                for rows in companies
-            )
-        return False
+
+def is_row_wise(read: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame) -> bool:
+    """Whether a row's value is the same in other company, or alone, unlike `x - x.mean()`."""
+    whole = read(frame)
+    order = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")
+    third = len(frame) // 3 + 1
+    companies = [order[:third], order[-third:]]
+    gaps = frame.isna().to_numpy().any(axis=1)
+    if gaps.any() and not gaps.all():  # a value filled in from the others
+        companies += [np.append(gaps.argmax(), row) for row in order[~gaps[order]][[0, -1]]]
+
+    def agrees(rows: Ints, if_it_fails: bool) -> bool:
+        try:
+            part = read(frame.iloc[rows])
+        except ValueError:
+            return if_it_fails
+        same_shape = part.shape == whole[rows].shape
+        return same_shape and np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
+
+    # A function that fails on one row says so when it is asked to predict one.
+    alone = (agrees(order[[end]], True) for end in (0, -1))
+    return all(agrees(rows, False) for rows in companies) and all(alone)
 
 
 def _levels(data: pd.Series) -> list[Any]:

@@ -9,16 +9,18 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from survaft._checks import suggestion
 from survaft.data.expression import Expression
+from survaft.data.spellings import ROW_TERMS
 
 Term = tuple[str, ...]
 """The names of a term's factors."""
 
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[\w.]+|\S""")
+_QUOTED = re.compile(r"""(?<![\w.])Q\(\s*(['"])(?P<name>(?:(?!\1)[^\\])*)\1\s*\)""")
 _MAX_CROSSED = 200
 
 
@@ -32,6 +34,11 @@ class Formula:
     time: Expression | None = None
     event: Expression | None = None
     response_name: str = "Surv(time, event)"
+    row_terms: dict[str, list[Expression]] = field(default_factory=dict)
+    """The arguments of strata(), cluster() and offset()."""
+    absorbed: list[Term] = field(default_factory=list)
+    """Main effects that the strata stand for. Interactions are coded as if they were there."""
+    notes: tuple[str, ...] = ()
 
 
 def parse_formula(
@@ -41,8 +48,8 @@ def parse_formula(
     sides = list(_split(text, "~")) if isinstance(text, str) else []
     if len(sides) != 2:
         raise ValueError(f"A formula looks like 'Surv(time, event) ~ age + sex'; got {text!r}.")
-    left, right = sides[0][1], sides[1][1]
     reader = _TermReader(set(columns), scope)
+    left, right = sides[0][1], _QUOTED.sub(reader.one_spelling, sides[1][1])
     time, event = _parse_response(left, reader)
     taken = {*time.columns, *(event.columns if event else ()), *not_in_dot}
 
@@ -52,14 +59,23 @@ def parse_formula(
     if any(not summand for _, summand in summands):
         raise ValueError(f"The right side of the formula has an empty term: {right!r}.")
     # A column with a main effect of its own, or one that is subtracted, is not part of the dot.
+    in_products: dict[str, str] = {}
     for sign, summand in summands:
         for term in reader.terms(summand):
             if len(term) == 1 and term != (".",):
-                factor = reader.expressions.get(term[0])
-                taken.update(factor.columns if factor else term)
+                if sign == "+" and _is_product(term[0]):
+                    in_products |= dict.fromkeys(reader.columns_of(term[0]), term[0])
+                else:
+                    taken.update(reader.columns_of(term[0]))
             elif sign == "-" and term == (".",):
                 raise ValueError("The dot cannot be subtracted in a formula.")
-    rest = [column for column in columns if column not in taken]
+    rest = [column for column in columns if column not in taken and column not in in_products]
+    notes = tuple(
+        f"The dot leaves out {column!r}, since {product} uses it. To keep its main effect, add "
+        f"`+ {reader.spelt(column)}`; to silence this, add `- {reader.spelt(column)}`."
+        for column, product in in_products.items()
+        if column not in taken and any(summand == "." for _, summand in summands)
+    )
 
     terms: dict[frozenset[str], Term] = {}
     drops_intercept = False
@@ -71,9 +87,45 @@ def parse_formula(
                 terms.setdefault(frozenset(term), term)
             else:
                 terms.pop(frozenset(term), None)
-    used = {name for term in terms for name in term}
+    row_terms: dict[str, list[Expression]] = {}
+    kept: list[Term] = []
+    absorbed: list[Term] = []
+    for term in terms.values():
+        if len(term) == 1 and term[0] in reader.row_terms:
+            kind, parts = reader.row_terms[term[0]]
+            row_terms.setdefault(kind, []).extend(parts)
+            absorbed.append(term)
+        elif alone := [n for n in term if n in reader.row_terms and n not in reader.expressions]:
+            raise ValueError(f"{alone[0]} must be a term of its own, and not in an interaction.")
+        else:
+            kept.append(term)
+    if len(row_terms.get("cluster", ())) > 1:
+        raise ValueError("A formula takes one cluster(), of one column: give the largest unit.")
+    used = {name for term in kept for name in term}
     expressions = {name: e for name, e in reader.expressions.items() if name in used}
-    return Formula(list(terms.values()), expressions, drops_intercept, time, event, left)
+    absorbed = [term for term in absorbed if term[0] in used]
+    return Formula(
+        kept, expressions, drops_intercept, time, event, left, row_terms, absorbed, notes
+    )
+
+
+def _call(code: str) -> ast.Call | None:
+    try:
+        node = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        return None
+    return node if isinstance(node, ast.Call) else None
+
+
+def _is_product(code: str) -> bool:
+    """Whether this is a square or product of columns, which goes beside their main effects."""
+    call = _call(code) if code.startswith(("I(", "np.square(")) else None
+    match call.args if call else None:
+        case [ast.BinOp(_, ast.Pow(), ast.Constant(int(power)))]:
+            return power > 1
+        case [ast.BinOp(left, ast.Mult(), right)]:
+            return not isinstance(left, ast.Constant) and not isinstance(right, ast.Constant)
+    return code.startswith("np.square(")
 
 
 def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
@@ -91,11 +143,8 @@ def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
 
 
 def _parse_response(left: str, reader: _TermReader) -> tuple[Expression, Expression | None]:
-    try:
-        call = ast.parse(left, mode="eval").body
-    except SyntaxError:
-        call = None
-    if not isinstance(call, ast.Call) or ast.unparse(call.func) != "Surv":
+    call = _call(left)
+    if call is None or ast.unparse(call.func) != "Surv":
         raise ValueError(
             f"The left side of the formula must be Surv(time, event); got {left!r}. Give the time "
             "on its own scale, and quote an unusual column name as Q('name')."
@@ -104,7 +153,13 @@ def _parse_response(left: str, reader: _TermReader) -> tuple[Expression, Express
     given.update({keyword.arg or "": keyword.value for keyword in call.keywords})
     if len(call.args) > 2 or len(given) != len(call.args) + len(call.keywords):
         given["time2"] = call
-    if "time" not in given or set(given) - {"time", "event"}:
+    kind = ast.unparse(given.pop("type", ast.Constant("right")))
+    if kind == "'left'":
+        raise ValueError(
+            "Left-censored times are right-censored once inverted: fit Surv(1 / time, event), and "
+            "reverse the coefficients' signs."
+        )
+    if kind != "'right'" or "time" not in given or set(given) - {"time", "event"}:
         raise ValueError(
             f"Only right-censored data, Surv(time, event), are supported; got {left}. "
             "Start-stop, left-truncated and interval-censored data are not supported."
@@ -117,6 +172,32 @@ class _TermReader:
     def __init__(self, columns: set[str], scope: Mapping[str, Any]) -> None:
         self.columns, self.scope = columns, scope
         self.expressions: dict[str, Expression] = {}
+        self.row_terms: dict[str, tuple[str, list[Expression]]] = {}
+        self._quoted: dict[str, str] = {}
+
+    def one_spelling(self, match: re.Match[str]) -> str:
+        """patsy would take Q('a') and Q("a") for two factors."""
+        return self._quoted.setdefault(match["name"], match[0])
+
+    def spelt(self, column: str) -> str:
+        return self._quoted.get(column, column if column.isidentifier() else f"Q({column!r})")
+
+    def columns_of(self, name: str) -> list[str]:
+        if name in self.row_terms:
+            return [column for part in self.row_terms[name][1] for column in part.columns]
+        return self.expressions[name].columns if name in self.expressions else [name]
+
+    def _read_factor(self, name: str) -> None:
+        call = _call(name) if name.startswith(ROW_TERMS) else None
+        kind = ast.unparse(call.func) if call else ""
+        if call is None or kind not in ROW_TERMS or callable(self.scope.get(kind)):
+            self.expressions[name] = self.expression(name)
+            return
+        if call.keywords or not call.args:
+            raise ValueError(f"{kind}() takes columns and no options; got {name}.")
+        self.row_terms[name] = kind, [self.expression(ast.unparse(each)) for each in call.args]
+        if kind == "strata" and len(call.args) == 1:  # in an interaction, it is a factor
+            self.expressions[name] = self.expression(name)
 
     def expression(self, code: str) -> Expression:
         expression = Expression(code, self.columns, self.scope)
@@ -135,11 +216,13 @@ class _TermReader:
         try:
             parsed = patsy.ModelDesc.from_formula(summand).rhs_termlist
         except patsy.PatsyError as error:
-            raise ValueError(f"Cannot read {summand!r} in the formula: {error.message}") from error
+            power = ". Write a power as **, not ^." * ("^" in summand)
+            message = f"Cannot read {summand!r} in the formula: {error.message}{power}"
+            raise ValueError(message) from error
         terms = [tuple(factor.name() for factor in term.factors) for term in parsed]
         for name in {name for term in terms for name in term} - {"."}:
-            if name not in self.columns and name not in self.expressions:
-                self.expressions[name] = self.expression(name)
+            if not any(name in known for known in (self.columns, self.expressions, self.row_terms)):
+                self._read_factor(name)
         return [term for term in terms if term]
 
     def expand(self, summand: str, rest: list[str]) -> list[Term]:
@@ -153,5 +236,5 @@ class _TermReader:
                 f"The dot in {summand!r} stands for {len(rest)} columns. Inside an interaction or "
                 f"brackets it may stand for 1 to {_MAX_CROSSED}."
             )
-        spelt = " + ".join(c if c.isidentifier() else f"Q({c!r})" for c in rest)
+        spelt = " + ".join(map(self.spelt, rest))
         return self.terms(re.sub(r"(?<![\w.)\]'\"])\.(?![\w.])", lambda _: f"({spelt})", summand))

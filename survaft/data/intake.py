@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,18 @@ from survaft._typing import Bools, Floats
 from survaft.data.columns import (
     array_frame,
     as_frame,
+    dense,
     describe_rows,
     is_frame,
-    label_codes,
     require_columns,
 )
 from survaft.data.dataset import Dataset
 from survaft.data.design import Design, check_design_size, source_columns
+from survaft.data.expression import Expression
 from survaft.data.formula import Formula, parse_formula
-from survaft.data.response import evaluate_response, read_response, read_weights
+from survaft.data.misread import misreading
+from survaft.data.response import evaluate_response, make_sample, read_response, row_weights
+from survaft.data.row_terms import RowTerm
 from survaft.data.rows import column_name, has_labels, labelled_like, outcome_columns, per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
@@ -46,8 +50,19 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
         return exog
     check_choice("missing", missing, ["drop", "raise"])
     row_options = {name: value for name, value in row_options.items() if value is not None}
+    exog = dense(exog)
     if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
         return clean
+    try:
+        return _read(time, event, exog, missing, row_options)
+    except ValueError as error:
+        from_file = isinstance(exog, FormulaInput) and isinstance(exog.data, pd.DataFrame)
+        if from_file and (cause := misreading(as_frame(exog.data), str(exog.formula), str(error))):
+            raise ValueError(cause) from error
+        raise
+
+
+def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str, Any]) -> Dataset:
     if isinstance(exog, FormulaInput):
         own = as_frame(exog.data)
         vectors = _callers_vectors(own, exog)
@@ -56,11 +71,17 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
         row_options = {name: column_name(value, own) for name, value in row_options.items()}
         added = {name: per_row(value, own, name).array for name, value in vectors.items()}
         frame = own.assign(**added) if added else own
-        left_out = {*added, *(value for value in row_options.values() if isinstance(value, str))}
+        listed = _listed_columns(row_options, frame)
+        left_out = {
+            *added,
+            *listed,
+            *(value for value in row_options.values() if isinstance(value, str)),
+        }
         formula = parse_formula(
             exog.formula, frame.columns.tolist(), exog.scope, not_in_dot=left_out
         )
-        for expression in (formula.time, formula.event, *formula.expressions.values()):
+        parts = [part for each in formula.row_terms.values() for part in each]
+        for expression in (formula.time, formula.event, *formula.expressions.values(), *parts):
             if expression is not None:
                 expression.check_holds_no_rows(len(frame))
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
@@ -68,14 +89,20 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     else:
         inputs = [exog, time, event, *row_options.values()]
         frame = labelled_like(_exog_frame(exog), exog, inputs[1:])
-        skipped = [value for value in row_options.values() if isinstance(value, str)]
+        listed = _listed_columns(row_options, frame)
+        skipped = listed + [value for value in row_options.values() if isinstance(value, str)]
         formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
         chosen, text = np.ones(len(frame), dtype=bool), None
         given = outcome_columns(time, event, frame)
+    row_parts = dict(formula.row_terms)
+    if twice := row_parts.keys() & row_options.keys():
+        raise ValueError(f"{min(twice)} is in the formula and is an argument too. Give it once.")
+    if listed:
+        row_parts["strata"] = [Expression.of_column(column) for column in row_options.pop("strata")]
     given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
 
     sources, required = source_columns(formula)
-    for expression in (formula.time, formula.event):
+    for expression in (formula.time, formula.event, *chain(*row_parts.values())):
         if expression is not None:
             sources += expression.columns
             required += expression.required
@@ -83,14 +110,21 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     require_columns(frame, sources)
     incomplete = _incomplete_rows(frame[required], given, chosen, missing)
     keep = chosen & ~incomplete
-    weights = np.ones(len(frame))
-    if "weights" in given:
-        weights[keep] = read_weights(given["weights"][keep])
-    rows = np.flatnonzero(keep & (weights > 0))
+    weights = row_weights(given, keep)
+    rows = np.flatnonzero(weights)
     if len(rows) < 2:
-        raise ValueError(f"Only {len(rows)} of the {len(frame)} rows can be used.")
+        why = f" {keep.sum() - len(rows)} have a weight of zero." * bool(keep.sum() > len(rows))
+        raise ValueError(f"Only {len(rows)} of the {len(frame)} rows can be used.{why}")
     used = frame[sources] if len(rows) == len(frame) else frame[sources].iloc[rows]
     given = {name: values.iloc[rows] for name, values in given.items()}
+    row_terms = {
+        name: RowTerm.learnt(parts, name == "offset", used) for name, parts in row_parts.items()
+    }
+    for name, term in row_terms.items():
+        given[name] = term.read(used)
+        if (gaps := given[name].isna().to_numpy()).any():
+            where = describe_rows(used.index, gaps)
+            raise ValueError(f"{name}({term.text}) is undefined in {where}. Correct or drop them.")
 
     if formula.time is None:
         times, events, unit = read_response(given["time"], given["event"], "time", "event")
@@ -100,7 +134,7 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
     design = Design(formula, used)
     if not design.columns.names:
         raise ValueError("The model has no covariates. Give it at least one.")
-    sample = Sample(np.log(times), events, design.build(used), weights[rows], **label_codes(given))
+    sample = make_sample(times, events, design.build(used), weights[rows], given)
     options = {
         name: value if isinstance(value, str) else None for name, value in row_options.items()
     }
@@ -112,11 +146,24 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
         formula.event,
         unit,
         formula.drops_intercept,
-        options,
+        options | dict.fromkeys(row_terms),
         tuple(given["strata"].unique().tolist()) if "strata" in given else (),
+        row_terms,
+        formula.notes,
     )
     dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
     return Dataset(sample, schema, frame.index, rows, *dropped, any(map(has_labels, inputs)))
+
+
+def _listed_columns(row_options: dict[str, Any], frame: pd.DataFrame) -> list[str]:
+    """The columns that a list of strata names, unless it is a label for each row."""
+    strata = row_options.get("strata")
+    if not isinstance(strata, (list, tuple)) or len(strata) == len(frame):
+        return []
+    if len(strata) > 10 or not all(isinstance(name, str) for name in strata):
+        return []
+    require_columns(frame, strata)
+    return list(strata)
 
 
 def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:

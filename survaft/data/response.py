@@ -1,15 +1,18 @@
-"""Validation of survival times, event indicators and weights."""
+"""Validation of survival times, event indicators, weights and offsets."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
-from survaft.data.columns import as_numbers, describe_rows, plain_column
+from survaft.data.columns import as_numbers, describe_rows, label_codes, plain_column
 from survaft.data.expression import Expression
 from survaft.data.rows import per_row
+from survaft.data.sample import Sample
 
 
 def read_response(
@@ -84,6 +87,7 @@ def evaluate_response(
     time: Expression, event: Expression | None, frame: pd.DataFrame
 ) -> tuple[Floats, Bools, str | None]:
     def column(expression: Expression) -> pd.Series:
+        expression.check_operators(frame)
         value = expression.evaluate(frame)
         value = per_row(getattr(value, "array", value), frame, expression.code)
         if value.isna().any():
@@ -93,3 +97,45 @@ def evaluate_response(
 
     events = pd.Series(True, index=frame.index) if event is None else column(event)
     return read_response(column(time), events, time.code, event.code if event else "event")
+
+
+def read_counts(counts: pd.Series) -> Floats:
+    values = as_numbers(counts, "freq_weights")
+    if (bad := ~((values >= 0) & (values < 1e15) & (values == np.floor(values)))).any():
+        raise ValueError(
+            f"freq_weights count rows, and are not whole numbers from zero up in "
+            f"{describe_rows(counts.index, bad)}. For sampling weights, use weights=."
+        )
+    return values
+
+
+def row_weights(given: dict[str, pd.Series], keep: Bools) -> Floats:
+    """Each row's sampling weight times its count, or zero if it is not kept."""
+    weights = keep.astype(float)
+    for name, read in [("weights", read_weights), ("freq_weights", read_counts)]:
+        if name in given:
+            weights[keep] *= read(given[name][keep])
+    return weights
+
+
+def read_offset(offset: pd.Series) -> Floats:
+    values = as_numbers(offset, "The offset")
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(
+            f"The offset is infinite or undefined in {describe_rows(offset.index, bad)}. Correct "
+            "or drop these rows."
+        )
+    return values
+
+
+def make_sample(
+    times: Floats, events: Bools, exog: Floats, weights: Floats, given: dict[str, pd.Series]
+) -> Sample:
+    """``given`` has any counts, offsets, clusters and strata of these rows."""
+    labels = label_codes(given)
+    sample = Sample(
+        np.log(times), events, exog, weights, labels.get("cluster"), labels.get("strata")
+    )
+    if "freq_weights" in given and (counts := read_counts(given["freq_weights"])).max() > 1:
+        sample = replace(sample, counts=counts)
+    return sample.less(read_offset(given["offset"])) if "offset" in given else sample

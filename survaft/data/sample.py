@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.scaling import column_moments, group_sums
 
 
 @dataclass(frozen=True)
@@ -15,18 +16,40 @@ class Sample:
     """Complete rows with finite values and positive weights. Labels are integer codes."""
 
     log_time: Floats
+    """The response: less the offset, if there is one."""
     event: Bools
     exog: Floats
     weights: Floats
     cluster: Ints | None = None
     strata: Ints | None = None
+    counts: Floats | None = None
+    """The copies that each row stands for. Its weight is the sum of theirs."""
+    offset: Floats | None = None
+    recorded: Floats | None = None
+    """With an offset, the log times as they were: adding it back would break their ties."""
 
     def __len__(self) -> int:
         return len(self.event)
 
     @cached_property
+    def size(self) -> int:
+        """The number of rows, with every copy counted."""
+        return len(self) if self.counts is None else round(self.counts.sum())
+
+    @cached_property
     def n_events(self) -> int:
-        return int(np.count_nonzero(self.event))
+        if self.counts is None:
+            return int(np.count_nonzero(self.event))
+        return round(self.counts[self.event].sum())
+
+    @property
+    def copies(self) -> Floats:
+        return np.ones(len(self)) if self.counts is None else self.counts
+
+    @property
+    def own_weights(self) -> Floats:
+        """The weight of one copy."""
+        return self.weights if self.counts is None else self.weights / self.counts
 
     @cached_property
     def shares(self) -> Floats:
@@ -36,21 +59,38 @@ class Sample:
         return shares
 
     @property
+    def observed(self) -> Floats:
+        """The log times."""
+        return self.log_time if self.recorded is None else self.recorded
+
+    def with_offset(self, linear: Floats) -> Floats:
+        return linear if self.offset is None else linear + self.offset
+
+    @property
     def units(self) -> Ints:
-        """Each row's independent unit, numbered from zero: its cluster, or itself."""
+        """Each row's cluster, numbered from zero, or else its own number."""
         if self.cluster is None:
             return np.arange(len(self))
         return np.unique(self.cluster, return_inverse=True)[1]
 
+    @property
+    def copies_are_units(self) -> bool:
+        """Whether a row stands for several independent ones. In a cluster, they are not."""
+        return self.counts is not None and self.cluster is None
+
     @cached_property
     def n_units(self) -> int:
-        return len(self) if self.cluster is None else len(np.unique(self.cluster))
+        return self.size if self.cluster is None else len(np.unique(self.cluster))
+
+    @property
+    def n_units_with_events(self) -> int:
+        return self.n_events if self.cluster is None else len(np.unique(self.cluster[self.event]))
 
     @cached_property
     def is_simple(self) -> bool:
         """Whether the rows are independent and of equal weight."""
-        weights = self.weights
-        return self.n_units == len(self) and bool(weights.max() <= weights.min() * (1 + 1e-12))
+        weights = self.own_weights
+        return self.n_units == self.size and bool(weights.max() <= weights.min() * (1 + 1e-12))
 
     @property
     def strata_or_zeros(self) -> Ints:
@@ -59,17 +99,40 @@ class Sample:
     @property
     def time_order(self) -> Ints:
         """Codes that sort by time, with a censoring just after the events at the same time."""
-        return 2 * np.unique(self.log_time, return_inverse=True)[1] + ~self.event
+        return 2 * np.unique(self.observed, return_inverse=True)[1] + ~self.event
+
+    def moments(self, exog: Floats | None = None) -> tuple[Floats, Floats]:
+        """The weighted means and standard deviations of the columns, or of these ones."""
+        exog = self.exog if exog is None else exog
+        return column_moments(exog, self.weights, float(self.own_weights.min()))
+
+    def std(self, values: Floats) -> float:
+        """With every copy counted, and no weights."""
+        if self.counts is None:
+            return float(values.std())
+        return float(np.sqrt(np.cov(values, aweights=self.counts, ddof=0)))
+
+    def by_copy(self, terms: Floats) -> Floats:
+        """From rows' totals, terms whose squares add up to those of all the copies."""
+        return terms if self.counts is None else (terms.T / np.sqrt(self.counts)).T
+
+    def by_unit(self, terms: Floats) -> Floats:
+        """Likewise, for the squares of the independent units."""
+        if self.cluster is None:
+            return self.by_copy(terms)
+        return group_sums(self.units, terms.reshape(len(self), -1)).reshape(-1, *terms.shape[1:])
 
     def take(self, rows: Ints) -> Sample:
-        return Sample(
-            self.log_time[rows],
-            self.event[rows],
-            self.exog[rows],
-            self.weights[rows],
-            None if self.cluster is None else self.cluster[rows],
-            None if self.strata is None else self.strata[rows],
-        )
+        arrays = {each.name: getattr(self, each.name) for each in fields(self)}
+        return replace(self, **{name: a[rows] for name, a in arrays.items() if a is not None})
+
+    def recounted(self, counts: np.ndarray) -> Sample:
+        """With so many copies of each row."""
+        whole = replace(self, weights=self.own_weights * counts, counts=counts.astype(float))
+        return whole if counts.all() else whole.take(np.flatnonzero(counts))
 
     def with_columns(self, columns: Ints | Bools) -> Sample:
         return replace(self, exog=self.exog[:, columns])
+
+    def less(self, offset: Floats) -> Sample:
+        return replace(self, log_time=self.observed - offset, offset=offset, recorded=self.observed)

@@ -10,16 +10,18 @@ from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Bools, Floats, Ints
 
 
-def column_moments(exog: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def column_moments(
+    exog: Floats, weights: Floats, least: float | None = None
+) -> tuple[Floats, Floats]:
     """The weighted means and standard deviations, with exactly 0 for a constant column.
 
-    The variance divides by the total weight less the smallest. That is ``ddof=1`` for equal
-    weights and for counts of repeated rows, and does not change when weights are rescaled.
+    The variance divides by the total weight less the smallest, or less ``least``. That is
+    ``ddof=1`` for equal weights and for counts, and does not change when weights are rescaled.
     """
     total = weights.sum()
     first, second = moments(np.ascontiguousarray(exog), np.ascontiguousarray(weights))
     squares = np.maximum(second - first * first / total, 0)
-    deviation = np.sqrt(squares / max(total - weights.min(), 1e-300))
+    deviation = np.sqrt(squares / max(total - (least or weights.min()), 1e-300))
     centre = exog[0] + first / total
     deviation[deviation <= 2 * np.finfo(float).eps * np.abs(centre)] = 0
     return centre, deviation
@@ -77,9 +79,15 @@ class Whitening:
     """
 
     def __init__(
-        self, exog: Floats, weights: Floats, unit: float | None = None, *, by_column: bool = False
+        self,
+        exog: Floats,
+        weights: Floats,
+        unit: float | None = None,
+        *,
+        by_column: bool = False,
+        least: float | None = None,
     ) -> None:
-        self.centre, deviation = column_moments(exog, weights)
+        self.centre, deviation = column_moments(exog, weights, least)
         centred = scale_columns(exog, self.centre, deviation, by_column=by_column)
         factor = cholesky_of_independent(weighted_gram(centred, weights / weights.sum()))
         if unit is not None:

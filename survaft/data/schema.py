@@ -14,12 +14,12 @@ from survaft.data.columns import (
     array_frame,
     as_frame,
     is_frame,
-    label_codes,
     require_columns,
 )
 from survaft.data.design import Design
 from survaft.data.expression import Expression
-from survaft.data.response import evaluate_response, read_weights
+from survaft.data.response import evaluate_response, make_sample, row_weights
+from survaft.data.row_terms import RowTerm
 from survaft.data.rows import labelled_like, outcome_columns
 from survaft.data.sample import Sample
 
@@ -36,8 +36,12 @@ class Schema:
     time_unit: str | None
     drops_intercept: bool
     row_options: dict[str, str | None]
-    """The weights, clusters and strata in use, each with its column's name if it has one."""
+    """The weights, counts, offset, clusters and strata in use, with their columns if any."""
     strata_levels: tuple[Any, ...] = ()
+    row_terms: dict[str, RowTerm] | None = None
+    """Those of the options that are worked out from columns."""
+    notes: tuple[str, ...] = ()
+    """Cautions about the formula."""
 
     def new_rows(self, newdata: Any) -> tuple[pd.DataFrame, Bools, Floats]:
         """New data as a frame, which of its rows are complete, and their design matrix."""
@@ -57,29 +61,43 @@ class Schema:
             return frame, complete, np.empty((0, len(design.columns.names)))
         return frame, complete, design.build(frame if complete.all() else frame[complete])
 
+    def row_columns(self, name: str) -> list[str]:
+        """The columns of new data that give one of the ``row_options``."""
+        term = (self.row_terms or {}).get(name)
+        return term.columns if term else [self.row_options[name] or name]
+
+    def row_values(self, frame: pd.DataFrame, name: str) -> pd.Series:
+        """One of the ``row_options``, for new rows."""
+        term, columns = (self.row_terms or {}).get(name), self.row_columns(name)
+        unnamed = term is None and self.row_options[name] is None
+        if unnamed and (name not in frame.columns or name in self.design.sources):
+            raise ValueError(
+                f"The model's {name} did not come from a column of its data. Give the new data a "
+                f"column named {name!r}{', or pass offset=' * (name == 'offset')}."
+            )
+        require_columns(frame, columns, f"the new data, which the model's {name} must come from")
+        if term is not None and not term.row_wise:
+            raise ValueError(
+                f"{name}({term.text}) depends on the other rows, so it would mean something else "
+                "on new data. Make it a column, and fit again."
+            )
+        return term.read(frame) if term else frame[columns[0]]
+
     def strata_of(self, frame: pd.DataFrame) -> Ints | None:
         """Each row's stratum as coded in training, or -1 if it is missing."""
         if "strata" not in self.row_options:
             return None
-        column = self._strata_column(frame)
-        codes = pd.Index(self.strata_levels).get_indexer(frame[column].astype(object))
-        unseen = (codes < 0) & frame[column].notna().to_numpy()
+        labels = self.row_values(frame, "strata")
+        known = pd.Index(self.strata_levels, dtype=object, tupleize_cols=False)
+        codes = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
+        unseen = (codes < 0) & labels.notna().to_numpy()
         if unseen.any():
             raise ValueError(
-                f"{column!r} has the stratum {listing(frame[column][unseen].unique())}, but the "
-                f"model knows only {listing(self.strata_levels, 10)}. Recode or drop these rows."
+                f"{listing(self.row_columns('strata'))} has the stratum "
+                f"{listing(labels[unseen].unique())}, but the model knows only "
+                f"{listing(self.strata_levels, 10)}. Recode or drop these rows."
             )
         return codes
-
-    def _strata_column(self, frame: pd.DataFrame) -> str:
-        column = self.row_options["strata"] or "strata"
-        if self.row_options["strata"] is None and column not in frame.columns:
-            raise ValueError(
-                "The model's strata were not a column of its data. Give those of the new data in "
-                "a column named 'strata'."
-            )
-        require_columns(frame, [column], "the new data, which a stratified model needs")
-        return column
 
     def read_sample(self, newdata: Any) -> tuple[Sample, pd.DataFrame]:
         """The complete rows of new data with a response, as a sample and as they were given."""
@@ -87,23 +105,29 @@ class Schema:
         if time is None:
             newdata, time, event = self._with_outcomes(newdata)
         frame, keep, exog = self.new_rows(newdata)
-        options = {name: c for name, c in self.row_options.items() if c and c in frame.columns}
-        if "strata" in self.row_options:
-            options["strata"] = self._strata_column(frame)
+        given = {
+            name: self.row_values(frame, name)
+            for name, column in self.row_options.items()
+            if name in ("strata", "offset")
+            or (
+                (column or name in (self.row_terms or ()))
+                and frame.columns.isin(self.row_columns(name)).any()
+            )
+        }
         outcomes = [time] if event is None else [time, event]
         require_columns(frame, [c for each in outcomes for c in each.columns], "the new data")
-        needed = [*(c for each in outcomes for c in each.required), *options.values()]
-        usable = ~frame[needed].isna().to_numpy().any(axis=1)
-        weights = np.ones(len(frame))
-        if "weights" in options:
-            weights[usable] = read_weights(frame[options["weights"]][usable])
-        usable &= keep & (weights > 0)
-        if not usable.any():
+        usable = (
+            keep
+            & ~frame[[c for each in outcomes for c in each.required]].isna().any(axis=1).to_numpy()
+        )
+        for values in given.values():
+            usable &= values.notna().to_numpy()
+        weights = row_weights(given, usable)
+        if not (usable := weights > 0).any():
             raise ValueError("The new data have no complete rows.")
-        frame = frame[usable]
+        frame, given = frame[usable], {name: values[usable] for name, values in given.items()}
         times, events, _ = evaluate_response(time, event, frame)
-        labels = label_codes({name: frame[column] for name, column in options.items()})
-        return Sample(np.log(times), events, exog[usable[keep]], weights[usable], **labels), frame
+        return make_sample(times, events, exog[usable[keep]], weights[usable], given), frame
 
     def _with_outcomes(self, newdata: Any) -> tuple[Any, Expression, Expression]:
         """For a model made from arrays: (time, event, exog), or a frame with those two columns."""

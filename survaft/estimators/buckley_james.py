@@ -62,7 +62,7 @@ class BuckleyJamesEstimator(Estimator):
         influence = imputation_influence(sample, design, resid, psi, expected_psi(resid))
         spread = robust_scale(make_law(resid))[0]
         # Steps of about two standard errors, in the shape of a least-squares sandwich.
-        deviations = np.linalg.pinv(weighted_gram(design, w)) @ influence.T
+        deviations = np.linalg.pinv(weighted_gram(design, w)) @ sample.by_copy(influence).T
         steps = deviations @ deviations.T
         steps *= 4 * spread**2 / sample.n_events * len(steps) / (np.trace(steps) or 1.0)
         slope = difference_slope(

@@ -11,7 +11,6 @@ import numpy as np
 from survaft._limits import check_size
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.data.scaling import column_moments
 from survaft.scoring.concordance import column_concordances
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information
@@ -95,7 +94,7 @@ class PartialRankEstimator(Anchored):
         check_size(
             f"Partial rank regression visits every pair of the {len(sample):,} rows, so it",
             "Use a subsample, or rank_aft",
-            operations=100.0 * len(sample) * sample.n_events * (10 + min(design.shape[1], 50)),
+            operations=100.0 * len(sample) * sample.event.sum() * (10 + min(design.shape[1], 50)),
         )
         kind = CoordinateAscentProblem if self.coordinate else PartialRankProblem
         # The design's anchor has unit variance.
@@ -131,7 +130,7 @@ class PartialRankEstimator(Anchored):
     ) -> tuple[Floats, Floats]:
         scores = sample.log_time - resid
         # The objective's own bandwidth is too narrow for a steady second derivative.
-        wide = max(self.bandwidth, 0.75 * float(scores.std()) * sample.n_events ** (-1 / 3))
+        wide = max(self.bandwidth, 0.75 * sample.std(scores) * sample.n_events ** (-1 / 3))
         narrow, pairs, design = min(narrow, wide), pair_sums(sample), np.ascontiguousarray(design)
         slope = -pairs.evaluate(scores / wide, design)[2] / wide**2
         influence = pairs.influence(scores / narrow, design) / narrow
@@ -145,7 +144,7 @@ class PartialRankEstimator(Anchored):
 
         def charged(rate: Callable[[int], float]) -> Information:
             def criterion(sample: Sample, loss: Floats, size: Ints) -> Floats:
-                return size * rate(len(sample)) / len(sample) - np.log(-loss)
+                return size * rate(sample.size) / sample.size - np.log(-loss)
 
             return criterion
 
@@ -153,7 +152,7 @@ class PartialRankEstimator(Anchored):
 
 
 def _deviation(sample: Sample, column: int) -> float:
-    return float(column_moments(sample.exog[:, [column]], sample.weights)[1][0])
+    return float(sample.moments(sample.exog[:, [column]])[1][0])
 
 
 def small_difference(scores: Floats, shares: Floats) -> float:

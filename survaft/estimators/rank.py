@@ -40,10 +40,15 @@ class RankEstimator(Estimator):
         return self.rho
 
     def leverage_power(self, sample: Sample) -> float:
-        """Influence terms count a pair through both rows, which already widens few clusters'."""
+        """Influence terms count a pair through both rows, which already widens few clusters'.
+
+        In strata, such pairs are counted once.
+        """
         if sample.is_simple:
             return 0.0 if self.rho is None else 0.25
-        return 0.5 if sample.cluster is None else 0.1
+        if sample.cluster is None:
+            return 0.5
+        return 0.1 if sample.strata is None else 1.0
 
     def least_support(self, from_residuals: bool) -> float:
         return 5.0 if from_residuals else 2.3 if self.rho is None else 4.5

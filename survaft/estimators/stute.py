@@ -40,7 +40,7 @@ class StuteEstimator(Estimator):
     def _loss(self, sample: Sample) -> Squares:
         jumps, shares = kaplan_meier_jumps(sample, self.efron)[0], sample.shares
         if self.synthetic:  # a jump over a share is event / G(time), for the censoring curve G
-            return Squares(sample.log_time * jumps / shares, shares)
+            return Squares(sample.log_time + sample.observed * (jumps / shares - 1), shares)
         hinge = self.censoring_penalty * shares * ~sample.event
         return Squares(sample.log_time, jumps, hinge if hinge.any() else None)
 
@@ -69,7 +69,7 @@ class StuteEstimator(Estimator):
         fitted = sample.log_time - resid
         _, dual, curvature = loss.evaluate(fitted)
         # The part of the gradient that carries Kaplan-Meier weights, and the rest.
-        weighted = loss.weights * (loss.target if self.synthetic else resid)
+        weighted = loss.weights * (sample.with_offset(loss.target) if self.synthetic else resid)
         influence = reweighting_influence(sample, weighted, design)
         for block in column_blocks(*design.shape):
             influence[:, block] += (dual - weighted)[:, None] * design[:, block]
@@ -77,9 +77,9 @@ class StuteEstimator(Estimator):
         # The small ridge lets the other errors be found when a level has no events.
         slope = weighted_gram(design, curvature) + 1e-11 * np.eye(design.shape[1])
         # A few late events carry much weight, and pull the fit towards themselves (as in HC3).
-        inverse = np.linalg.pinv(slope)
+        inverse, of_one = np.linalg.pinv(slope), curvature / sample.copies
         for rows in row_blocks(len(design), len(slope) * (1 + len(slope) / 100)):
-            leverage = curvature[rows] * np.einsum("ij,ij->i", design[rows] @ inverse, design[rows])
+            leverage = of_one[rows] * np.einsum("ij,ij->i", design[rows] @ inverse, design[rows])
             influence[rows] /= np.maximum(1 - leverage, 0.05)[:, None]
         return slope, influence
 
@@ -100,7 +100,7 @@ class StuteEstimator(Estimator):
     def _mallows(self, sample: Sample, loss: Floats, size: Ints) -> Floats:
         """RSS / s^2 - m + 2 (k + 1), for m rows with weight and s^2 from the largest model."""
         m, smallest, largest = (
-            np.count_nonzero(self._loss(sample).weights),
+            round(sample.copies[self._loss(sample).weights > 0].sum()),
             float(loss[-1]),
             int(size[-1]),
         )

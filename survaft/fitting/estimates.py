@@ -11,7 +11,6 @@ from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
-from survaft.data.scaling import column_moments
 from survaft.fitting.cautions import caution_coarse, caution_unbounded, caution_unconverged
 from survaft.fitting.covariance import with_covariance
 from survaft.fitting.record import Estimate
@@ -52,7 +51,7 @@ def find_unbounded(
 def free_columns(spec: PathSpec, sample: Sample) -> Bools:
     """The unpenalized columns. A constant one is left out, and gets zero."""
     free = spec.terms.unpenalized
-    free[free] = column_moments(sample.exog[:, free], sample.weights)[1] > 0
+    free[free] = sample.moments(sample.exog[:, free])[1] > 0
     return free
 
 
@@ -126,7 +125,7 @@ def penalized_estimate(
     free, curvature = free_columns(spec, sample), None
     unbounded = find_unbounded(spec.estimator, sample, names, free)
     if analytic or not spec.penalty.convex:
-        deviation = column_moments(sample.exog, sample.weights)[1]
+        deviation = sample.moments()[1]
         unit = deviation / unit_of(spec.estimator, sample) if spec.standardize else 1.0
         scaled = point.coef * unit
         terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)

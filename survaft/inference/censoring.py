@@ -26,6 +26,6 @@ def censoring_depends_on_columns(sample: Sample) -> bool:
     x = scale_columns(sample.exog, *column_moments(sample.exog, sample.weights))[sets.order]
     score = rank_subgradient(sets, 0.0)[sets.order] @ x
     values, vectors = np.linalg.eigh(score_variance(censored, sets, x, 0.0))
-    informed = values > 1e-9 / len(sample)
+    informed = values > 1e-9 / sample.size
     statistic = np.sum((score @ vectors[:, informed]) ** 2 / values[informed])
     return bool(informed.any() and chdtrc(informed.sum(), statistic) < _LEVEL)

@@ -23,6 +23,8 @@ class Cells:
         keys, self.label = np.unique(strata * np.int64(n) + sample.units, return_inverse=True)
         counts = np.bincount(keys // n)
         self.place = self.label - (np.cumsum(counts) - counts)[strata]
+        if sample.copies_are_units:
+            counts = np.bincount(strata, sample.counts)
         self.in_small_stratum = (counts <= _SMALL_STRATUM)[strata] & (sample.strata is not None)
 
 
@@ -44,5 +46,6 @@ def whole_strata(sample: Sample) -> Ints | None:
     links = coo_array((np.ones(n), (sample.units, n + sample.strata)))
     links.resize(links.shape[1], links.shape[1])
     blocks = csgraph.connected_components(links, directed=False)[1][sample.units]
-    _, blocks, sizes = np.unique(blocks, return_inverse=True, return_counts=True)
-    return blocks if n * n >= _MANY_BLOCKS * (sizes @ sizes) else None
+    blocks = np.unique(blocks, return_inverse=True)[1]
+    sizes = np.bincount(blocks, sample.copies)
+    return blocks if sample.size**2 >= _MANY_BLOCKS * (sizes @ sizes) else None

@@ -20,6 +20,9 @@ from survaft.data.scaling import (
 )
 from survaft.solvers.point import Point
 
+_OTHER = "Leave it out, or use a penalty."
+_SPLINE = "This spline includes a constant: give it constraints='center', or use ns()."
+
 
 @dataclass(frozen=True)
 class Unbounded:
@@ -93,7 +96,7 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Un
         fault = f"collinear with {partners}" if partners else "constant"
         raise ValueError(
             f"{names[error.column]!r} is {fault}{where}, so its coefficient is not identified. "
-            "Leave it out, or use a penalty."
+            + (_SPLINE if names[error.column].startswith(("cr(", "cc(", "te(")) else _OTHER)
         ) from None
     directions = _open_directions(design, sample.event, strata, use_censored) / deviation[:, None]
     if not directions.size:

@@ -41,7 +41,7 @@ class Leverage:
 
     Attributes
     ----------
-    rows : each row's leverage
+    rows : the leverage of each row, or of one of its copies
     top_row, top_share : for each coefficient, the row with most of its variance, and that share
     effective : for each coefficient, the number of equal rows or clusters that its own are worth
     """
@@ -70,22 +70,22 @@ class Leverage:
             (vectors * values).T * scale,
         )
         self._directions = (self._whiten / np.sqrt((self._whiten**2).sum(1, keepdims=True))).T
-        shares = np.empty(x.shape, order="F")
+        shares, own = np.empty(x.shape, order="F"), sample.own_weights
         for rows in row_blocks(len(x), x.shape[1] * (4 + x.shape[1] / 50)):
             x.T[:, rows] = white = self._whiten.T @ x.T[:, rows]
-            shares.T[:, rows] = (self._directions.T @ white) ** 2 * sample.weights[rows]
+            shares.T[:, rows] = (self._directions.T @ white) ** 2 * own[rows]
         self._white = x
         shares /= np.maximum(shares.sum(axis=0), 1e-300)
-        self.top_row = shares.argmax(axis=0)
-        self.top_share = shares[self.top_row, np.arange(len(scale))]
-        if sample.cluster is not None:
-            shares = group_sums(sample.units, shares)
-        self.effective = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares), 1 / len(shares))
+        of_one = shares if sample.counts is None else shares / sample.counts[:, None]
+        self.top_row = of_one.argmax(axis=0)
+        self.top_share = of_one[self.top_row, np.arange(len(scale))]
+        shares = sample.by_unit(shares)
+        self.effective = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares), 1 / sample.n_units)
 
     @cached_property
     def rows(self) -> Floats:
         of_mean = self._root_weight**2 if self._sample.strata is None else 0
-        return np.einsum("ij,ij->i", self._white, self._white) + of_mean
+        return (np.einsum("ij,ij->i", self._white, self._white) + of_mean) / self._sample.copies
 
     @cached_property
     def _absorbed(self) -> Floats:

@@ -59,20 +59,24 @@ def _readings(
     The other coefficients move as their covariance says, which leaves their own scores near zero.
     """
     errors = np.sqrt(np.diag(covariance))
-    tested = (sample.exog - sample.exog[0]) @ (covariance / errors)[:, judged]
+    tested = moves = (sample.exog - sample.exog[0]) @ (covariance / errors)[:, judged]
     design_effect: Floats | float = 1.0
-    if not sample.is_simple:
+    if not sample.is_simple:  # the covariance no longer says how to partial the others out
         sets = RiskSets(sample, resid)
-        x = tested[sets.order]
-        design_effect = np.diag(robust_variance(sample, sets, x, rho))
-        design_effect = design_effect / np.diag(martingale_variance(sets, x, rho))
+        exog = (sample.exog - sample.exog[0]) * errors
+        inverse = np.linalg.pinv(martingale_variance(sets, exog[sets.order], rho), hermitian=True)
+        tested = exog @ inverse[:, judged]
+        design_effect = np.diag(robust_variance(sample, sets, tested[sets.order], rho))
+        design_effect = design_effect / np.diag(inverse)[judged]
     limits = np.full(tested.shape[1], _LIMIT)
     # Stopping just short of zero breaks the ties between rows that differ.
     steps = np.array([-limits, limits, -0.999 * (coef / errors)[judged]])
     z = np.empty(steps.shape)
     for block in column_blocks(3 * len(resid), len(limits)):
         x = np.ascontiguousarray(tested[:, block].T)
-        z[:, block] = _standard_scores(sample, resid - steps[:, block, None] * x, x, rho)
+        z[:, block] = _standard_scores(
+            sample, resid - steps[:, block, None] * moves.T[block], x, rho
+        )
     with np.errstate(divide="ignore", invalid="ignore"):
         return z * -np.sign(steps) / np.sqrt(design_effect)
 
@@ -82,7 +86,7 @@ def _standard_scores(sample: Sample, resid: Floats, x: Floats, rho: float | None
     if sample.strata is not None:
         resid = resid + 2 * np.ptp(resid) * sample.strata
     return standard_scores(
-        np.ascontiguousarray(np.argsort(resid)), x, sample.shares * len(sample),
+        np.ascontiguousarray(np.argsort(resid)), x, sample.shares * sample.size,
         np.ascontiguousarray(sample.event).view(np.uint8), sample.strata_or_zeros,
         -1 if rho is None else rho,
     )  # fmt: skip

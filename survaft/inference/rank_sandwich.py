@@ -58,20 +58,20 @@ def rank_slope(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> 
     for block in column_blocks(*x.shape):
         influence[:, block] = influence_terms(sets, a, x[:, block], rho)
     # Where nearly all are censored, the rough errors are the final ones, and U bends within them.
-    reach = _REACH * min(0.42 + 3 * sample.n_events / len(sample), 1) * _coarseness(sample)
-    reach = reach * np.sqrt(_scarcity(sets)) * np.linalg.solve(slope, influence.T)
+    reach = _REACH * min(0.42 + 3 * sample.n_events / sample.size, 1) * _coarseness(sample)
+    reach = reach * np.sqrt(_scarcity(sets)) * np.linalg.solve(slope, sets.by_copy(influence).T)
     ordered = sample.with_columns(np.zeros(0, dtype=np.intp)).take(sets.order)
 
     def score(shift: Floats) -> Floats:
         return -rank_subgradient(RiskSets(ordered, sets.resid - shift), rho) @ x
 
-    return difference_slope(score, x, reach @ reach.T, float(sets.resid.std()))
+    return difference_slope(score, x, reach @ reach.T, ordered.std(sets.resid))
 
 
 def _coarseness(sample: Sample) -> float:
     """Rows at risk that outweigh the events, as in a case-cohort study, make U's jumps larger."""
-    w, of_events = sample.weights, sample.weights[sample.event]
-    ratio = np.average(w, weights=w) / np.average(of_events, weights=of_events)
+    own, w = sample.own_weights, sample.weights
+    ratio = np.average(own, weights=w) / np.average(own, weights=w * sample.event)
     return float(np.clip(np.sqrt(ratio), 1, 2.5))
 
 
@@ -103,35 +103,42 @@ def influence_terms(
         return own + w * (sets.sum_until(a * x) - sets.sum_until(a) * x)
     # Leaving row k out moves the mean of risk set i by h / (1 - h) of its distance from that row,
     # where h = w_k / (weight at risk). The later terms of that series matter in the thin tail.
+    one = sets.own_weights[:, None]
     for power in range(n_terms):
         scaled = a / at_risk**power
         pull = sets.sum_until(scaled * risk_mean) - sets.sum_until(scaled) * x
-        own += w ** (power + 1) * pull
+        own += w * one**power * pull
         if power:  # the row's own event goes with it
-            own -= w ** (power + 1) * scaled * (risk_mean - x)
+            own -= one ** (power + 1) * scaled * (risk_mean - x)
     return own
 
 
 def _bandwidth(sets: RiskSets) -> float:
     """Half the kernel's support: 2.5 s D^(-1/3), for D events whose residuals have scale s."""
     resid, stratum = sets.resid[sets.event], sets.stratum[sets.event]
-    means = np.bincount(stratum, resid) / np.maximum(np.bincount(stratum), 1)
-    within = resid - means[stratum]
-    freedom = max(len(resid) - int(np.count_nonzero(np.bincount(stratum))), 1)
-    deviation = np.sqrt(within @ within / freedom)
-    lower, upper = np.interp([0.25, 0.75], np.linspace(0, 1, len(within)), np.sort(within))
+    counts = sets.n_events[sets.event]
+    sizes, total = np.bincount(stratum, counts), float(counts.sum())
+    within = resid - (np.bincount(stratum, counts * resid) / np.maximum(sizes, 1))[stratum]
+    freedom = max(total - np.count_nonzero(sizes), 1)
+    deviation = np.sqrt((counts * within) @ within / freedom)
+    order = within.argsort()
+    ends = counts[order].cumsum()  # a row's copies take up a stretch of places
+    places = np.column_stack([ends - counts[order], ends - 1]).ravel()
+    lower, upper = np.interp(
+        [(total - 1) / 4, 3 * (total - 1) / 4], places, within[order].repeat(2)
+    )
     quartiles = (upper - lower) / 1.349
-    if freedom < len(resid) / 1.5:
+    if freedom < total / 1.5:
         quartiles = deviation  # small strata pile their centred residuals at zero
     scale = min(deviation, max(quartiles, deviation / 4))
     if scale <= 1e-8 * np.std(sets.resid):
         scale = np.std(sets.resid) or 1.0
-    return float(2.5 * scale * len(resid) ** (-1 / 3)) * _scarcity(sets)
+    return float(2.5 * scale * total ** (-1 / 3)) * _scarcity(sets)
 
 
 def _scarcity(sets: RiskSets) -> float:
     """Small strata leave few pairs P, and a density needs a bandwidth like P^(-1/5) on those."""
     if sets.stratum[0] == sets.stratum[-1]:
         return 1.0
-    pairs = np.sum(sets.stratum_stop - sets.tie_start - 1, where=sets.event)
-    return float(max(np.count_nonzero(sets.event) ** (1 / 3) / max(pairs, 1) ** (1 / 5), 1))
+    pairs = np.sum((sets.n_at_risk - 1) * sets.n_events)
+    return float(max(sets.n_events.sum() ** (1 / 3) / max(pairs, 1) ** (1 / 5), 1))

@@ -27,10 +27,10 @@ def martingale_variance(
     With ``squared_weights``, it is the events' own part of the variance of a weighted score.
     """
     w, events = sets.weights, np.flatnonzero(sets.event)
-    at_risk = sets.stratum_stop - sets.tie_start
-    tied = np.bincount(sets.tie_start, sets.event)[sets.tie_start]
+    at_risk = sets.n_at_risk
+    tied = np.bincount(sets.tie_start, sets.n_events)[sets.tie_start]
     squares = event_terms(sets, rho) ** 2 / w * sets.at_risk * (at_risk - tied)
-    squares *= (w if squared_weights else 1 / len(w)) / np.maximum(at_risk - 1, 1)
+    squares *= (sets.own_weights if squared_weights else 1 / sets.size) / np.maximum(at_risk - 1, 1)
     totals = np.empty((len(events), x.shape[1]))
     for block in column_blocks(*x.shape):
         totals[:, block] = sets.sum_from(w[:, None] * x[:, block])[events]
@@ -69,17 +69,20 @@ def robust_variance(
         pull = within.unsort(own * within.at_risk - within.weights * within.sum_until(own))
         pull = pull[sets.order] * (small | at_root)
         terms = group_sums(sample.units[sets.order], terms - pull[:, None] * x)
+    else:
+        terms = sets.by_copy(terms)
     scatter = terms.T @ terms
     if not small.any():
         return scatter
-    twice = _between_cells(sets, a, x, cells.label[sets.order], cells.place[sets.order], small)
+    label, place = cells.label[sets.order], cells.place[sets.order]
+    twice = _between_cells(sets, a, x, label, place, small, sample.copies_are_units)
     # Those pairs make up half of the scatter at most. Noise must not take it to zero.
     root, shares = _relative(twice, scatter)
     return (root * np.clip(1 - shares, 0.25, 1)) @ root.T
 
 
 def _between_cells(
-    sets: RiskSets, a: Floats, x: Floats, cell: Ints, place: Ints, small: Bools
+    sets: RiskSets, a: Floats, x: Floats, cell: Ints, place: Ints, small: Bools, by_copy: bool
 ) -> Floats:
     """The scatter of the sums over the pairs between two cells of a small stratum."""
     w, total = sets.weights[:, None], np.zeros((x.shape[1],) * 2)
@@ -87,7 +90,9 @@ def _between_cells(
     for other in range(int(place[small].max())):
         checkpoint()
         theirs, rows = (place == other)[:, None] * x, small & (place > other)
-        sums = (a * sets.sum_from(w * theirs) - w * sets.sum_until(a * theirs))[rows]
+        theirs = sets.by_copy(theirs) if by_copy else theirs
+        sums = a * sets.sum_from(w * theirs) - w * sets.sum_until(a * theirs)
+        sums = (sets.by_copy(sums) if by_copy else sums)[rows]
         terms = group_sums(cell[rows], sums[:, :1] * x[rows, 1:] - sums[:, 1:])
         total += terms.T @ terms
     return total
@@ -99,7 +104,7 @@ def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | Non
     They do on average in small samples, and in single directions if the model does not hold. A
     direction counts only beyond what noise gives, so that many columns do not inflate the result.
     """
-    n, p = x.shape
+    n, p = sample.size, x.shape[1]
     floor = martingale_variance(sets, x, rho) * max(n - p, 1) / n  # the sandwich undoes this factor
     root, ratios = _relative(robust_variance(sample, sets, x, rho), floor)
     noise = 1 + np.sqrt((p - 1) / sample.n_events)

@@ -41,7 +41,8 @@ class Scheme:
         self.sample, self.kind, self.whole_strata = sample, kind, blocks is not None
         self._units = sample.units if blocks is None else blocks
         self._power = 1 if blocks is None else 1 / degree
-        self._n = n = int(self._units.max()) + 1
+        self._by_copy = sample.copies_are_units and blocks is None
+        self._n = n = sample.size if self._by_copy else int(self._units.max()) + 1
         self._size = min(max(round(SUBSAMPLE_FRACTION * n), 1), n - 1)
 
     @property
@@ -51,6 +52,12 @@ class Scheme:
 
     def draw(self, rng: np.random.Generator) -> Sample:
         sample, n = self.sample, self._n
+        if self._by_copy:
+            if self.kind == "perturbation":
+                return perturbed(sample, rng)
+            if self.kind == "bootstrap":
+                return sample.recounted(rng.multinomial(n, sample.copies / n))
+            return sample.recounted(draw_copies(sample.copies, self._size, rng))
         counts: np.ndarray
         if self.kind == "perturbation":
             counts = rng.exponential(size=n)
@@ -60,6 +67,19 @@ class Scheme:
             counts = np.bincount(rng.choice(n, self._size, replace=False), minlength=n)
         drawn = replace(sample, weights=sample.weights * counts[self._units] ** self._power)
         return drawn if counts.all() else drawn.take(np.flatnonzero(drawn.weights))
+
+
+def perturbed(sample: Sample, rng: np.random.Generator) -> Sample:
+    """With an exponential weight on every copy of every row."""
+    draws = rng.exponential(size=len(sample)) if sample.counts is None else rng.gamma(sample.counts)
+    return replace(sample, weights=sample.own_weights * draws)
+
+
+def draw_copies(counts: Floats, size: int, rng: np.random.Generator) -> Floats:
+    """How many of each row's copies are among so many drawn without replacement."""
+    if (total := counts.sum()) < 1e9:  # NumPy's limit
+        return rng.multivariate_hypergeometric(counts.astype(np.int64), size).astype(float)
+    return rng.binomial(counts.astype(np.int64), size / total).astype(float)
 
 
 def resample(

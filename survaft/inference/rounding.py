@@ -32,7 +32,7 @@ _CORNER = 0.8
 _REACH = 4
 """Standard errors from zero, within which a corner there shapes the estimate's law."""
 _SHRINKAGE = 1.2
-_MOST_COLUMNS = 10
+_MOST_COLUMNS, _MOST_PIECES = 10, 5000
 
 
 def unrounded(sample: Sample) -> Sample | None:
@@ -42,32 +42,44 @@ def unrounded(sample: Sample) -> Sample | None:
     spread places in the order of their covariates, which adds far less noise than random places.
     None if the moves are too small to matter to any fit.
     """
-    events = np.flatnonzero(sample.event)
-    ordered = np.sort(sample.log_time[events])
+    ordered = np.sort(sample.observed[sample.event])
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
-    if len(starts) == len(ordered):
+    if len(starts) == sample.n_events:
         return None
     values, counts = ordered[starts], np.append(starts[1:], len(ordered)) - starts
+    if sample.counts is not None:
+        sample = _in_pieces(sample)
+        which = np.searchsorted(values, sample.observed[sample.event])
+        counts = np.bincount(which, sample.copies[sample.event])
+    events, log_time = np.flatnonzero(sample.event), sample.observed
     times = np.exp(values - values[-1])
     gaps = times - np.append(0, times[:-1])
     width = np.minimum(gaps, np.append(gaps[1:], np.inf)) * (counts > 1)
     size = np.sqrt(counts @ (width / np.maximum(times, 1e-300)) ** 2)
-    if not size > 0.5 * np.std(sample.log_time[events]):
+    if not size > 0.5 * np.std(log_time[events]):
         return None
-    which = np.searchsorted(values, sample.log_time[events])
-    shortest = np.exp(sample.log_time.min() - values[-1])
+    which = np.searchsorted(values, log_time[events])
+    shortest = np.exp(log_time.min() - values[-1])
     below = 1.0 if shortest > 0.9 * np.median(width[counts > 1]) else 0.5
     exog = sample.exog[events, :_MOST_COLUMNS]
     exog = scale_columns(exog, *column_moments(exog, np.ones(len(exog))))
     key = np.round(exog @ _GOLDEN ** np.arange(exog.shape[1]), 9)
-    order = np.lexsort((sample.weights[events], key, which))
+    order = np.lexsort((sample.own_weights[events], key, which))
     # Ranking the golden sequence within each tie gives every one of its equal parts one row.
     order = order[np.lexsort((np.arange(1, len(order) + 1) * _GOLDEN % 1, which[order]))]
-    which = which[order]
+    which, counts = which[order], np.bincount(which)
     place = (np.arange(len(order)) - (np.cumsum(counts) - counts)[which] + 0.5) / counts[which]
-    log_time = sample.log_time.copy()
+    log_time = log_time.copy()
     log_time[events[order]] += np.log1p((place - below) * width[which] / times[which])
-    return replace(sample, log_time=log_time)
+    spread = replace(sample, log_time=log_time, recorded=None)
+    return spread if sample.offset is None else spread.less(sample.offset)
+
+
+def _in_pieces(sample: Sample) -> Sample:
+    """Each event's copies shared among several rows, which can then take different times."""
+    most = max(_MOST_PIECES // int(sample.event.sum()), 3)
+    pieces = np.where(sample.event, np.minimum(sample.copies, most), 1).astype(np.intp)
+    return sample.recounted(sample.copies / pieces).take(np.arange(len(sample)).repeat(pieces))
 
 
 def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None = None) -> bool:

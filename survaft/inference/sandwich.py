@@ -14,7 +14,7 @@ from survaft.solvers.working_set import times_sparse
 
 def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
     """slope^-1 variance slope^-T with the usual factor for degrees of freedom; NaN if singular."""
-    n, k, n_units = len(sample), len(slope), sample.n_units
+    n, k, n_units = sample.size, len(slope), sample.n_units
     if n_units < 2 or not np.isfinite(slope).all():
         return np.full((k, k), np.nan)
     left, values, right = np.linalg.svd(slope)
@@ -49,10 +49,10 @@ def sandwich_at(
 
 
 def pulls_at(estimator: Estimator, sample: Sample, point: Point, columns: Bools) -> Floats:
-    """To first order, those parameters less what they would be without each row."""
+    """To first order, those parameters less what they would be without a copy of each row."""
     design, matrix = _coordinates(estimator, sample, columns, True)
     slope, influence = estimator.sandwich(sample, design, residuals(sample, point))
-    return influence @ (matrix @ np.linalg.pinv(slope)).T
+    return influence / sample.copies[:, None] @ (matrix @ np.linalg.pinv(slope)).T
 
 
 def residuals(sample: Sample, point: Point) -> Floats:

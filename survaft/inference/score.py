@@ -59,7 +59,7 @@ class RankScore:
         score = rank_subgradient(sets, self._rho)[sets.order] @ x
         values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
         # Where no risk set varies in some direction, the score is zero in it too.
-        informed = values > max(1e-10 * values[-1], 1e-13 / len(x) ** 4)
+        informed = values > max(1e-10 * values[-1], 1e-13 / sets.size**4)
         vectors = vectors[:, informed]
         return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
 
@@ -104,6 +104,7 @@ class RankScore:
     def _slope_and_variance(self) -> tuple[Floats, Floats]:
         resid = self._sample.log_time - self._design @ self._estimate
         slope, influence = rank_sandwich(self._sample, self._design.copy("F"), resid, self._rho)
+        influence = self._sample.by_copy(influence)
         return slope, influence.T @ influence
 
     def _newton(self, offset: Floats, free: Floats) -> Floats | None:

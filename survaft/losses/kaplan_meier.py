@@ -17,8 +17,8 @@ class LawMaker:
     def __init__(self, sample: Sample, tie_width: float = 1e-9) -> None:
         self.event = np.ascontiguousarray(sample.event).view(np.uint8)
         self.weights = sample.shares
-        self._order: Ints = np.arange(len(sample))
-        self._tie_width = tie_width * (float(np.ptp(sample.log_time)) or 1.0)
+        self._order: Ints = np.arange(len(sample), dtype=np.intp)
+        self._tie_width = tie_width * (float(np.ptp(sample.observed)) or 1.0)
 
     def __call__(self, resid: Floats) -> ResidualLaw:
         resid = np.ascontiguousarray(resid)
@@ -38,7 +38,7 @@ def tail_mass(law: ResidualLaw, sample: Sample) -> float:
 
 def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
     """Each row's jump, and the mass that censoring leaves on the last time."""
-    law = LawMaker(sample, tie_width=1e-13)(sample.log_time)
+    law = LawMaker(sample, tie_width=1e-13)(sample.observed)
     return law.jumps() if efron else law.jumps() * sample.event, tail_mass(law, sample)
 
 
@@ -56,5 +56,5 @@ def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
 
 def least_scale(sample: Sample, n_columns: int) -> float:
     """A fit that can pass through half the events would otherwise drive the scale to zero."""
-    spread = float(np.std(sample.log_time)) or 1.0
+    spread = sample.std(sample.log_time) or 1.0
     return spread * (0.05 if 2 * n_columns > sample.n_events else 1e-8)

@@ -24,6 +24,11 @@ class RiskSets:
             self.stratum = sample.strata[self.order]
         resid = resid[self.order]
         self.event, self.weights = sample.event[self.order], sample.shares[self.order]
+        self.size, self.counts = (
+            sample.size,
+            None if sample.counts is None else sample.counts[self.order],
+        )
+        self.own_weights = self.weights if self.counts is None else self.weights / self.counts
         new_value = np.ones(n, dtype=bool)
         new_value[1:] = resid[1:] - resid[:-1] > tie_width * (resid.max() - resid.min())
         if sample.strata is None:
@@ -49,6 +54,21 @@ class RiskSets:
         np.add.accumulate(values, 0, float, totals[1:])
         sums = totals.take(self.tie_start if strict else self.tie_stop, axis=0)
         return sums - totals.take(self.stratum_start, axis=0) if self._stratified else sums
+
+    @property
+    def n_at_risk(self) -> np.ndarray:
+        if self.counts is None:
+            return self.stratum_stop - self.tie_start
+        return self.sum_from(self.counts)
+
+    @property
+    def n_events(self) -> np.ndarray:
+        """Those of each row's copies."""
+        return self.event if self.counts is None else self.event * self.counts
+
+    def by_copy(self, terms: Floats) -> Floats:
+        """As the sample's, for a matrix in sorted order."""
+        return terms if self.counts is None else terms / np.sqrt(self.counts)[:, None]
 
     def survival_before(self) -> Floats:
         """The Kaplan-Meier estimate just below each residual. Events precede tied censorings."""

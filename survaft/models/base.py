@@ -48,6 +48,7 @@ class Model(ModelData):
         n_jobs: int | None = None,
         solver: str | None = None,
         progress: bool | None = None,
+        start_params: Any = None,
     ) -> FitResults:
         """Fit with no penalty.
 
@@ -64,6 +65,8 @@ class Model(ModelData):
             Another algorithm, where the model has one.
         progress : bool, optional
             Show a bar. By default, only at a terminal or in a notebook.
+        start_params : optional
+            Not used: the fit needs no start. statsmodels' ``MICE`` passes it.
         """
         options = Options(cov_type, n_resamples, seed, n_jobs, progress)
         return self._plain_results(self._with_solver(solver), options)
@@ -181,10 +184,11 @@ class Model(ModelData):
         ----------
         penalty : Penalty, str, or a list of them
             A list is tuned jointly with alpha, on the same folds.
-        cv : int, "loo", array, splitter or DataFrame
+        cv : int, "loo", array, splitter, list of pairs or DataFrame
             A number of random folds, stratified by event and keeping clusters whole;
             leave-one-out; a fold label for each row; a scikit-learn splitter, which is given the
-            event indicator as y; or a validation frame.
+            event indicator as y; pairs of positions in the data, to fit and to score; or a
+            validation frame.
         repeats : int
             Average over this many sets of random folds.
         criterion : str, optional
@@ -306,7 +310,8 @@ class Model(ModelData):
         return ()
 
     def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
-        return tuple(cautions.caution(text, ModelWarning)[0] for text in self._doubts(estimator))
+        texts = (*self.data.schema.notes, *self._doubts(estimator))
+        return tuple(cautions.caution(text, ModelWarning)[0] for text in texts)
 
     def _finish(self, estimate: Estimate) -> FitResults:
         notes = self._cautions(estimate.estimator) + estimate.notes

@@ -36,7 +36,7 @@ class BuckleyJames(Model):
 
     Parameters
     ----------
-    time, event, exog, weights, cluster, missing
+    time, event, exog, weights, freq_weights, offset, cluster, missing
         As for :class:`RankAFT`. The model adds the intercept.
     loss : {"squared", "absolute", "huber", "tukey"} or loss object
         See :mod:`survaft.losses` for other constants, and for a loss of your own.
@@ -69,6 +69,8 @@ class BuckleyJames(Model):
         max_iter: int = 1000,
         weights: Any = None,
         cluster: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
     ) -> None:
         self.loss = as_loss(loss)
@@ -77,7 +79,10 @@ class BuckleyJames(Model):
             if not self.loss._scaled:
                 raise ValueError(f"The loss {self.loss!r} has no scale to fix.")
         self._estimator = BuckleyJamesEstimator(self.loss, scale, check_count("max_iter", max_iter))
-        self._read(time, event, exog, missing, weights=weights, cluster=cluster)
+        self._read(
+            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            cluster=cluster, offset=offset,
+        )  # fmt: skip
 
     @property
     def title(self) -> str:

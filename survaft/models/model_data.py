@@ -34,13 +34,15 @@ class ModelData:
             every column that is not otherwise used.
         data : DataFrame
         subset : boolean mask or index labels, optional
-        eval_env : int or dict
+        eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: this many frames above the caller, or here.
         **options
-            As for the constructor. Weights, clusters and strata may be column names.
+            As for the constructor. Weights, counts, offsets, clusters and strata may be columns.
         """
         scope = eval_env
-        if not isinstance(eval_env, Mapping):
+        if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment
+            scope = eval_env.namespace
+        elif not isinstance(eval_env, Mapping):
             frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
             scope = ChainMap(frame.f_locals, frame.f_globals)
         constructor: Any = cls
@@ -58,6 +60,8 @@ class ModelData:
     def _read(self, time: Any, event: Any, exog: Any, missing: str, **row_options: Any) -> None:
         """Set ``data``, once ``_estimator`` is set."""
         self.data = read_dataset(time, event, exog, missing=missing, **row_options)
+        if lacking := self.data.schema.row_options.keys() - row_options.keys():
+            raise ValueError(f"{type(self).__name__} takes no {min(lacking)}(). Use rank_aft.")
         if self._estimator.has_intercept and self.data.schema.drops_intercept:
             raise ValueError(
                 f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."
@@ -95,7 +99,7 @@ class ModelData:
     @property
     def endog(self) -> Floats:
         """The log times of the rows used, read-only."""
-        return _read_only(self.data.sample.log_time)
+        return _read_only(self.data.sample.observed)
 
     @property
     def event(self) -> Bools:

@@ -31,7 +31,7 @@ class PartialRank(Model):
 
     Parameters
     ----------
-    time, event, exog, weights, cluster, missing
+    time, event, exog, weights, freq_weights, cluster, missing
         As for :class:`RankAFT`.
     anchor : str or (str, sign), optional
         By default, the continuous column with the strongest marginal concordance, which gives the
@@ -62,11 +62,15 @@ class PartialRank(Model):
         bandwidth: Any = "auto",
         weights: Any = None,
         cluster: Any = None,
+        freq_weights: Any = None,
         missing: str = "drop",
     ) -> None:
         width = None if bandwidth == "auto" else check_number("bandwidth", bandwidth, 0)
         self._estimator = PartialRankEstimator(None, None, width)
-        self._read(time, event, exog, missing, weights=weights, cluster=cluster)
+        self._read(
+            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            cluster=cluster,
+        )  # fmt: skip
         if anchor is None:
             return
         name, sign = anchor if isinstance(anchor, (tuple, list)) else (anchor, None)
@@ -107,7 +111,7 @@ class PartialRank(Model):
         faults = []
         if (count := len(np.unique(values))) <= FEW_VALUES:
             faults.append(f"has only {count} values, which cannot fix the scale of the others")
-        if not c - 0.5 > 3 * np.linalg.norm(np.bincount(sample.units, influence)):
+        if not c - 0.5 > 3 * np.linalg.norm(sample.by_unit(influence)):
             faults.append(f"is weak (concordance {c:.2f}), so ratios to it are unstable")
         if not faults:
             return ()

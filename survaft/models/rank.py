@@ -53,6 +53,11 @@ class RankAFT(Model):
         Labels of dependent rows. They affect standard errors and folds, not the estimate.
     strata : array or column name, optional
         Labels of groups with error laws of their own. Rows are compared within a stratum only.
+        A list of column names makes a stratum of each combination.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
     missing : {"drop", "raise"}
 
     Examples
@@ -77,6 +82,8 @@ class RankAFT(Model):
         weights: Any = None,
         cluster: Any = None,
         strata: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
     ) -> None:
         check_choice("rank_weights", rank_weights, _RANK_WEIGHTS)
@@ -87,7 +94,10 @@ class RankAFT(Model):
         self._estimator = RankEstimator(
             {"logrank": 0.0, "prentice": 1.0}.get(rank_weights, self.rho)
         )
-        self._read(time, event, exog, missing, weights=weights, cluster=cluster, strata=strata)
+        self._read(
+            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            cluster=cluster, offset=offset, strata=strata,
+        )  # fmt: skip
 
     @property
     def title(self) -> str:
@@ -104,6 +114,7 @@ class RankAFT(Model):
         n_jobs: int | None = None,
         solver: str | None = None,
         progress: bool | None = None,
+        start_params: Any = None,
     ) -> FitResults:
         """Fit with no penalty.
 
@@ -123,6 +134,8 @@ class RankAFT(Model):
             ADMM is Suder and Molstad's algorithm. It is slower, and stores every pair of rows.
         progress : bool, optional
             Show a bar. By default, only at a terminal or in a notebook.
+        start_params : optional
+            Not used: the fit needs no start. statsmodels' ``MICE`` passes it.
         """
         method = "exact" if method is None else method
         check_choice("method", method, ["exact", "smoothed"])

@@ -55,4 +55,4 @@ def screen(*data: Any, method: str = "somers", keep: int | None = None) -> Scree
     sample = model.data.sample
     values, order = rule.rank(sample, sample.exog)
     scores = pd.Series(values, model._columns, name=method).iloc[order]
-    return ScreenResults(scores, list(scores.index[: rule.count(len(sample))]))
+    return ScreenResults(scores, list(scores.index[: rule.count(sample.size)]))

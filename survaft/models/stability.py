@@ -18,7 +18,7 @@ from survaft.fitting import cautions
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.scoring.screening import Screen
-from survaft.selection.folds import stratified_labels
+from survaft.selection.folds import random_splits
 from survaft.selection.pilots import learn
 from survaft.solvers.path import PathSolver, PathSpec
 
@@ -88,7 +88,7 @@ def stability_selection(
     penalized, sample = spec.penalty.terms.sparse, model.data.sample
     if not penalized.any():
         raise ValueError(f"{penalty!r} sets no column to zero, so it selects nothing.")
-    if np.count_nonzero(np.bincount(sample.units, sample.event)) < 4:
+    if sample.n_units_with_events < 4:
         raise ValueError("Stability selection needs at least four events, in separate clusters.")
     if alpha is not None and max_selected is not None:
         raise ValueError("Give alpha or max_selected, not both.")
@@ -112,7 +112,7 @@ def _select_on_half(
     spec: PathSpec, sample: Sample, alphas: Floats | None, most: int, seed: int
 ) -> tuple[Bools, bool]:
     rng = np.random.default_rng(seed)
-    half = sample.take(np.flatnonzero(stratified_labels(sample, 2, rng) == rng.integers(2)))
+    half = random_splits(sample, 2, rng)[rng.integers(2)].held_out(sample)
     spec = learn(spec, half)
     solver = PathSolver(spec, half)
     if alphas is None:

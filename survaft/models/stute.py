@@ -40,7 +40,7 @@ class StuteAFT(Model):
 
     Parameters
     ----------
-    time, event, exog, weights, cluster, missing
+    time, event, exog, weights, freq_weights, offset, cluster, missing
         As for :class:`RankAFT`. The model adds the intercept.
     censoring_penalty : float
         The charge for predicting a time below a row's censoring time.
@@ -80,6 +80,8 @@ class StuteAFT(Model):
         weighting: str = "kaplan-meier",
         weights: Any = None,
         cluster: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
     ) -> None:
         self.censoring_penalty = check_number(
@@ -92,9 +94,14 @@ class StuteAFT(Model):
         self._estimator = StuteEstimator(
             self.censoring_penalty, tail == "efron", weighting == "synthetic"
         )
-        self._read(time, event, exog, missing, weights=weights, cluster=cluster)
+        self._read(
+            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            cluster=cluster, offset=offset,
+        )  # fmt: skip
         self._jumps, self.tail_mass = kaplan_meier_jumps(self.data.sample, tail == "efron")
-        self.effective_nobs = float(self._jumps.sum() ** 2 / (self._jumps @ self._jumps))
+        self.effective_nobs = float(
+            self._jumps.sum() ** 2 / (self._jumps @ (self._jumps / self.data.sample.copies))
+        )
         self._estimator = replace(
             self._estimator, tail_mass=self.tail_mass, effective_nobs=self.effective_nobs
         )

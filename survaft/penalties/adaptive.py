@@ -34,7 +34,7 @@ class _AdaptiveLasso(BoundPenalty):
         return ridge, divide_l1(self.terms, np.abs(pilots.ridge(self.terms)) ** self.gamma)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class AdaptiveLasso(Penalty, name="adaptive_lasso"):
     """The adaptive lasso, alpha sum_j w_j abs(b_j) / abs(pilot_j)^gamma.
 
@@ -119,7 +119,7 @@ class _WeightedNet(_RescaledNet):
         return penalty, Terms(l1, self.terms.l2 * kappa**2)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class _PilotedNet(Penalty):
     l1_ratio: float = 0.5
     lambda2: float | None = field(default=None, kw_only=True)
@@ -142,7 +142,7 @@ class _PilotedNet(Penalty):
         return terms, l2, self.lambda2, self.rescale
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class AdaptiveElasticNet(_PilotedNet, name="adaptive_elastic_net"):
     """Khan and Shaw's AEnet: an elastic net with weights w_j / abs(pilot_j)^gamma on the abs(b_j).
 
@@ -180,7 +180,7 @@ class AdaptiveElasticNet(_PilotedNet, name="adaptive_elastic_net"):
         return _AdaptiveNet(*self._parts(columns), self.gamma)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class WeightedElasticNet(_PilotedNet, name="weighted_elastic_net"):
     """Khan and Shaw's WEnet: an elastic net on kappa_j b_j, where kappa_j is a standard error.
 

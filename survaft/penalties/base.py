@@ -14,6 +14,8 @@ from survaft._typing import Bools, Floats
 from survaft.data.design import Columns
 from survaft.penalties.terms import Terms
 
+L1 = "l1"
+"""scikit-learn asks whether a penalty equals this, to learn whether its zeros are a selection."""
 _BY_NAME: dict[str, type[Penalty]] = {}
 
 
@@ -87,7 +89,7 @@ def as_mapping(value: Any) -> dict[Any, Any] | None:
     return dict(value) if isinstance(value, _Named) else None
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Penalty:
     """The base of all penalties. A subclass implements ``bind``."""
 
@@ -104,6 +106,20 @@ class Penalty:
         if not isinstance(self.unpenalized, tuple):
             names = () if self.unpenalized is None else (self.unpenalized,)
             object.__setattr__(self, "unpenalized", names)
+
+    def __eq__(self, other: object) -> bool:
+        if isinstance(other, str):
+            return other == L1 and self._selects
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(tuple(getattr(self, option.name) for option in fields(self)))
+
+    @property
+    def _selects(self) -> bool:
+        return (type(self).__name__ != "Ridge" and getattr(self, "l1_ratio", 1) != 0) or hasattr(
+            self, "groups"
+        )
 
     def __repr__(self) -> str:
         shown = []

@@ -41,7 +41,7 @@ class _Tapering(BoundPenalty):
         return float(np.sum(t * size - bent**2 / (2 * (self.end - self.begin))))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class SCAD(Penalty, name="scad"):
     """Fan and Li's smoothly clipped absolute deviation.
 
@@ -73,7 +73,7 @@ class SCAD(Penalty, name="scad"):
         return _Tapering(Terms.lasso(self._column_weights(columns)), 1.0, self.a)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class MCP(Penalty, name="mcp"):
     """Zhang's minimax concave penalty.
 

@@ -22,7 +22,7 @@ from survaft.penalties.base import (
 from survaft.penalties.terms import Terms
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class GroupLasso(Penalty):
     """The group lasso, alpha sum_g v_g ||b_g||.
 
@@ -56,7 +56,7 @@ class GroupLasso(Penalty):
         return _bind_groups(self.groups, weights, 1.0, l1, self._penalized(columns), columns)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class SparseGroupLasso(Penalty):
     """alpha (l1_ratio sum_j w_j abs(b_j) + (1 - l1_ratio) sum_g v_g ||b_g||).
 

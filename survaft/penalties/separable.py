@@ -12,7 +12,7 @@ from survaft.penalties.base import BoundPenalty, Penalty, mix
 from survaft.penalties.terms import Terms
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Lasso(Penalty, name="lasso"):
     """The lasso, alpha sum_j w_j abs(b_j).
 
@@ -35,7 +35,7 @@ class Lasso(Penalty, name="lasso"):
         return BoundPenalty(Terms.lasso(self._column_weights(columns)))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Ridge(Penalty, name="ridge"):
     """Ridge, (alpha / 2) sum_j w_j b_j^2.
 
@@ -60,7 +60,7 @@ class Ridge(Penalty, name="ridge"):
         return BoundPenalty(Terms(mix(0, weights), np.where(excluded, 0.0, weights)))
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class ElasticNet(Penalty, name="elastic_net"):
     """The elastic net, alpha (l1_ratio sum_j w_j abs(b_j) + (1 - l1_ratio) / 2 sum_j b_j^2).
 

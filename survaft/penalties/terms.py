@@ -93,7 +93,7 @@ class Terms:
         """The same, with no penalty on this column."""
         if column is None:
             return self
-        others = np.delete(np.arange(len(self.l1)), column)
+        others = np.delete(np.arange(len(self.l1), dtype=np.intp), column)
         rest = self.restrict(others)
         l1, l2 = np.insert(rest.l1, column, 0), np.insert(rest.l2, column, 0)
         return Terms(l1, l2, others[rest.members], rest.starts, rest.group_weight)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from survaft._checks import check_choice, check_number
 from survaft._typing import Bools, Floats, Ints
@@ -39,7 +41,7 @@ class Question:
         return cls(
             "quantile" if which == "median" else which,
             0.5 if q is None else check_number("q", q, 0, 1),
-            None if tau is None else check_number("tau", tau, 0),
+            None if tau is None else check_time("tau", tau),
             None if times is None else check_times("times", times),
         )
 
@@ -75,9 +77,20 @@ class Question:
         return values, beyond
 
 
+def check_time(name: str, time: Any) -> float:
+    """One positive time. A duration becomes days."""
+    if isinstance(time, (timedelta, np.timedelta64)):
+        time = check_times(name, time).item()
+    return check_number(name, time, 0)
+
+
 def check_times(name: str, times: Any) -> Floats:
     values = np.atleast_1d(np.asarray(times))
-    if values.dtype.kind == "m":
+    if pd.api.types.infer_dtype(values.ravel()) in ("timedelta", "timedelta64"):
+        try:
+            values = pd.to_timedelta(values).to_numpy()
+        except (ValueError, TypeError):
+            raise ValueError(f"{name} must be a fixed duration, not months or years.") from None
         values = values / np.timedelta64(1, "D")
     if (
         values.dtype.kind not in "iuf"

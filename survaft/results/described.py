@@ -40,6 +40,10 @@ class RemovedModel:
     exog_names: list[str]
     endog_names: str
 
+    @property
+    def nobs(self) -> int:
+        return self.data.nobs
+
 
 class Described(Protocol):
     @property

@@ -14,6 +14,7 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.fitting.record import Estimate
 from survaft.results import plots
 from survaft.results.described import Described
+from survaft.results.familiar import Familiar
 from survaft.results.influence import Influence
 from survaft.results.saveable import Saveable
 from survaft.results.score import ScoreTests
@@ -21,7 +22,7 @@ from survaft.results.summary import Summary, number, p_value
 from survaft.results.validation import Validation
 
 
-class FitResults(Validation, ScoreTests, Saveable):
+class FitResults(Validation, ScoreTests, Familiar, Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
@@ -210,14 +211,14 @@ class FitResults(Validation, ScoreTests, Saveable):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The linear predictor of the rows used."""
+        """The linear predictor of the rows used, with any offset."""
         data = self.model.data
-        return pd.Series(self._point.predict(data.sample.exog), index=data.index)
+        return pd.Series(data.sample.with_offset(self._point.predict(data.sample.exog)), data.index)
 
     @property
     def resid(self) -> pd.Series:
         """Log time less the linear predictor. A censored row's true residual is larger."""
-        return self.model.data.sample.log_time - self.fittedvalues
+        return self.model.data.sample.observed - self.fittedvalues
 
     def plot_forest(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
         """Draw the selected time ratios and their intervals, and return the axes."""

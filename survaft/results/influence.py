@@ -47,13 +47,15 @@ class Influence:
         pulls[:, point.among_params(moving)] = pulls_at(estimator, sample, at, moving)
         for row in np.argsort(-leverage)[:_MOST_REFITS]:
             if leverage[row] > _REFIT_ABOVE and estimate.refit is not None:
-                other = estimate.refit(sample.take(np.delete(np.arange(len(sample)), row)))
+                other = estimate.refit(
+                    sample.recounted(sample.copies - (np.arange(len(sample)) == row))
+                )
                 pulls[row] = np.nan if other is None else point.params - other.params
         pulls[:, ~known] = np.nan
         shown = point.among_params(columns)
         self.leverage = pd.Series(leverage, data.index, name="leverage")
         self.dfbeta = pd.DataFrame(pulls[:, shown], data.index, bse.index[shown])
-        scatter = np.sqrt((self.dfbeta**2).sum(min_count=1))
+        scatter = np.sqrt((self.dfbeta**2).mul(sample.copies, axis=0).sum(min_count=1))
         self.dfbetas = self.dfbeta / bse[shown].fillna(scatter)
 
     def __repr__(self) -> str:

@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from survaft._checks import check_number, listing
+from survaft._checks import listing
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.dataset import Dataset
+from survaft.data.response import read_offset
 from survaft.data.rows import labelled_like, per_row
 from survaft.data.sample import Sample
 from survaft.data.scaling import with_ones
@@ -26,10 +25,11 @@ from survaft.exceptions import (
     warn,
 )
 from survaft.fitting.record import Estimate
-from survaft.inference.resampling import Refit, Scheme, resample, too_many_failed
+from survaft.inference.resampling import Refit, Scheme, perturbed, resample, too_many_failed
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_times
 from survaft.results.described import Described
+from survaft.results.predicted import PredictionResults
 from survaft.scoring.concordance import concordance, defined
 from survaft.solvers.point import Point
 
@@ -43,6 +43,10 @@ class _Subjects:
     exog: Floats
     strata: Ints
     given: Floats
+    offset: Floats | float = 0.0
+
+    def linear(self, point: Point) -> Floats:
+        return point.predict(self.exog) + self.offset
 
     def label(self, values: Floats, question: Question) -> pd.Series | pd.DataFrame:
         full = np.full((len(self.index), values.shape[1]), np.nan)
@@ -75,6 +79,8 @@ class Predictions:
         q: float | None = None,
         tau: float | None = None,
         given: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> pd.Series:
         """Predict for new rows, or for the rows used.
 
@@ -94,6 +100,10 @@ class Predictions:
             For ``"rmst"``: the horizon of the restricted mean.
         given : float, array or column name, optional
             A time that the subject is known to have survived. Results are still times from zero.
+        offset : float, array or column name, optional
+            For a model with an offset. By default it comes from ``newdata``, as it did in training.
+        exog : optional
+            statsmodels' name for ``newdata``.
 
         Examples
         --------
@@ -104,16 +114,18 @@ class Predictions:
         True
         """
         question = Question.checked(which, q, tau, None)
-        subjects = self._subjects(newdata, question, given)
+        subjects = self._subjects(_either(newdata, exog), question, given, offset)
         return subjects.label(self._answer(question, subjects), question)
 
-    def predict_survival(self, newdata: Any, times: Any, *, given: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
         """The chance of surviving beyond each time: a row a subject, and a column a time.
 
-        ``newdata`` and ``given`` are as for :meth:`predict`.
+        ``newdata``, ``given`` and ``offset`` are as for :meth:`predict`.
         """
         question = Question.checked("survival", None, None, times)
-        subjects = self._subjects(newdata, question, given)
+        subjects = self._subjects(newdata, question, given, offset)
         return subjects.label(self._answer(question, subjects), question)
 
     @single_blas_thread()
@@ -126,6 +138,8 @@ class Predictions:
         tau: float | None = None,
         times: Any = None,
         given: Any = None,
+        offset: Any = None,
+        exog: Any = None,
         n_resamples: int = 200,
         seed: Any = None,
         n_jobs: int | None = None,
@@ -138,13 +152,13 @@ class Predictions:
 
         Parameters
         ----------
-        newdata, which, q, tau, given
+        newdata, which, q, tau, given, offset, exog
             As for :meth:`predict`. ``which`` may also be ``"survival"``, with ``times``.
         n_resamples, seed, n_jobs, progress
             As for ``fit``.
         """
         question = Question.checked(which, q, tau, times)
-        subjects = self._subjects(newdata, question, given)
+        subjects = self._subjects(_either(newdata, exog), question, given, offset)
         values = self._answer(question, subjects)
         label = partial(subjects.label, question=question)
         covariance, open_rows = self._estimate.covariance, self._open_rows(question, subjects)
@@ -171,7 +185,7 @@ class Predictions:
             if len(draws) < max(n_resamples / 2, 2):
                 raise ValueError(f"{message} There are too few left for an interval.")
             warn(f"{message} The intervals may be too narrow: use fewer columns.", InferenceWarning)
-        linear = self._point.predict(subjects.exog)
+        linear = subjects.linear(self._point)
         cut_short = (
             which == "mean"
             and question.answer(self._curves, linear, subjects.strata, subjects.given)[1]
@@ -202,10 +216,15 @@ class Predictions:
         sample = data.sample if newdata is None else data.schema.read_sample(newdata)[0]
         return defined(concordance(sample, self._point.predict(sample.exog))[0])
 
-    def _subjects(self, newdata: Any, question: Question, given: Any) -> _Subjects:
+    def _subjects(
+        self, newdata: Any, question: Question, given: Any, offset: Any = None
+    ) -> _Subjects:
         self._check_question(question)
         data = self.model.data
+        if offset is not None and ("offset" not in data.schema.row_options or newdata is None):
+            raise ValueError("offset is for new data, and a model that was fitted with one.")
         if newdata is None:
+            offset = data.sample.offset
             frame, exog = pd.DataFrame(index=data.index), data.sample.exog
             complete, strata = np.ones(len(frame), dtype=bool), data.sample.strata
             if isinstance(given, str):
@@ -214,7 +233,15 @@ class Predictions:
                 given = data.align(given, "given").to_numpy()
         else:
             frame, complete, exog = data.schema.new_rows(newdata)
-            frame = labelled_like(frame, newdata, [given])
+            frame = labelled_like(frame, newdata, [given, offset])
+            if offset is None and "offset" in data.schema.row_options:
+                offset = data.schema.row_values(frame, "offset")
+            if offset is not None:
+                scalar = np.ndim(offset) == 0 and not isinstance(offset, str)
+                offset = per_row([offset] * len(frame) if scalar else offset, frame, "offset")
+                known = offset.notna().to_numpy()
+                exog, complete = exog[known[complete]], complete & known
+                offset = read_offset(offset[complete])
             strata = None if question.which == "linear" else data.schema.strata_of(frame)
         if given is not None and question.which == "linear":
             raise ValueError("given applies to times and survival, not to the linear predictor.")
@@ -222,10 +249,12 @@ class Predictions:
             given = per_row(given, frame, "given").to_numpy()[complete]
         lived = np.broadcast_to(check_times("given", 0 if given is None else given), len(exog))
         codes = np.zeros(len(exog), dtype=np.intp) if strata is None else strata[complete]
-        return _Subjects(frame.index, complete, exog, codes, lived)
+        return _Subjects(
+            frame.index, complete, exog, codes, lived, 0.0 if offset is None else offset
+        )
 
     def _answer(self, question: Question, subjects: _Subjects) -> Floats:
-        linear = self._point.predict(subjects.exog)
+        linear = subjects.linear(self._point)
         if question.which == "linear":
             return linear[:, None]
         values, beyond = question.answer(self._curves, linear, subjects.strata, subjects.given)
@@ -244,6 +273,12 @@ class Predictions:
         relative = question.which != "linear" or self._point.intercept is not None
         heights = unbounded.heights(subjects.exog, subjects.strata if relative else None)
         return np.count_nonzero(heights, axis=1) > 0
+
+
+def _either(newdata: Any, exog: Any) -> Any:
+    if newdata is not None and exog is not None:
+        raise ValueError("exog is another name for newdata. Give one of them.")
+    return exog if newdata is None else newdata
 
 
 def _caution_open(rows: Bools) -> None:
@@ -267,80 +302,12 @@ def _answer_again(
     point = refit(sample)
     if point is None:
         return None
-    linear = point.predict(subjects.exog)
+    linear = subjects.linear(point)
     if question.which == "linear":
         return linear[:, None]
     if whole_strata:  # a weight on the whole stratum leaves its own curve as it was
-        sample = replace(sample, weights=sample.weights * rng.exponential(size=len(sample)))
+        sample = perturbed(sample, rng)
     curves = stratum_curves(sample, sample.log_time - point.predict(sample.exog))
     values = question.answer(curves, linear, subjects.strata, subjects.given)[0]
     # A quantile that is not reached lies above all those that are.
     return np.nan_to_num(values, nan=np.inf) if question.which == "quantile" else values
-
-
-class PredictionResults:
-    """Predictions and their confidence intervals. An upper limit beyond the data is infinite."""
-
-    _unknown: Bools | None = None
-    _span = (-np.inf, np.inf)
-    _cut_short: Bools | bool = False
-
-    def __init__(
-        self,
-        label: Callable[[Floats], pd.Series | pd.DataFrame],
-        values: Floats,
-        errors: Floats | None = None,
-        draws: Floats | None = None,
-        unknown: Bools | None = None,
-        span: tuple[float, float] = (-np.inf, np.inf),
-        cut_short: Bools | bool = False,
-    ) -> None:
-        """The ``unknown`` rows' intervals are the whole ``span`` of possible answers.
-
-        A value that is ``cut_short`` by the end of the curve has no upper limit.
-        """
-        self._label, self._values, self._errors, self._draws = label, values, errors, draws
-        self._unknown, self._span, self._cut_short = unknown, span, cut_short
-
-    def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
-        if self._unknown is not None:
-            values = np.where(self._unknown[:, None], otherwise, values)
-        return self._label(values)
-
-    @property
-    def predicted(self) -> pd.Series | pd.DataFrame:
-        return self._label(self._values)
-
-    @property
-    def se(self) -> pd.Series | pd.DataFrame:
-        if self._draws is None:
-            assert self._errors is not None
-            return self._known(self._errors, np.nan)
-        with np.errstate(invalid="ignore"):
-            return self._known(self._draws.std(axis=0, ddof=1), np.nan)
-
-    def _limits(self, alpha: float) -> list[pd.Series | pd.DataFrame]:
-        tail = check_number("alpha", alpha, 0, 1) / 2
-        if self._draws is None:
-            low, high = (self._values + z * self._errors for z in ndtri([tail, 1 - tail]))
-        else:
-            low = np.quantile(self._draws, tail, axis=0, method="lower")
-            low = np.where(np.isinf(low), np.nan, low)
-            high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
-            high = np.where(np.reshape(self._cut_short, (-1, 1)), np.inf, high)
-        return list(map(self._known, [low, high], self._span))
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The limits, in columns 0 and 1. Survival has a row for each subject and time."""
-        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
-        parts = [self.predicted, self.se, *self._limits(alpha)]
-        index = parts[0].index
-        if parts[0].ndim == 2:
-            times = parts[0].columns
-            levels = [index.repeat(len(times)), np.tile(times, len(index))]
-            index = pd.MultiIndex.from_arrays(levels, names=[index.name, "time"])
-        values = np.column_stack([part.to_numpy().ravel() for part in parts])
-        return pd.DataFrame(values, index, ["predicted", "se", "ci_lower", "ci_upper"])

@@ -30,7 +30,7 @@ class RiskGroups:
     def __init__(self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats) -> None:
         from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 
-        if sample.cluster is not None or np.ptp(sample.weights) > 0:
+        if sample.cluster is not None or sample.counts is not None or np.ptp(sample.weights) > 0:
             raise ValueError(
                 "The log-rank test needs independent, unweighted rows. To ignore weights and "
                 "clusters, drop their columns from the new data."
@@ -47,7 +47,7 @@ class RiskGroups:
             )
         self.cuts, self._event = cuts, sample.event
         self.groups = pd.Series(pd.Categorical.from_codes(codes, names, ordered=True), index)
-        time, status = np.exp(sample.log_time), sample.event.astype(int)
+        time, status = np.exp(sample.observed), sample.event.astype(int)
         self.curves = {
             names[k]: SurvfuncRight(time[codes == k], status[codes == k], title=names[k])
             for k in np.unique(codes)

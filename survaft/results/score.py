@@ -17,7 +17,7 @@ from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning, warn
 from survaft.inference.rounding import unrounded
 from survaft.inference.score import RankScore
-from survaft.results.described import Described
+from survaft.results.described import NEEDS_ROWS, Described, RemovedModel
 from survaft.results.summary import p_value
 from survaft.results.wald import WaldTests
 from survaft.solvers.point import Point
@@ -145,6 +145,8 @@ class ScoreTests(WaldTests):
             wanted & self._point.among_params(columns, False) & ~self._hidden
         )
         if missing := [j for j in positions.tolist() if (j, z) not in known]:
+            if known and isinstance(self.model, RemovedModel):
+                raise ValueError(f"{NEEDS_ROWS} They keep the default 90, 95 and 99% intervals.")
             with single_blas_thread():
                 scorer = self._scorer(spread=z != 0)
                 for j in missing:

@@ -8,9 +8,13 @@ import io
 import re
 import textwrap
 from itertools import zip_longest
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.table import SimpleTable
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -60,6 +64,16 @@ class Summary:
 
     def _repr_latex_(self) -> str:
         return self.as_latex()
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        """The facts and the main table, as in statsmodels."""
+        from statsmodels.iolib.table import SimpleTable
+
+        header, *rows = self._rows()
+        facts = [[*row, "", ""][:4] for row in self._fact_rows()]
+        body = SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
+        return [SimpleTable(facts, title=self.title), body]
 
     def _rows(self) -> list[list[str]]:
         header = [str(self.table.index.name or ""), *map(str, self.table.columns)]
@@ -169,5 +183,8 @@ def _latex(text: str) -> str:
 
 
 def _inert(text: str) -> str:
-    runs = text.lstrip().startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[\d.e+-]+", text)
-    return "'" + text if runs else text
+    """A spreadsheet may start a new cell at a line break, a tab or a semicolon."""
+    text = re.sub(r"[\r\n\t]", " ", text)
+    if re.fullmatch(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", text):
+        return text
+    return re.sub(r"(^|;)(?=[\s\"]*[=+@-])", r"\1'", text)

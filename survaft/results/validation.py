@@ -13,7 +13,7 @@ from survaft._checks import check_count, check_number
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.exceptions import ExtrapolationWarning
-from survaft.prediction.question import Question
+from survaft.prediction.question import Question, check_time
 from survaft.results import plots
 from survaft.results.prediction import Predictions
 from survaft.results.risk_groups import RiskGroups
@@ -25,7 +25,14 @@ class Validation(Predictions):
     @cached_property
     def _percentiles(self) -> Floats:
         """The 1st to 99th of the training scores."""
-        return np.percentile(self._point.predict(self.model.data.sample.exog), np.arange(1, 100))
+        sample = self.model.data.sample
+        scores = sample.with_offset(self._point.predict(sample.exog))
+        if sample.counts is None:
+            return np.percentile(scores, np.arange(1, 100))
+        order = np.argsort(scores)
+        ends = np.cumsum(sample.counts[order])
+        places = np.column_stack([ends - sample.counts[order], ends - 1]).ravel()
+        return np.interp(np.arange(1, 100) / 100 * (ends[-1] - 1), places, scores[order].repeat(2))
 
     def risk_groups(self, newdata: Any, quantiles: Any = 0.5) -> RiskGroups:
         """Split new subjects at quantiles of the training scores, and compare their survival.
@@ -42,7 +49,9 @@ class Validation(Predictions):
         ]
         cuts = np.interp(levels, np.arange(1, 100) / 100, self._percentiles)
         sample, rows = self.model.data.schema.read_sample(newdata)
-        return RiskGroups(sample, rows.index, self._point.predict(sample.exog), cuts)
+        return RiskGroups(
+            sample, rows.index, sample.with_offset(self._point.predict(sample.exog)), cuts
+        )
 
     def calibration(self, newdata: Any, time: float, *, n_groups: int = 5) -> pd.DataFrame:
         """Predicted and Kaplan-Meier survival at ``time``, in equal groups of new subjects.
@@ -50,13 +59,15 @@ class Validation(Predictions):
         The observed value is NaN for a group that nobody was followed in for that long.
         """
         sample, frame = self.model.data.schema.read_sample(newdata)
-        predicted = self.predict_survival(frame, [check_number("time", time, 0)]).to_numpy().ravel()
+        predicted = (
+            self.predict_survival(frame, [time := check_time("time", time)]).to_numpy().ravel()
+        )
         edges = np.quantile(predicted, np.linspace(0, 1, check_count("n_groups", n_groups) + 1))
         groups, rows = np.searchsorted(edges[1:-1], predicted), []
         for members in (groups == k for k in np.unique(groups)):
             group = sample.take(np.flatnonzero(members))
             mean = np.average(predicted[members], weights=group.weights)
-            rows.append((len(group), mean, *_kaplan_meier_at(group, time)))
+            rows.append((group.size, mean, *_kaplan_meier_at(group, time)))
         return pd.DataFrame(rows, columns=["n", "predicted", "observed", "se"])
 
     def plot_calibration(
@@ -77,7 +88,7 @@ class Validation(Predictions):
             warnings.simplefilter("ignore", ExtrapolationWarning)
             curves = self.predict_survival(newdata, times)[subjects.complete]
         last = [getattr(self._curves.get(stratum), "last", np.inf) for stratum in subjects.strata]
-        known = np.exp(self._point.predict(subjects.exog) + last)
+        known = np.exp(subjects.linear(self._point) + last)
         return plots.survival_curves(curves.where(curves.columns.to_numpy() <= known[:, None]), ax)
 
     def plot_residuals(self, *, ax: Any = None) -> Any:
@@ -95,10 +106,11 @@ class Validation(Predictions):
 
 def _kaplan_meier_at(sample: Sample, time: float) -> tuple[float, float]:
     """Survival beyond ``time``, and its error by Greenwood's formula extended to weights."""
-    times, which = np.unique(sample.log_time, return_inverse=True)
+    times, which = np.unique(sample.observed, return_inverse=True)
     deaths = np.bincount(which, sample.weights * sample.event)
     at_risk, squares = (
-        np.cumsum(np.bincount(which, w)[::-1])[::-1] for w in (sample.weights, sample.weights**2)
+        np.cumsum(np.bincount(which, w)[::-1])[::-1]
+        for w in (sample.weights, sample.weights * sample.own_weights)
     )
     past = times <= np.log(time)
     hazard = np.minimum(deaths / at_risk, 1)[past]

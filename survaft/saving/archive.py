@@ -9,7 +9,6 @@ import math
 import pickle
 import sys
 import zipfile
-from collections.abc import Callable
 from types import CodeType
 from typing import IO, Any
 
@@ -18,6 +17,7 @@ import numpy as np
 from survaft._by_value import dumps
 from survaft._limits import check_size
 from survaft._version import __version__
+from survaft.saving.privacy import RowWatch
 
 FORMAT_VERSION = 2
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -53,8 +53,8 @@ def check_version(version: int) -> None:
 class Writer:
     """Collects the members of a file. ``watch`` sees every object that goes into any code."""
 
-    def __init__(self, file: IO[bytes], watch: Callable[[object], None] | None) -> None:
-        self._zip, self._watch = zipfile.ZipFile(file, "w"), watch
+    def __init__(self, file: IO[bytes], watch: RowWatch | None) -> None:
+        self._zip, self.watch = zipfile.ZipFile(file, "w"), watch
         self._names: dict[str, str] = {}
 
     def _add(self, name: str, *parts: bytes | memoryview) -> str:
@@ -85,8 +85,8 @@ class Writer:
         def watch(each: object) -> None:
             nonlocal bytecode
             bytecode |= isinstance(each, CodeType)
-            if self._watch is not None:
-                self._watch(each)
+            if self.watch is not None:
+                self.watch(each)
 
         member = self._add("code/{}.pickle", dumps(value, watch))
         name = getattr(value, "__name__", type(value).__name__)
@@ -158,7 +158,7 @@ class Reader:
             )
 
     def code(self, entry: Json) -> Any:
-        what = f"the user's own {entry['name']!r}"
+        what = f"the object {entry['name']!r}"
         self.refuse_unless_trusted(what)
         if entry["bytecode"] and entry["python"] != PYTHON:
             raise OtherPythonError(

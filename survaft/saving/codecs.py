@@ -73,7 +73,10 @@ def array(dtype: type, *sizes: str | None) -> Codec:
 
 
 def record(
-    build: Callable[..., Any], parts: Callable[[Any], dict[str, Any]] | None = None, **fields: Codec
+    build: Callable[..., Any],
+    parts: Callable[[Any], dict[str, Any]] | None = None,
+    /,
+    **fields: Codec,
 ) -> Codec:
     """An object with these fields. They are its attributes, unless ``parts`` gives them."""
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survaft.data.design import Columns, Design
 from survaft.data.factors import Factor
+from survaft.data.row_terms import RowTerm
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.saving.archive import require
@@ -96,6 +97,10 @@ SCHEMA = record(
     drops_intercept=FLAG,
     row_options=by_name(optional(TEXT)),
     strata_levels=listed(VALUE, tuple),
+    row_terms=optional(
+        by_name(record(RowTerm, parts=listed(EXPRESSION), is_sum=FLAG, row_wise=FLAG))
+    ),
+    notes=listed(TEXT, tuple),
 )
 
 
@@ -108,7 +113,8 @@ def _is_sound(sample: Sample) -> bool:
     return (
         sample.n_events > 0
         and all(np.isfinite(each).all() for each in numbers)
-        and sample.weights.min() > 0
+        and min(sample.weights.min(), sample.copies.min()) > 0
+        and (sample.offset is None) == (sample.recorded is None)
         and all(each is None or 0 <= each.min() <= each.max() < len(sample) for each in labels)
     )
 
@@ -121,6 +127,7 @@ _SAMPLE = record(
     weights=array(float, "rows"),
     cluster=optional(array(np.intp, "rows")),
     strata=optional(array(np.intp, "rows")),
+    **dict.fromkeys(["counts", "offset", "recorded"], optional(array(float, "rows"))),
 )
 ROWS = checked(
     record(

@@ -14,7 +14,9 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from survaft.data.expression import Categorical, Expression, Module, Remembered
+from survaft.data.binding import Categorical, Remembered
+from survaft.data.expression import Expression, Module
+from survaft.data.spellings import TRANSFORMS
 from survaft.saving.archive import Json, OtherPythonError, Reader, RefusedError, Writer, require
 from survaft.saving.codecs import TEXT, Codec, expect, listed
 from survaft.saving.values import VALUE
@@ -22,6 +24,7 @@ from survaft.saving.values import VALUE
 NUMPY_FUNCTIONS = [
     "abs",
     "arccos",
+    "around",
     "arcsin",
     "arcsinh",
     "arctan",
@@ -33,7 +36,9 @@ NUMPY_FUNCTIONS = [
     "digitize",
     "exp",
     "expm1",
+    "float64",
     "floor",
+    "int64",
     "interp",
     "isfinite",
     "isin",
@@ -108,6 +113,8 @@ _LEARNT = {
     "cr": _SPLINE,
     "cc": _SPLINE,
     "te": {"constraints": "_constraints"},
+    "ns": {"knots": "knots"},
+    "poly": {"centres": "centres", "norms": "norms"},
 }
 """What each transform learns: its name in a file, and in patsy."""
 _NAMES = listed(TEXT)
@@ -128,7 +135,7 @@ def _functions() -> dict[str, Any]:
 def _transform(name: str) -> Any:
     import patsy.builtins
 
-    return getattr(patsy.builtins, name).__patsy_stateful_transform__
+    return TRANSFORMS.get(name) or getattr(patsy.builtins, name).__patsy_stateful_transform__
 
 
 def _write_object(value: Any, out: Writer) -> Json:

@@ -65,6 +65,8 @@ def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
     start = file.readline(64)
     if start.startswith(format_1.MAGIC):
         return format_1.load(file, start, name, trusted)
+    if start.startswith(b"\x80"):
+        raise ValueError(f"{name} is a pickle. If you trust it, open it with pickle or joblib.")
     if not start.startswith(b"PK"):
         raise ValueError(
             f"{name} was not written by the save method of survaft's results, or is damaged."

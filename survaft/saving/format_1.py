@@ -30,7 +30,8 @@ _BY_VALUE = ["_array", "_scalar", "_index", "_multi_index", "_series", "_frame"]
 _MOVED = {
     "_portable": {name: f"_by_value.{name}" for name in _BY_VALUE},
     "data.expression": {
-        "_Remembered": "data.expression.Remembered",
+        "_Remembered": "data.binding.Remembered",
+        "Categorical": "data.binding.Categorical",
         "_Module": "data.expression.Module",
     },
     "models.refitter": {

@@ -38,7 +38,7 @@ from survaft.saving.codecs import (
     record,
 )
 from survaft.saving.data import ROWS, SCHEMA
-from survaft.saving.values import VALUE
+from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.scoring.screening import Screen
 from survaft.solvers.path import PathSpec
 
@@ -150,6 +150,11 @@ _DESCRIPTION = record(
     endog_names=TEXT,
 )
 _ARGUMENTS = by_name(VALUE)
+_OWN = {
+    "data", "_estimator", "rank_weights", "rho", "loss", "censoring_penalty", "_jumps", "tail_mass",
+    "effective_nobs",
+}  # fmt: skip
+"""The attributes that constructors set."""
 
 
 def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Json:
@@ -162,8 +167,10 @@ def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Js
             "arguments": _ARGUMENTS.write(arguments, out),
         }
         entry |= loss
+        entry["attributes"] = write_attributes(model, _OWN, out)
         if type(model) not in MODELS.values():
-            entry["subclass"] = out.code(type(model))
+            private = {k: v for k, v in vars(model).items() if k not in _OWN and k[0] == "_"}
+            entry |= {"subclass": out.code(type(model)), "state": VALUE.write(private, out)}
     return entry
 
 
@@ -183,6 +190,8 @@ def read_model(found: Json, file: Reader) -> Model | RemovedModel:
     constructor: Any = MODELS[described.kind]
     model: Model = constructor(None, None, dataset, **arguments)
     require(model.exog_names == described.exog_names, "its columns have other names")
+    read_attributes(model, found["attributes"], _OWN, file)
     if "subclass" in found:
         model.__class__ = file.code(found["subclass"])
+        vars(model).update(VALUE.read(found["state"], file))
     return model

@@ -9,6 +9,7 @@ from types import FunctionType
 import numpy as np
 import pandas as pd
 
+from survaft._by_value import dumps
 from survaft.data.dataset import Dataset
 
 _LEAST_ROWS = 10
@@ -17,14 +18,21 @@ _LEAST_ROWS = 10
 class RowWatch:
     """Sees each object that goes into a pickle, and refuses one that holds the training rows.
 
-    That is anything with a value for every row, or a table that shares most of its times with them.
+    That is anything with a value for every row, or a table with the model's columns or times.
     """
 
     def __init__(self, data: Dataset) -> None:
         self._lengths = {n for n in (data.nobs, len(data.input_index)) if n >= _LEAST_ROWS}
-        self._times = np.unique(data.sample.log_time.round(9))
+        self._times = np.unique(data.sample.observed.round(9))
+        outcomes = [each for each in (data.schema.time, data.schema.event) if each is not None]
+        self._columns = {*data.schema.design.sources, *(c for e in outcomes for c in e.columns)}
         self._holder = "The user's own object"
         self._names: dict[int, str] = {}
+
+    def check_attribute(self, name: str, value: object) -> None:
+        self._holder = f"The attribute {name!r}"
+        dumps(value, self)
+        self._holder = "The user's own object"
 
     def __call__(self, value: object) -> None:
         if isinstance(value, FunctionType):
@@ -36,7 +44,7 @@ class RowWatch:
         if self._holds_rows(value):
             raise ValueError(
                 f"{self._holder} holds the training rows, so remove_data=True would not remove "
-                "them. Give the function only the numbers that it needs, and fit again."
+                "them. Delete it, or give a function only the numbers that it needs and fit again."
             )
 
     def _holds_rows(self, value: object) -> bool:
@@ -45,10 +53,14 @@ class RowWatch:
                 column.to_numpy(float, na_value=0)
                 for _, column in value.select_dtypes("number").items()
             )
-            return len(value) in self._lengths or any(map(self._are_times, columns))
+            named = len(value) >= _LEAST_ROWS and not self._columns.isdisjoint(value.columns)
+            return named or len(value) in self._lengths or any(map(self._are_times, columns))
         if isinstance(value, (np.ndarray, pd.Series, pd.Index)):
-            return not self._lengths.isdisjoint(value.shape[:1])
-        return type(value) in (list, dict) and len(value) in self._lengths  # type: ignore[arg-type]
+            named = getattr(value, "name", None) in self._columns and len(value) >= _LEAST_ROWS
+            return (named and isinstance(value, pd.Series)) or not self._lengths.isdisjoint(
+                value.shape[:1]
+            )
+        return type(value) in (list, tuple, dict) and len(value) in self._lengths  # type: ignore[arg-type]
 
     def _are_times(self, column: np.ndarray) -> bool:
         values = np.unique(np.log(column[column > 0]).round(9))

@@ -30,7 +30,6 @@ from survaft.saving.codecs import (
     TEXT,
     Codec,
     array,
-    by_name,
     checked,
     listed,
     one_of,
@@ -38,7 +37,7 @@ from survaft.saving.codecs import (
     record,
 )
 from survaft.saving.models import ESTIMATOR, MODELS, PENALTY, SPEC, kind_of, read_model, write_model
-from survaft.saving.values import VALUE
+from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.selection.cross_validation import Curve
 from survaft.solvers.anchoring import fixed_column, on_columns
 from survaft.solvers.exact_path import Knots
@@ -206,7 +205,7 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
 
     def path_parts(path: Any) -> dict[str, Any]:
         if isinstance(model, Model):
-            notes = (*model._doubts(path._spec.estimator), *path._notes)
+            notes = (*model.data.schema.notes, *model._doubts(path._spec.estimator), *path._notes)
         else:
             notes = path._refitter.notes
         own = {"points": vars(path).get("_points"), "knots": vars(path).get("_knots")}
@@ -248,9 +247,9 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
         return results
 
     derived = {name: optional(codec) for name, (_, codec) in _DERIVED.items()}
-    of_fit = record(fit, fit_parts, estimate=_ESTIMATE, **derived)
+    of_fit = _with_attributes(record(fit, fit_parts, estimate=_ESTIMATE, **derived))
     shared = {"penalty": PENALTY, "spec": SPEC, "notes": _NOTES}
-    of_path = record(path, path_parts, **shared, points=listed(_POINT))
+    of_path = _with_attributes(record(path, path_parts, **shared, points=listed(_POINT)))
     of_knots = record(path, path_parts, **shared, knots=checked(_KNOTS, _is_sound, "knots"))
     of_cv = record(
         cv, cv_parts, paths=listed(of_path), scores=listed(_CURVE), refit=FLAG,
@@ -264,24 +263,31 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
     return one_of(
         fit=(fit_class, of_fit),
         path=(PathResults, of_path),
-        exact_path=(ExactPathResults, of_knots),
-        cross_validation=(CVResults, of_cv),
+        exact_path=(ExactPathResults, _with_attributes(of_knots)),
+        cross_validation=(CVResults, _with_attributes(of_cv)),
     )
 
 
+def _with_attributes(codec: Codec) -> Codec:
+    def write(results: Any, out: Writer) -> Json:
+        attributes = write_attributes(results, _ATTRIBUTES, out)
+        return codec.write(results, out) | {"attributes": attributes}
+
+    def read(found: Json, file: Reader) -> Any:
+        results = codec.read(found, file)
+        read_attributes(results, found["attributes"], _ATTRIBUTES, file)
+        return results
+
+    return Codec(write, read)
+
+
 def write_results(results: Any, with_rows: bool, out: Writer) -> Json:
-    added = {k: v for k, v in vars(results).items() if k not in _ATTRIBUTES and k[0] != "_"}
     return {
         "model": write_model(results.model, with_rows, out),
         "results": _codec(results.model, with_rows).write(results, out),
-        "attributes": by_name(VALUE).write(added, out),
     }
 
 
 def read_results(file: Reader) -> Any:
     model = read_model(file.document["model"], file)
-    results = _codec(model, True).read(file.document["results"], file)
-    added = by_name(VALUE).read(file.document["attributes"], file)
-    require(not any(k in _ATTRIBUTES or k[:1] == "_" for k in added), "it sets our own attributes")
-    vars(results).update(added)
-    return results
+    return _codec(model, True).read(file.document["results"], file)

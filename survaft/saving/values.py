@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import datetime
 import math
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -13,9 +15,9 @@ import pandas as pd
 from survaft._by_value import values_of
 from survaft.penalties.base import as_mapping
 from survaft.saving.archive import Json, Reader, Writer, require
-from survaft.saving.codecs import NUMBER, Codec, expect
+from survaft.saving.codecs import NUMBER, Codec, by_name, expect
 
-_COLLECTIONS = {"list": list, "tuple": tuple, "set": set}
+_COLLECTIONS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
 _BUILDERS: dict[str, Any] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "objects": lambda *items: np.fromiter(items, object, len(items)),
@@ -36,6 +38,7 @@ _BUILDERS: dict[str, Any] = {
     "period": pd.Period,
     "date": datetime.date.fromisoformat,
     "decimal": Decimal,
+    "uuid": UUID,
     "missing": lambda: pd.NA,
 }
 
@@ -74,8 +77,10 @@ def _parts(value: Any) -> tuple[str, list[Any]] | None:
             return "period", [str(value), value.freqstr]
         case datetime.date():
             return "date", [value.isoformat()]
-        case Decimal():
-            return "decimal", [str(value)]
+        case Decimal() | UUID():
+            return "uuid" if isinstance(value, UUID) else "decimal", [str(value)]
+        case range() if len(value) < 10_000:
+            return "list", list(value)
     return ("missing", []) if value is pd.NA else None
 
 
@@ -115,3 +120,19 @@ def _read(found: Json, file: Reader) -> Any:
 
 
 VALUE = Codec(_write, _read)
+_BY_NAME = by_name(VALUE)
+
+
+def write_attributes(owner: object, own: Collection[str], out: Writer) -> Json:
+    """The public attributes that a user, or a subclass, has added."""
+    added = {k: v for k, v in vars(owner).items() if k not in own and k[0] != "_"}
+    for name, value in added.items():
+        if out.watch is not None and name != "tuning":
+            out.watch.check_attribute(name, value)
+    return _BY_NAME.write(added, out)
+
+
+def read_attributes(owner: object, found: Json, own: Collection[str], file: Reader) -> None:
+    added = _BY_NAME.read(found, file)
+    require(not any(k in own or k[:1] == "_" for k in added), "it sets our own attributes")
+    vars(owner).update(added)

@@ -17,7 +17,7 @@ def concordance(
 
     A pair is comparable if one row has an event and the other, in its stratum, is seen to outlive
     it. Tied predictions count half. Also returns each row's influence on the share. It is NaN if no
-    pair is comparable.
+    pair is comparable. Any offset is added to ``predicted``.
     """
     n, w = len(sample), sample.shares
     a = w * sample.event * (1 if event_weights is None else event_weights)
@@ -26,7 +26,7 @@ def concordance(
     order = np.lexsort((key, strata))
     # Equal predictions can differ by rounding, and must still count as tied. A ``linear`` predictor
     # near zero has the rounding of its larger terms. Others may span many orders of magnitude.
-    values, rank = np.unique(predicted, return_inverse=True)
+    values, rank = np.unique(sample.with_offset(predicted), return_inverse=True)
     size = np.maximum(np.abs(values), 10 * np.median(np.abs(values)) if linear else 0)
     levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-13 * size)[rank]
     total = agreeing = 0.0

@@ -58,12 +58,12 @@ class Criterion:
         """The score at each alpha, and its standard error."""
         if self.pooled or len(folds) == 1:
             pool = _pool(folds)
-            sample, units = pool.sample, pool.sample.units
+            sample = pool.sample
             scores, errors = [], []
             for predicted in pool.predicted.T:
                 score, influence = self._measure(sample, predicted)
                 scores.append(score)
-                errors.append(np.linalg.norm(np.bincount(units, influence)))
+                errors.append(np.linalg.norm(sample.by_unit(influence)))
             return np.array(scores), np.array(errors)
         each = np.array([[self._measure(f.sample, p)[0] for p in f.predicted.T] for f in folds])
         return each.mean(axis=0), each.std(axis=0, ddof=1) / np.sqrt(len(folds))
@@ -79,7 +79,9 @@ def _pool(folds: list[HeldOut]) -> HeldOut:
 
 
 def _concatenate(samples: list[Sample]) -> Sample:
-    parts = {each.name: [vars(sample)[each.name] for sample in samples] for each in fields(Sample)}
+    parts = {
+        each.name: [getattr(sample, each.name) for sample in samples] for each in fields(Sample)
+    }
     return replace(
         samples[0], **{name: np.concatenate(v) for name, v in parts.items() if v[0] is not None}
     )

@@ -63,5 +63,5 @@ class Screen:
         candidates = np.flatnonzero(~terms.unpenalized & np.isfinite(terms.l1))
         order = self.rank(sample, sample.exog[:, candidates])[1]
         l1 = terms.l1.copy()
-        l1[candidates[order[self.count(len(sample)) :]]] = np.inf
+        l1[candidates[order[self.count(sample.size) :]]] = np.inf
         return replace(terms, l1=l1)

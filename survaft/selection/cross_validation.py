@@ -121,7 +121,7 @@ def _fit_split(
     if split is None:
         paths = [PathSolver(each.spec, sample).solve(each.alphas) for each in candidates]
         return [_Fitted(list(points), np.empty(0)) for points in paths]
-    train, test = sample.take(split.train), split.held_out(sample)
+    train, test = split.fitted(sample), split.held_out(sample)
     memo: Memo = {}
     return [
         _fit_fold(replace(each, spec=learn(each.spec, train, memo)), train, test)

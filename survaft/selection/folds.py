@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -11,9 +12,10 @@ import pandas as pd
 
 from survaft._checks import check_count
 from survaft._limits import check_size, fit_operations
-from survaft._typing import Ints
+from survaft._typing import Floats, Ints
 from survaft.data.dataset import Dataset
 from survaft.data.sample import Sample
+from survaft.inference.resampling import draw_copies
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,17 @@ class Split:
 
     train: Ints
     test: Ints | Sample
+    held: Floats | None = None
+    """The copies of each row that are scored, if rows are shared between the two sides."""
+
+    def fitted(self, sample: Sample) -> Sample:
+        if self.held is not None:
+            return sample.recounted(sample.copies - self.held)
+        return sample.take(self.train)
 
     def held_out(self, sample: Sample) -> Sample:
+        if self.held is not None:
+            return sample.recounted(self.held)
         return self.test if isinstance(self.test, Sample) else sample.take(self.test)
 
 
@@ -36,7 +47,7 @@ def make_splits(
     if isinstance(cv, Integral):
         n_folds = check_count("cv", cv, 2)
         _check_fold_count(n_folds, sample)
-        rounds = [_from_labels(stratified_labels(sample, n_folds, rng)) for _ in range(repeats)]
+        rounds = [random_splits(sample, n_folds, rng) for _ in range(repeats)]
     elif repeats > 1:
         raise ValueError("repeats needs random folds: give cv as a number of folds.")
     elif isinstance(cv, str):
@@ -45,12 +56,16 @@ def make_splits(
                 f"cv must be a number of folds, 'loo', fold labels, a splitter or a validation "
                 f"frame; got {cv!r}."
             )
+        if sample.copies_are_units:
+            raise ValueError("cv='loo' cannot leave out one of a row's freq_weights. Use folds.")
         rounds = [_from_labels(sample.units)]
     elif hasattr(cv, "columns"):
         rounds = [[Split(np.arange(len(sample)), data.schema.read_sample(cv)[0])]]
     elif hasattr(cv, "split"):
         groups = {} if sample.cluster is None else {"groups": sample.cluster}
         rounds = _into_rounds(cv.split(sample.exog, sample.event.astype(int), **groups))
+    elif isinstance(cv, Iterator) or (isinstance(cv, (list, tuple)) and all(map(_is_pair, cv))):
+        rounds = _into_rounds(_among_rows_used(list(cv), data))
     else:
         labels = pd.factorize(data.align(cv, "cv"))[0]
         if labels.min() < 0 or labels.max() < 1:
@@ -59,6 +74,42 @@ def make_splits(
     for split in (split for splits in rounds for split in splits):
         _check_split(split, sample)
     return rounds
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, (list, tuple)) and len(item) == 2 and np.ndim(item[0]) == 1
+
+
+def _among_rows_used(pairs: list[Any], data: Dataset) -> list[list[Ints]]:
+    """Pairs of positions, or masks, in the data as given. They lose the rows that the data lost."""
+    if not pairs or not all(map(_is_pair, pairs)):
+        raise ValueError("cv must give pairs of the positions to fit and to score.")
+    position = np.full(len(data.input_index), -1)
+    position[data.rows] = np.arange(len(data.rows))
+    try:
+        sides = [[position[np.asarray(side)] for side in pair] for pair in pairs]
+    except IndexError:
+        raise ValueError(f"cv must give positions among the {len(position)} rows.") from None
+    reach = 1 + max(np.max(side) for pair in pairs for side in pair)
+    if reach == len(data.rows) <= data.rows[-1]:
+        raise ValueError(
+            f"cv splits the {reach} rows that were kept. Split all {len(position)} rows of the "
+            "data, or drop the others first."
+        )
+    return [[side[side >= 0] for side in pair] for pair in sides]
+
+
+def random_splits(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Split]:
+    """Folds with equal shares of the events. Copies of a row are dealt as rows would be."""
+    if not sample.copies_are_units:
+        return _from_labels(stratified_labels(sample, n_folds, rng))
+    left, splits = sample.copies, []
+    for to_go in range(n_folds, 0, -1):
+        kinds = (left * sample.event, left * ~sample.event)
+        held = np.add(*(draw_copies(each, round(each.sum()) // to_go, rng) for each in kinds))
+        splits.append(Split(np.flatnonzero(sample.copies - held), np.flatnonzero(held), held))
+        left = left - held
+    return splits
 
 
 def stratified_labels(sample: Sample, n_folds: int, rng: np.random.Generator) -> Ints:
@@ -76,8 +127,10 @@ def ordered_splits(sample: Sample, n_folds: int) -> list[Split]:
     """Folds that need no seed and ignore row order: clusters dealt by events, then by time."""
     units = sample.units
     events, times = np.bincount(units, sample.event), np.bincount(units, sample.log_time)
-    if np.count_nonzero(events) < 2:
+    if sample.n_units_with_events < 2:
         raise ValueError("A pilot fit needs at least two events in each training set.")
+    if sample.copies_are_units:
+        return random_splits(sample, min(n_folds, sample.n_events), np.random.default_rng(0))
     fold = np.empty(len(events), dtype=np.intp)
     fold[np.lexsort((times, -events))] = np.arange(len(events)) % min(
         n_folds, int(np.count_nonzero(events))
@@ -86,11 +139,11 @@ def ordered_splits(sample: Sample, n_folds: int) -> list[Split]:
 
 
 def _check_fold_count(n_folds: int, sample: Sample) -> None:
-    events = np.bincount(sample.units, sample.event)
     what = "events" if sample.cluster is None else "clusters with events"
-    if n_folds > np.count_nonzero(events) and n_folds != len(events):
+    one_each = n_folds == sample.n_units and not sample.copies_are_units
+    if n_folds > sample.n_units_with_events and not one_each:
         raise ValueError(
-            f"{np.count_nonzero(events)} {what} are too few for {n_folds} folds. "
+            f"{sample.n_units_with_events} {what} are too few for {n_folds} folds. "
             "Use fewer folds, or cv='loo'."
         )
 

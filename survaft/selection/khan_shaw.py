@@ -22,7 +22,7 @@ def averaged_aicc(spec: PathSpec, sample: Sample, point: Point, splits: list[Spl
     if k >= n_events - 1:
         return np.inf
     spec = replace(spec, terms=replace(spec.terms, l1=np.where(point.coef, spec.terms.l1, np.inf)))
-    fits = [next(PathSolver(spec, sample.take(s.train)).solve([point.alpha])) for s in splits]
+    fits = [next(PathSolver(spec, s.fitted(sample)).solve([point.alpha])) for s in splits]
     predicted = np.mean([fit.predict(sample.exog) for fit in fits], axis=0)
     error = spec.estimator.criteria()["squared_error"].measure(sample, predicted)[0]
     return float(n_events * np.log(error) + 2 * k * n_events / (n_events - k - 1))

@@ -17,6 +17,8 @@ def alpha_before_noise(
     spec: PathSpec, sample: Sample, n_noise: int, seed: int
 ) -> tuple[float, bool]:
     """The last alpha of a fine grid before a noise column enters, and whether all converged."""
+    if sample.counts is not None:
+        raise ValueError("Noise cannot differ among a row's freq_weights. Use fit_cv().")
     p = sample.exog.shape[1]
     typical = np.median(sample.exog[:, spec.terms.sparse].std(axis=0)) or 1.0
     noise = typical * np.random.default_rng(seed).standard_normal((len(sample), n_noise))

@@ -11,7 +11,6 @@ import numpy as np
 from survaft._options import Options
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import column_moments
 from survaft.estimators.rank import RankEstimator
 from survaft.inference.identification import is_identified
 from survaft.inference.resampling import Scheme
@@ -86,7 +85,7 @@ class SamplePilots:
     memo: Memo
 
     def _units(self) -> Floats:
-        deviation = column_moments(self.sample.exog, self.sample.weights)[1]
+        deviation = self.sample.moments()[1]
         if not self.spec.standardize:
             return (deviation > 0).astype(float)
         return deviation / unit_of(self.spec.estimator, self.sample)

@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
-from survaft.data.scaling import group_sums, weighted_gram
+from survaft.data.scaling import weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.criteria import Criterion
@@ -128,8 +128,7 @@ def solve_from(problem: Problem, start: Floats | None, tol: float) -> Solution:
 
 def scatter(sample: Sample, influence: Floats) -> Floats:
     """The sum of squares of the rows' terms, each summed by cluster first."""
-    if sample.cluster is not None:
-        influence = group_sums(sample.units, influence)
+    influence = sample.by_unit(influence)
     return weighted_gram(influence, np.ones(len(influence)))
 
 

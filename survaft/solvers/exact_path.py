@@ -96,7 +96,7 @@ def _follow(
                 values.append(coef)
         if more:
             vertex.pivot()
-    edges = np.cumsum([0, *map(len, values)])
+    edges = np.cumsum([0, *map(len, values)], dtype=np.intp)
     alphas, losses, norms, lower = np.array(facts).T
     return Knots(
         alphas,

@@ -32,7 +32,7 @@ def smooth_root(
     n, p = design.shape
     if not np.isfinite(covariance).all():
         return replace(exact, converged=False)
-    work = 200.0 * sample.n_events * min(n, 20 * np.sqrt(n * p)) * (p + 20)
+    work = 200.0 * sample.event.sum() * min(n, 20 * np.sqrt(n * p)) * (p + 20)
     check_size("Induced smoothing", "Use method='exact', which is as good here", operations=work)
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 1e-12 * values.max() + 1e-30))

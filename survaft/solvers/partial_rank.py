@@ -32,7 +32,7 @@ _RAN_AWAY = "the coefficients ran away from the anchor, which is too weak beside
 def pair_sums(sample: Sample) -> PairSums:
     w = sample.shares
     time_rank = np.unique(sample.log_time, return_inverse=True)[1]
-    return PairSums(time_rank, w, w * sample.event / (1 - w @ w), checkpoint)
+    return PairSums(time_rank, w, w * sample.event / (1 - w @ (w / sample.copies)), checkpoint)
 
 
 class PartialRankProblem:

@@ -11,7 +11,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import column_moments, scale_columns, weighted_gram
+from survaft.data.scaling import scale_columns, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.screening import Screen
@@ -49,7 +49,7 @@ class PathSolver:
 
     def __init__(self, spec: PathSpec, sample: Sample) -> None:
         self.spec = spec
-        self.centre, deviation = column_moments(sample.exog, sample.weights)
+        self.centre, deviation = sample.moments()
         terms = replace(spec.terms, l1=np.where(deviation > 0, spec.terms.l1, np.inf))
         scale = deviation if spec.standardize else terms.common_scale(deviation)
         scale = np.where(scale > 0, scale, 1.0)

@@ -35,7 +35,7 @@ def fit_plain(
         origin = replace(origin, coef=np.zeros(0), cycle=None)
         return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
     unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
-    whitening = Whitening(sample.exog, sample.weights, unit)
+    whitening = Whitening(sample.exog, sample.weights, unit, least=sample.own_weights.min())
     warm = None if start is None else whitening.to_internal(start)
     solution = estimator.solve_plain(sample, whitening.design, warm, tol)
     solution = replace(solution, converged=solution.converged or solution.gap <= ACCEPTABLE)

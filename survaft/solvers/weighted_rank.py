@@ -71,6 +71,7 @@ def find_root(
     converged if what remains is small beside the score's standard deviation, or is no more than
     the jumps that the discreteness of the data makes nearby.
     """
+    influence = sample.by_copy(influence)
     spread = np.linalg.pinv(influence.T @ influence, hermitian=True)
     inverse = np.linalg.pinv(slope)
     coef, length, previous = start, 1.0, np.zeros(len(start))

@@ -141,7 +141,7 @@ def test_arrays_equal_the_formula():
         ("Surv(time, event) ~ . - Dose", "'Dose'.*Did you mean 'dose'"),
         ("Surv(time, event) ~ . - id", "'id', which is not a column"),
         ("Surv(tme, event) ~ age", "Did you mean 'time'"),
-        ("Surv(time, event) ~ log(age)", r"calls log\(\)"),
+        ("Surv(time, event) ~ logit(age)", r"calls logit\(\)"),
         ("Surv(time, event) ~ age +", "empty term"),
         ("Surv(time, event) ~ np.log(age", "unbalanced"),
         ("Surv(time, event) ~ 1", "no covariates"),

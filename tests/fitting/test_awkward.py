@@ -253,3 +253,9 @@ def test_a_mean_that_is_cut_short_has_no_upper_limit():
     with pytest.warns(sa.ExtrapolationWarning, match="lower limit"):
         limits = fit.get_prediction(frame[:2], "mean", n_resamples=10, seed=0).conf_int()
     assert np.isfinite(limits[0]).all() and np.isinf(limits[1]).all()
+
+
+def test_a_refit_and_its_influence_on_some_of_the_columns():
+    fit = sa.RankAFT(*make_problem(n=150)).fit_regularized(0.03, refit=True)
+    assert 1 < len(fit.selected) < 6
+    assert fit.get_influence().dfbeta.columns.tolist() == fit.selected

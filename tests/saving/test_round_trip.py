@@ -141,6 +141,8 @@ GRADES = pd.Series(pd.Categorical(LEVELS, LEVELS, ordered=True), list("abc"))
 TERMS = [
     "I(arm.map(GRADES) >= 'mid') + age",
     "C(arm, patsy.Treatment('b')) * standardize(age)",
+    "ns(age, 3) + poly(dose, 2) + strata(sex, arm) + offset(log(dose)) + cluster(age)",
+    "C(C(arm, Sum)) + I(age.isin(range(50))) + dose.astype(np.int64)",
     "C(arm, Poly) + cr(age, 3, constraints='center') + np.sqrt(dose)",
     "te(cr(age, 3), cr(dose, 3), constraints='center')",
     "pd.cut(age, [0, 55, 200]) + I(arm.isin(['a', 'c'])) + I(-dose ** 2 / 3)",
@@ -188,8 +190,13 @@ def test_a_subclass_and_added_attributes_come_back(tmp_path):
 
     fit = Mine.from_formula("Surv(time, event) ~ age", make_frame()).fit()
     fit.study = {"name": "A", "sites": [1, 2]}
+    fit.model.tag, fit.model._secret = "A", 7
     copy = reopened(fit, tmp_path, trusted=True)
     assert copy.model.greeting() == "hello" and copy.study == fit.study
+    assert (copy.model.tag, copy.model._secret) == ("A", 7)
+    fit.res = fit.resid
+    with pytest.raises(ValueError, match="attribute 'res' holds the training rows"):
+        fit.save(tmp_path / "file", remove_data=True)
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
@@ -197,7 +204,7 @@ def test_r_predicts_from_a_file(tmp_path):
     if subprocess.run(["Rscript", "-e", "library(jsonlite)"]).returncode:
         pytest.skip("needs R's jsonlite")
     frame = make_frame().assign(z=np.linspace(0, 1, 120))
-    terms = "arm * sex + arm:np.log(dose) + bs(age, 4) + center(dose) + I(z ** 2 > 0.5) + z"
+    terms = "arm * sex + arm:np.log(dose) + bs(age, df=4) + center(dose) + I(z ** 2 > 0.5) + z"
     fit = sa.buckley_james(f"Surv(time, event) ~ {terms}", frame).fit("none")
     fit.save(tmp_path / "fit", remove_data=True)
     frame.to_csv(tmp_path / "new.csv")

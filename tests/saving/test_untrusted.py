@@ -119,9 +119,9 @@ def test_another_pythons_bytecode_is_never_run(tmp_path):
         opened.predict(make_frame())
 
 
-@pytest.mark.parametrize("rows", [slice(None), slice(100)])
+@pytest.mark.parametrize("rows", [slice(None), slice(100), slice(0, 100, 3)])
 def test_remove_data_refuses_a_function_that_holds_the_rows(rows, tmp_path):
-    trial = make_frame()[rows]
+    trial = make_frame()[rows].drop(columns="time")
     fit = fit_of("scaled(dose)", scaled=lambda x: x / trial.dose.std())
     with pytest.raises(ValueError, match=r"'trial', which the function .* holds the training rows"):
         fit.save(tmp_path / "file", remove_data=True)

@@ -1,0 +1,117 @@
+"""What users of statsmodels expect of results, in terms of our own tests."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft.data.dataset import COUNTED
+from survaft.results.described import Described
+from survaft.results.summary import Summary
+from survaft.results.wald import WaldTests
+
+
+class Familiar(WaldTests):
+    """Mixed into the results of one fit."""
+
+    model: Described
+
+    @property
+    def df_model(self) -> float:
+        """The number of slopes that were estimated: with a penalty, those that are not zero."""
+        coef, plain = self._estimate.point.coef, self._estimate.penalty is None
+        anchor = not self._estimate.estimator.uses_times
+        return float((len(coef) if plain else np.count_nonzero(coef)) - anchor)
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less parameters. Tests use the normal distribution, and not this."""
+        data = self.model.data
+        size = int(data.facts.get(COUNTED, str(data.nobs)).replace(",", ""))
+        return size - self.df_model - self._estimate.estimator.has_intercept
+
+    @property
+    def scale(self) -> float:
+        """1, as for statsmodels' models that have no scale. It multiplies no covariance."""
+        return 1.0
+
+    @property
+    def _results(self) -> SimpleNamespace:
+        """statsmodels' MICE reads unlabelled numbers here."""
+        return SimpleNamespace(params=self.params.to_numpy(), cov_params=self.cov_params().to_numpy)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """:meth:`wald_test` as an F statistic, on ``df_resid``, or one less than the clusters."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        statistic, rank = self._chi_squared(*self._constraints(r_matrix))
+        clusters = self.model.data.facts.get("Clusters")
+        room = int(clusters.replace(",", "")) - 1 if clusters else self.df_resid
+        return ContrastResults(F=statistic / rank, df_denom=room, df_num=rank)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every pair of a factor's levels, with p-values corrected by statsmodels.
+
+        Parameters
+        ----------
+        term_name : str
+        method : str or list of str
+            As for ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+        factor_labels : list of str, optional
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its ``result_frame``.
+        """
+        from statsmodels.stats.contrast import MultiCompResult
+        from statsmodels.stats.multitest import multipletests
+
+        design = self.model.data.schema.design
+        factors = [n for n, f in design.factors.items() if f.levels and n in design.columns.terms]
+        name = next((n for n in (term_name, f"C({term_name})") if n in factors), None)
+        if name is None:
+            raise ValueError(f"{term_name!r} is not a factor. The factors are {listing(factors)}.")
+        coding, levels = design.coding(name), design.factors[name].levels or []
+        levels = levels if factor_labels is None else list(factor_labels)
+        first, second = np.array(list(combinations(range(len(coding)), 2))).T
+        matrix = np.zeros((len(first), len(self.params)))
+        matrix[:, self._term_positions()[name]] = coding[second] - coding[first]
+        labels = [f"{levels[b]}-{levels[a]}" for a, b in zip(first, second, strict=True)]
+        tests = self.t_test(matrix)
+        frame = tests.summary_frame(xname=labels, alpha=alpha)
+        for each in [method] if isinstance(method, str) else method:
+            reject, corrected = multipletests(np.ravel(tests.pvalue), alpha, each)[:2]
+            frame[f"pvalue-{each}"], frame[f"reject-{each}"] = corrected, reject
+        return MultiCompResult(
+            result_frame=frame, contrasts=matrix, term=name, contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )  # fmt: skip
+
+    def summary2(self, alpha: float = 0.05, float_format: str = "%.4f") -> Any:
+        """The summary as statsmodels' ``summary2``, whose ``tables[1]`` holds numbers."""
+        from statsmodels.iolib.summary2 import Summary as Report
+
+        ours, report = self.summary(alpha), Report()
+        headings = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        table = self.summary_frame(alpha).loc[ours.table.index].iloc[:, :6]
+        report.add_title(ours.title)
+        report.add_dict({f"{label}:": value for label, value in ours.facts.items()})
+        report.add_df(table.set_axis(headings, axis=1), float_format=float_format)
+        for note in ours.notes:
+            report.add_text(note)
+        return report
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        raise NotImplementedError
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        raise NotImplementedError

@@ -1,0 +1,154 @@
+"""Rubin's rules, for fits to multiply imputed data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr, stdtrit
+
+from survaft._checks import check_number, listing
+from survaft._typing import Floats
+from survaft.exceptions import InferenceWarning, warn
+from survaft.results.fit import FitResults
+from survaft.results.summary import Summary, number, p_value
+
+
+class PooledResults:
+    """Estimates over several imputations. Tests and intervals use Student's t.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    df : Series
+        Barnard and Rubin's degrees of freedom.
+    fmi : Series
+        The fraction of missing information.
+    fits : list
+    """
+
+    def __init__(self, fits: list[FitResults], df_complete: float) -> None:
+        self.fits, m, names = fits, len(fits), fits[0].params.index
+        estimates = np.array([fit.params for fit in fits])
+        within = np.mean([fit.cov_params().reindex(index=names, columns=names) for fit in fits], 0)
+        between = (1 + 1 / m) * np.atleast_2d(np.cov(estimates.T))
+        self._covariance = pd.DataFrame(within + between, names, names)
+        missing = np.diag(between) / np.diag(within + between)
+        # The reciprocals add up, so that infinite degrees of freedom need no special case.
+        observed = (1 + 2 / (df_complete + 1)) / df_complete
+        with np.errstate(divide="ignore"):
+            df = 1 / (missing**2 / (m - 1) + observed / (1 - missing))
+        self.params = pd.Series(estimates.mean(axis=0), names)
+        self.bse = pd.Series(np.sqrt(np.diag(self._covariance)), names)
+        self.df = pd.Series(df, names)
+        self.fmi = missing + (1 - missing) * 2 / (self.df + 3)
+        # Rubin's rules need sound errors. One odd imputation among many does no harm.
+        doubted = np.mean([fit._doubted | bool(fit._untested) for fit in fits], axis=0) >= 0.5
+        self._doubted = pd.Series(doubted, names)
+        self.tvalues = self.params / self.bse.mask(self._doubted)
+        self.pvalues = 2 * pd.Series(stdtr(df, -np.abs(self.tvalues.to_numpy())), names)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def cov_params(self) -> pd.DataFrame:
+        """The total covariance: within the imputations and between them."""
+        return self._covariance.copy()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of level 1 - ``alpha``, with the limits in columns 0 and 1."""
+        quantile: Floats = stdtrit(self.df.to_numpy(), 1 - check_number("alpha", alpha, 0, 1) / 2)
+        reach = quantile * self.bse.mask(self._doubted)
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The numbers of the summary."""
+        limits = self.conf_int(alpha)
+        frame = pd.DataFrame({
+            "coef": self.params, "std_err": self.bse, "df": self.df, "p": self.pvalues,
+            "ci_lower": limits[0], "ci_upper": limits[1], "fmi": self.fmi,
+        })  # fmt: skip
+        first = self.fits[0]._estimate.estimator
+        if first.uses_times:
+            ratios = np.exp(
+                frame[["coef", "ci_lower", "ci_upper"]].iloc[int(first.has_intercept) :]
+            )
+            frame[["time_ratio", "time_ratio_lower", "time_ratio_upper"]] = ratios
+        return frame
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        frame, first = self.summary_frame(alpha), self.fits[0]
+        table = frame.map(number).astype(object)
+        table["p"], table["df"] = frame["p"].map(p_value), frame["df"].map("{:.1f}".format)
+        low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+        headings = ["coef", "std err", "df", "P>|t|", low, high, "FMI", "time ratio"]
+        table.columns = [*headings, "TR lower", "TR upper"][: table.shape[1]]
+        facts = first.model.data.facts | {"Imputations": str(len(self.fits))}
+        notes = list(dict.fromkeys(note for fit in self.fits for note in fit._estimate.notes))
+        notes.append("FMI is the fraction of missing information.")
+        return Summary(f"{first.model.title}, pooled", facts, table, notes)
+
+
+def pool(fits: Iterable[FitResults], *, df_complete: float | None = None) -> PooledResults:
+    """Combine fits of one model to several imputed copies of the data, by Rubin's rules.
+
+    The imputations should use the outcome: the event, and the time or its cumulative hazard.
+
+    Parameters
+    ----------
+    fits : fit results, with errors
+    df_complete : float, optional
+        The degrees of freedom without missing values. By default the events less the parameters,
+        as R's mice takes for a Cox model, or one less than the clusters if that is lower.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> donors = [pbc["chol"].dropna().sample(418, replace=True, random_state=k) for k in range(3)]
+    >>> filled = [pbc.fillna({"chol": each.set_axis(pbc.index)}) for each in donors]
+    >>> fits = [sa.rank_aft("Surv(time, status == 2) ~ age + log(chol)", d).fit() for d in filled]
+    >>> sa.pool(fits).fmi.idxmax()
+    'log(chol)'
+    """
+    fits = list(fits)
+    if len(fits) < 2 or not all(isinstance(fit, FitResults) for fit in fits):
+        raise ValueError("pool needs the results of fit() on at least two imputed data sets.")
+    first = fits[0]
+    for fit in fits:
+        _check_alike(first, fit)
+        if not fit.converged:
+            raise ValueError("One of the fits did not converge, so they cannot be pooled.")
+    if df_complete is None:
+        clusters = int(first.model.data.facts.get("Clusters", "0").replace(",", ""))
+        df_complete = max(
+            min(first.n_events - len(first.params), clusters - 1 if clusters else np.inf), 1
+        )
+    elif df_complete != np.inf:
+        check_number("df_complete", df_complete, 0)
+    pooled = PooledResults(fits, df_complete)
+    if pooled._doubted.any():
+        warn(
+            f"The errors of {listing(first.params.index[pooled._doubted])} cannot be trusted in "
+            "most of the fits, so there is no pooled test. Their summaries say why.",
+            InferenceWarning,
+        )
+    return pooled
+
+
+def _check_alike(first: FitResults, fit: FitResults) -> None:
+    if fit.model.title != first.model.title or not fit.params.index.equals(first.params.index):
+        raise ValueError("The fits must be of one model, with the same coefficients.")
+    if fit.penalty is not None:
+        raise ValueError("Penalized fits cannot be pooled: each selects columns of its own.")
+    if fit.nobs != first.nobs:
+        raise ValueError(f"The fits have {first.nobs} and {fit.nobs} rows. Impute the same rows.")
+    if getattr(fit, "anchor", None) != getattr(first, "anchor", None):
+        raise ValueError("The fits have different anchors, and so different scales. Name one.")
+    if fit.model.data.schema.design.bases_differ(first.model.data.schema.design):
+        raise ValueError(
+            "A spline or scaling was learnt from an imputed column, so its coefficients mean "
+            "something else in each fit. Give fixed knots and boundary knots, or scale it first."
+        )

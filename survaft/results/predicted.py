@@ -1,0 +1,90 @@
+"""Predictions with their intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from survaft._checks import check_number
+from survaft._typing import Bools, Floats
+
+
+class PredictionResults:
+    """Predictions and their confidence intervals. An upper limit beyond the data is infinite."""
+
+    _unknown: Bools | None = None
+    _span = (-np.inf, np.inf)
+    _cut_short: Bools | bool = False
+
+    def __init__(
+        self,
+        label: Callable[[Floats], pd.Series | pd.DataFrame],
+        values: Floats,
+        errors: Floats | None = None,
+        draws: Floats | None = None,
+        unknown: Bools | None = None,
+        span: tuple[float, float] = (-np.inf, np.inf),
+        cut_short: Bools | bool = False,
+    ) -> None:
+        """The ``unknown`` rows' intervals are the whole ``span`` of possible answers.
+
+        A value that is ``cut_short`` by the end of the curve has no upper limit.
+        """
+        self._label, self._values, self._errors, self._draws = label, values, errors, draws
+        self._unknown, self._span, self._cut_short = unknown, span, cut_short
+
+    def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
+        if self._unknown is not None:
+            values = np.where(self._unknown[:, None], otherwise, values)
+        return self._label(values)
+
+    @property
+    def predicted(self) -> pd.Series | pd.DataFrame:
+        return self._label(self._values)
+
+    @property
+    def se(self) -> pd.Series | pd.DataFrame:
+        if self._draws is None:
+            assert self._errors is not None
+            return self._known(self._errors, np.nan)
+        with np.errstate(invalid="ignore"):
+            return self._known(self._draws.std(axis=0, ddof=1), np.nan)
+
+    @property
+    def predicted_mean(self) -> pd.Series | pd.DataFrame:
+        """statsmodels' name for ``predicted``."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> pd.Series | pd.DataFrame:
+        """statsmodels' name for ``se``."""
+        return self.se
+
+    def _limits(self, alpha: float) -> list[pd.Series | pd.DataFrame]:
+        tail = check_number("alpha", alpha, 0, 1) / 2
+        if self._draws is None:
+            low, high = (self._values + z * self._errors for z in ndtri([tail, 1 - tail]))
+        else:
+            low = np.quantile(self._draws, tail, axis=0, method="lower")
+            low = np.where(np.isinf(low), np.nan, low)
+            high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
+            high = np.where(np.reshape(self._cut_short, (-1, 1)), np.inf, high)
+        return list(map(self._known, [low, high], self._span))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The limits, in columns 0 and 1. Survival has a row for each subject and time."""
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        parts = [self.predicted, self.se, *self._limits(alpha)]
+        index = parts[0].index
+        if parts[0].ndim == 2:
+            times = parts[0].columns
+            levels = [index.repeat(len(times)), np.tile(times, len(index))]
+            index = pd.MultiIndex.from_arrays(levels, names=[index.name, "time"])
+        values = np.column_stack([part.to_numpy().ravel() for part in parts])
+        return pd.DataFrame(values, index, ["predicted", "se", "ci_lower", "ci_upper"])

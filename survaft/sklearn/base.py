@@ -1,0 +1,166 @@
+"""What the scikit-learn estimators share."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from survaft import metrics
+from survaft._typing import Floats
+from survaft.data.columns import dense
+from survaft.data.response import read_response
+from survaft.data.rows import labelled_like, outcome_columns
+from survaft.exceptions import ExtrapolationWarning
+from survaft.models.base import Model
+from survaft.penalties.base import L1, Penalty, as_penalty
+from survaft.results.fit import FitResults
+
+
+def make_y(time: Any, event: Any) -> np.ndarray:
+    """The structured ``y`` that the estimators take, with the fields ``event`` and ``time``."""
+    frame = labelled_like(pd.DataFrame(index=range(len(time))), None, [time, event])
+    given = outcome_columns(time, event, frame)
+    y = np.empty(len(frame), [("event", bool), ("time", float)])
+    y["time"], y["event"], _ = read_response(given["time"], given["event"], "time", "event")
+    return y
+
+
+def time_and_event(y: Any) -> tuple[Any, Any]:
+    names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
+    flags = [name for name in names if y.dtype[name].kind == "b"]
+    if len(names) != 2 or len(flags) != 1:
+        raise ValueError(
+            "y must be a structured array of a boolean event and a time, as from "
+            "survaft.sklearn.make_y(time, event) or sksurv.util.Surv.from_arrays(event, time)."
+        )
+    return np.asarray(y[names[names[0] == flags[0]]]), np.asarray(y[flags[0]])
+
+
+class _PenaltyName(str):
+    """A penalty's name that also answers SelectFromModel's question, as a Penalty does."""
+
+    def __eq__(self, other: object) -> bool:
+        return str(self) == other or (other == L1 and as_penalty(str(self)) == L1)
+
+    __hash__ = str.__hash__
+
+
+@dataclass(frozen=True)
+class SurvivalFunction:
+    """One subject's curve. Call it with times; ``x`` and ``y`` have it at the training times."""
+
+    results: FitResults
+    row: Floats
+    x: Floats
+
+    def __call__(self, times: Any) -> Any:
+        chances = self.results.predict_survival(self.row[None], times).to_numpy()[0]
+        return chances if np.ndim(times) else chances.item()
+
+    @property
+    def y(self) -> Floats:
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            return np.asarray(self(self.x))
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """``_model_options`` names the parameters that go to the model's constructor."""
+
+    _model: ClassVar[Any]
+    _model_options: ClassVar[tuple[str, ...]]
+    predict_risk = False
+
+    @property
+    def penalty(self) -> Any:
+        given = vars(self)["penalty"]
+        fitted = getattr(self, "results_", None)
+        if fitted is not None and fitted.penalty is not None and isinstance(given, str):
+            return _PenaltyName(given)
+        return fitted.penalty if fitted is not None and isinstance(given, (list, tuple)) else given
+
+    @penalty.setter
+    def penalty(self, value: Any) -> None:
+        self.__dict__["penalty"] = value
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        penalty = vars(self)["penalty"]
+        params = super().get_params(deep) | {"penalty": penalty}
+        if deep and isinstance(penalty, Penalty):
+            params |= {f"penalty__{f.name}": getattr(penalty, f.name) for f in fields(penalty)}
+        return dict(params)
+
+    def set_params(self, **params: Any) -> Self:
+        """``penalty__l1_ratio`` and the like make a changed copy of the penalty."""
+        inner = [name for name in params if name.startswith("penalty__")]
+        changes = {name.removeprefix("penalty__"): params.pop(name) for name in inner}
+        if changes:
+            penalty = as_penalty(params.get("penalty", vars(self)["penalty"]))
+            if unknown := changes.keys() - {option.name for option in fields(penalty)}:
+                raise ValueError(f"The penalty {penalty!r} has no option {min(unknown)!r}.")
+            params["penalty"] = replace(penalty, **changes)
+        super().set_params(**params)
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _values(self, X: Any, reset: bool = False) -> Any:
+        least = 2 if reset else 1
+        return validate_data(
+            self, X, reset=reset, dtype=float, accept_sparse="csr", ensure_min_samples=least
+        )
+
+    def _make_model(self, X: Any, y: Any, sample_weight: Any) -> Model:
+        exog = dense(self._values(X, True))
+        if y is None:
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        if isinstance(X, pd.DataFrame) or hasattr(self, "feature_names_in_"):
+            exog = pd.DataFrame(exog, columns=getattr(self, "feature_names_in_", X.columns))
+        model: Model = self._model(
+            *time_and_event(y), exog, missing="raise",
+            weights=None if sample_weight is None else np.asarray(sample_weight),
+            **{name: getattr(self, name) for name in self._model_options},
+        )  # fmt: skip
+        self.unique_times_ = np.unique(time_and_event(y)[0]).astype(float)
+        return model
+
+    def _keep(self, results: FitResults) -> Self:
+        self.results_, params = results, results.params.to_numpy()
+        self.coef_ = params[-self.n_features_in_ :]
+        self.intercept_ = float(params[0]) if len(params) > len(self.coef_) else 0.0
+        return self
+
+    def _linear(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        return np.asarray(self._values(X) @ self.coef_ + self.intercept_)
+
+    def predict(self, X: Any) -> Floats:
+        """The linear predictor, or with ``predict_risk`` its negative."""
+        return -self._linear(X) if self.predict_risk else self._linear(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance."""
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return metrics.concordance(*time_and_event(y), self._linear(X), weights=weights)
+
+
+class SurvivalCurves(Regressor):
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """As in scikit-survival: a function of time for each row, or its ``unique_times_`` values.
+
+        Beyond the data, a curve is held at its last value.
+        """
+        check_is_fitted(self)
+        rows, times = dense(self._values(X)), self.unique_times_
+        if not return_array:
+            return np.fromiter((SurvivalFunction(self.results_, r, times) for r in rows), object)
+        with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+            return np.asarray(self.results_.predict_survival(rows, times))

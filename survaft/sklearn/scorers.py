@@ -1,0 +1,82 @@
+"""Scorers for grid searches and cross_validate. A higher score is always better."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from survaft import metrics
+from survaft._checks import check_choice
+from survaft.data.columns import dense
+from survaft.sklearn.base import Regressor, time_and_event
+
+_NEEDS_TIMES = ("auc", "neg_brier_score")
+
+
+def _last_step(estimator: Any, X: Any) -> tuple[Regressor, Any]:
+    """Our estimator inside any searches and pipelines, and X as it reaches it."""
+    while not isinstance(estimator, Regressor):
+        if hasattr(estimator, "steps"):
+            X = estimator[:-1].transform(X) if len(estimator.steps) > 1 else X
+            estimator = estimator[-1]
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif hasattr(estimator, "estimator_") and hasattr(estimator, "transform"):
+            X, estimator = estimator.transform(X), estimator.estimator_
+        else:
+            raise ValueError(
+                f"This scorer is for survaft's estimators, whose sign it knows; got {estimator!r}."
+            )
+    return estimator, X
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    metric: str
+    times: Any
+    tau: float | None
+
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        (estimator, X), (time, event) = _last_step(estimator, X), time_and_event(y)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        if self.metric == "neg_brier_score":
+            survival = estimator.results_.predict_survival(dense(estimator._values(X)), self.times)
+            arguments = time, event, survival.to_numpy(), self.times
+            if np.size(self.times) == 1:
+                return -float(metrics.brier_score(*arguments, weights=weights).item())
+            return -metrics.integrated_brier_score(*arguments, weights=weights)
+        linear = estimator._linear(X)
+        if self.metric == "auc":
+            return metrics.integrated_auc(time, event, linear, self.times, weights=weights)
+        if self.metric == "uno_concordance":
+            return metrics.uno_concordance(time, event, linear, tau=self.tau, weights=weights)
+        if self.metric == "neg_gehan_loss":
+            return -metrics.gehan_loss(time, event, linear, weights=weights)
+        return metrics.concordance(time, event, linear, weights=weights)
+
+    def _accept_sample_weight(self) -> bool:
+        """A grid search asks this before it passes weights on."""
+        return True
+
+
+def make_scorer(metric: str = "concordance", *, times: Any = None, tau: float | None = None) -> Any:
+    """A ``scoring`` for these estimators, also in pipelines, whatever their ``predict_risk``.
+
+    Parameters
+    ----------
+    metric : {"concordance", "uno_concordance", "auc", "neg_brier_score", "neg_gehan_loss"}
+    times : array
+        For the AUC and the Brier score, which are integrated over them.
+    tau : float, optional
+        For Uno's concordance.
+    """
+    check_choice(
+        "metric", metric, ["concordance", "uno_concordance", *_NEEDS_TIMES, "neg_gehan_loss"]
+    )
+    if (times is None) == (metric in _NEEDS_TIMES):
+        raise ValueError("times goes with 'auc' and 'neg_brier_score': give both or neither.")
+    if tau is not None and metric != "uno_concordance":
+        raise ValueError("tau goes with 'uno_concordance'.")
+    return _Scorer(metric, times, tau)

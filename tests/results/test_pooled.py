@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.imputation import mice
+
+import survaft as sa
+
+from common import make_frame, reference
+
+FORMULA, FRAME = "Surv(time, event) ~ age + dose", make_frame()
+
+
+@pytest.mark.parametrize(("name", "df"), [("small", 20), ("large", np.inf)])
+def test_pooling_equals_rs_mice(name, df):
+    given, fit = reference("pool.json"), sa.rank_aft(FORMULA, FRAME).fit()
+    whole = fit._estimate
+    fits = [
+        type(fit)(fit.model, replace(
+            whole, point=replace(whole.point, coef=np.array(coef)),
+            covariance=replace(whole.covariance, matrix=np.diag(variance)),
+        ))
+        for coef, variance in zip(given["estimate"], given["variance"], strict=True)
+    ]  # fmt: skip
+    pooled = sa.pool(fits, df_complete=df)
+    assert_allclose(np.c_[pooled.params, pooled.bse, pooled.df, pooled.fmi], given[name], 1e-10)
+    expected = stats.t.interval(0.9, pooled.df, pooled.params, pooled.bse)
+    assert_allclose(pooled.conf_int(0.1).T, expected)
+    assert "Imputations" in str(pooled)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda d, k: sa.rank_aft(FORMULA, d[k:]).fit(), "same rows"),
+        (lambda d, k: sa.rank_aft(FORMULA + " + sex" * k, d).fit(), "same coefficients"),
+        (lambda d, k: sa.rank_aft(FORMULA, d).fit("none"), "no covariance"),
+        (lambda d, k: sa.rank_aft(FORMULA, d).fit_regularized(0.1, refit=True), "Penalized"),
+        (lambda d, k: sa.rank_aft("Surv(time, event) ~ ns(dose, 2)", d).fit(), "fixed knots"),
+    ],
+)
+def test_what_cannot_be_pooled(make, message):
+    fits = [make(FRAME.assign(dose=FRAME.dose + k * (FRAME.age > 70)), k) for k in range(2)]
+    with pytest.raises(ValueError, match=message):
+        sa.pool(fits)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize("model", [sa.RankAFT, sa.StuteAFT])
+def test_statsmodels_mice(model):
+    frame = FRAME[["time", "event", "age"]].assign(dose=FRAME.dose.mask(FRAME.index % 5 == 0))
+    runner = mice.MICE(FORMULA, model, mice.MICEData(frame))
+    results, ours = runner.fit(1, 3), sa.pool(runner.results_list)
+    assert_allclose([results.params, results.bse], [ours.params, ours.bse])
+    assert "dose" in str(results.summary())
