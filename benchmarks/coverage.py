@@ -15,7 +15,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -24,6 +24,7 @@ import numpy as np
 import survaft as sa
 
 TRUTH = np.array([1.0, -0.5, 0.5])
+SHIFTS: dict[str, float] = {}
 ERRORS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "extreme-value": lambda rng, n: -rng.gumbel(size=n),
@@ -55,10 +56,16 @@ class Design:
             exog = np.column_stack([exog, rng.normal(size=n)])
         return exog, survival, 2 * rng.normal(size=n)
 
+    def censoring_shift(self) -> float:
+        if str(self) not in SHIFTS:
+            _, survival, censoring = self.latent(np.random.default_rng(0), 200_000)
+            SHIFTS[str(self)] = float(np.quantile(survival - censoring, 1 - self.censored))
+        return SHIFTS[str(self)]
+
     def draw(self, rng: np.random.Generator) -> tuple[tuple[Any, Any, Any], dict[str, Any]]:
         n = 3 * self.n if self.kind == "case-cohort" else self.n
         exog, survival, censoring = self.latent(rng, n)
-        censoring += censoring_shift(self)
+        censoring += self.censoring_shift()
         time, event = np.exp(np.minimum(survival, censoring)), survival <= censoring
         options = {}
         if self.kind == "pairs":
@@ -67,12 +74,6 @@ class Design:
             chance = (1 / 3 - (1 - self.censored)) / self.censored
             options["weights"] = np.where(event, 1, (rng.random(n) < chance) / chance)
         return (time, event, exog), options
-
-
-@cache
-def censoring_shift(design: Design) -> float:
-    _, survival, censoring = design.latent(np.random.default_rng(0), 200_000)
-    return float(np.quantile(survival - censoring, 1 - design.censored))
 
 
 def covers(fit: Callable[..., Any], design: Design, truth: Any, seed: int) -> Any:
@@ -91,6 +92,7 @@ def table(
 ) -> None:
     print_row("Design", *fits, header=True)
     for design, target in designs.items():
+        design.censoring_shift()  # once here, and then sent to the workers
         cells = []
         for fit in fits.values():
             hits = over_seeds(partial(covers, fit, design, truth), n_sets)

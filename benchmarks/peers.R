@@ -71,6 +71,15 @@ survreg_z <- function(..., set, formula, step) {
        weibull = unname(z("weibull")), lognormal = unname(z("lognormal")))
 }
 
+lack_of_fit <- function(time, event, x) {
+  suppressMessages(library(survival))
+  data <- data.frame(time, event, x)
+  formula <- Surv(time, event) ~ X1 + X2 + X3 + X4 + X5
+  lapply(setNames(nm = c("covForm", "link", "omnibus")), function(test) {
+    system.time(afttest::afttest(formula, data, npath = 200, testType = test))[["elapsed"]]
+  })
+}
+
 arguments <- commandArgs(trailingOnly = TRUE)
 input <- jsonlite::fromJSON(file.path(arguments[2], "in.json"))
 path <- file.path(arguments[2], "data")

@@ -22,6 +22,7 @@ from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
 from survaft.results.pooled import pool
+from survaft.results.reports.anova import anova
 from survaft.saving.files import load
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "SurvaftWarning",
     "UnboundedEstimateWarning",
     "WeightedElasticNet",
+    "anova",
     "buckley_james",
     "datasets",
     "limits",

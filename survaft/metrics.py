@@ -20,6 +20,7 @@ from survaft.data.sample import Sample
 from survaft.estimators.buckley_james import validation_error
 from survaft.losses.robust import Absolute
 from survaft.prediction.question import check_time, check_times
+from survaft.scoring import accuracy
 from survaft.scoring import concordance as _pairs
 from survaft.scoring import criteria as _criteria
 
@@ -68,12 +69,8 @@ def uno_concordance(
     1.0
     """
     sample = read_outcomes(time, event, predicted, weights)
-    counted = sample.event.copy()
-    if tau is not None:
-        counted &= sample.log_time < np.log(check_time("tau", tau))
-    factors = np.zeros(len(sample))
-    factors[counted] = _inverse_censoring(sample, train, sample.log_time[counted]) ** 2
-    return _pairs.defined(_pairs.concordance(sample, _column(sample), factors, linear=False)[0])
+    tau = np.inf if tau is None else check_time("tau", tau)
+    return _pairs.defined(accuracy.uno(sample, _column(sample), tau, _source(sample, train), False))
 
 
 def time_dependent_auc(
@@ -93,19 +90,8 @@ def time_dependent_auc(
     sample = read_outcomes(time, event, predicted, weights)
     grid = _grid(times, sample, predicted)
     columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
-    values = []
-    for at, scores in zip(grid, columns, strict=True):
-        cases = sample.event & (sample.log_time <= np.log(at))
-        if not cases.any():
-            raise ValueError(f"There is no event by time {at:g}, so there is no AUC there.")
-        controls = np.flatnonzero(sample.log_time > np.log(at))
-        controls = controls[np.argsort(scores[controls])]
-        mass = np.append(0, np.cumsum(sample.weights[controls]))
-        left, right = (
-            np.searchsorted(scores[controls], scores[cases], s) for s in ("left", "right")
-        )
-        counted = sample.weights[cases] * _inverse_censoring(sample, train, sample.log_time[cases])
-        values.append(1 - np.average(mass[left] + mass[right], weights=counted) / (2 * mass[-1]))
+    source = _source(sample, train)
+    values = [accuracy.auc(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
@@ -122,7 +108,7 @@ def integrated_auc(
     """
     auc = time_dependent_auc(time, event, predicted, times, train=train, weights=weights)
     sample = read_outcomes(time, event, None, weights)
-    survival = _kaplan_meier(sample, np.log(auc.index.to_numpy()), False)
+    survival = accuracy.kaplan_meier(sample, np.log(auc.index.to_numpy()), False)
     return float(np.average(auc, weights=-np.diff(survival, prepend=1)))
 
 
@@ -143,13 +129,8 @@ def brier_score(
     grid = _grid(times, sample, survival)
     if sample.exog.min() < 0 or sample.exog.max() > 1:
         raise ValueError("survival must hold probabilities, as predict_survival returns.")
-    values = []
-    for at, chance in zip(np.log(grid), _by_time(sample, grid), strict=True):
-        cases, controls = sample.event & (sample.log_time <= at), sample.log_time > at
-        errors = sample.shares * (chance - controls) ** 2
-        total = errors[cases] @ _inverse_censoring(sample, train, sample.log_time[cases])
-        late = _inverse_censoring(sample, train, np.array([at]), False)[0]
-        values.append(total + errors[controls].sum() * late)
+    source, columns = _source(sample, train), _by_time(sample, grid)
+    values = [accuracy.brier(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
@@ -229,29 +210,5 @@ def _grid(times: Any, sample: Sample, predicted: Any) -> Floats:
     return grid
 
 
-def _kaplan_meier(
-    sample: Sample, log_times: Floats, censoring: bool, before: bool = False
-) -> Floats:
-    """The survival or censoring curve at, or just before, these times. Events come first."""
-    steps, which = np.unique(sample.log_time, return_inverse=True)
-    events, lost = (np.bincount(which, sample.weights * k) for k in (sample.event, ~sample.event))
-    later = np.append(np.cumsum((events + lost)[:0:-1])[::-1], 0)
-    hazard = (
-        lost / np.maximum(later + lost, 1e-300) if censoring else events / (later + lost + events)
-    )
-    passed = np.searchsorted(steps, log_times, side="left" if before else "right")
-    return np.cumprod(np.append(1, 1 - hazard))[passed]
-
-
-def _inverse_censoring(
-    sample: Sample, train: Any, log_times: Floats, events: bool = True
-) -> Floats:
-    """An event at t was seen if censoring came no sooner, and a survivor if it came later."""
-    source = sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])
-    curve = _kaplan_meier(source, log_times, True, before=events)
-    if not curve.all():
-        raise ValueError(
-            f"The censoring curve is zero from time {np.exp(log_times[curve == 0].min()):g}. "
-            "Use a lower tau, or earlier times."
-        )
-    return 1 / curve
+def _source(sample: Sample, train: Any) -> Sample:
+    return sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])

@@ -114,9 +114,13 @@ class Binder(ast.NodeTransformer):
         if hasattr(function, "__patsy_stateful_transform__"):
             function = Remembered(function.__patsy_stateful_transform__())
         elif name in TRANSFORMS and function is TRANSFORMS[name]:
+            if node.args[1:] and {"df", "degree"} & {keyword.arg for keyword in node.keywords}:
+                raise ValueError(f"{name}() takes one column. Give each a term of its own.")
             function = Remembered(TRANSFORMS[name]())
         elif name == "log" and function is np.log and len(node.args) + len(node.keywords) > 1:
             raise ValueError("log() takes no base. Use log2() or log10().")
+        elif name in ("pmin", "pmax") and function is NAMES[name] and len(node.args) != 2:
+            raise ValueError(f"{name}() takes two values here. Nest it for more.")
         elif name in ("factor", "strata") and function is Categorical:
             if any(keyword.arg != "levels" for keyword in node.keywords) or node.args[2:]:
                 raise ValueError(f"Here {name}() takes a column, and at most its levels.")

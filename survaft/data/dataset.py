@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from survaft._typing import Bools, Ints
 from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.variables import NOT_KEPT, Overview, row_variables
 
 COUNTED = "Rows, by their counts"
 
@@ -42,6 +44,32 @@ class Dataset:
     n_weightless: int
     labelled: bool = True
     """Whether the index is the caller's own, and not just row numbers."""
+    kept: pd.DataFrame | None = None
+    """The rows' values of the variables that are not plain columns of the design."""
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """Every variable of the right side, for the rows used."""
+        plain, kept = self.schema.design.plain, self._kept
+        names = [name for name in plain if name not in kept]
+        block = pd.DataFrame(self.sample.exog[:, [plain[name] for name in names]], columns=names)
+        return pd.concat([block, kept], axis=1)
+
+    @property
+    def _kept(self) -> pd.DataFrame:
+        if self.kept is not None:
+            return self.kept
+        if self.schema.design.factors or row_variables(self.schema, "strata"):
+            raise ValueError(NOT_KEPT)
+        return pd.DataFrame(index=range(len(self.sample)))
+
+    @cached_property
+    def overview(self) -> Overview | None:
+        if self.kept is None and (
+            self.schema.design.factors or "strata" in self.schema.row_options
+        ):
+            return None
+        return Overview.of(self.sample, self.schema.design, self._kept)
 
     @property
     def index(self) -> pd.Index:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +38,9 @@ class Design:
     numeric columns are copied as one block, and patsy only chooses the coding of the rest.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+    def __init__(self, formula: Formula, frame: pd.DataFrame, counts: Floats | None = None) -> None:
+        for expression in () if counts is None else formula.expressions.values():
+            expression.learn_from(frame, cast(Floats, counts))
         numeric = _numeric_columns(frame)
         crossed = {name for term in formula.terms if len(term) > 1 for name in term}
         plain = numeric - crossed - set(formula.expressions)
@@ -104,7 +108,13 @@ class Design:
         }
         return sorted(terms, key=keys.__getitem__)
 
-    def build(self, frame: pd.DataFrame) -> Floats:
+    def with_factors_as(self, frame: pd.DataFrame, others: dict[str, Floats]) -> Floats:
+        """The matrix with each of these numeric factors replaced by one column, and zeros."""
+        widths = {name: self.factors[name].width for name in others}
+        padded = {n: np.pad(v[:, None], [(0, 0), (0, widths[n] - 1)]) for n, v in others.items()}
+        return self.build(frame, padded)
+
+    def build(self, frame: pd.DataFrame, given: dict[str, Floats] | None = None) -> Floats:
         """The matrix of these rows, which must be complete."""
         check_design_size(len(frame), len(self.columns.names))
         block = _number_block(frame, list(self._plain))
@@ -114,6 +124,7 @@ class Design:
             matrix = np.empty((len(frame), len(self.columns.names)))
             matrix[:, list(self._plain.values())] = block
         values = {name: factor.read(frame) for name, factor in self.factors.items()}
+        values |= given or {}
         for start, product in self._products:
             part = np.ones((len(frame), 1))
             for name, contrast in product:
@@ -141,6 +152,32 @@ class Design:
             if any(self.factors[name].width > 1 for name, _ in product):
                 mask[start : start + math.prod(widths)] = True
         return mask
+
+    @property
+    def plain(self) -> dict[str, int]:
+        """The columns that are copied from the data, with their positions."""
+        return self._plain
+
+    @cached_property
+    def term_factors(self) -> dict[str, list[str]]:
+        """Each term's factors. A plain column is its own."""
+        first = {start: [name for name, _ in product] for start, product in self._products}
+        factors = {}
+        for term, at in self.columns.terms.items():
+            found = [] if term in self._plain else first.get(at.start, [])
+            # A term's first product may leave out a factor that the later ones have.
+            for start in range(at.start + 1, at.stop):
+                found = max(found, first.get(start, []), key=len)
+            factors[term] = found or [term]
+        return factors
+
+    def variables_of(self, term: str) -> list[str]:
+        """The data's columns that a term reads."""
+        lists = (
+            self.factors[name].expression.columns if name in self.factors else [name]
+            for name in self.term_factors[term]
+        )
+        return list(dict.fromkeys(column for each in lists for column in each))
 
     def coding(self, name: str) -> Floats:
         """A row for each level of a factor: its columns in the factor's main effect."""

@@ -16,11 +16,13 @@ import numpy as np
 import pandas as pd
 
 from survaft._by_value import dumps
+from survaft._typing import Floats
 from survaft.data.binding import Binder, Categorical, Remembered
 from survaft.data.columns import plain_column
 from survaft.data.constants import TABLES, fold_constants
 from survaft.data.spellings import check_operators
 
+_MOST_COPIES = 1e6
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
 """How a pickled expression's objects are read."""
@@ -44,7 +46,7 @@ class Expression:
         except SyntaxError as error:
             raise ValueError(
                 f"Cannot read {code!r} in the formula. Quote an unusual column name as Q('name'). "
-                "R's as.factor(x) is factor(x), !x is ~x, and x %in% y is x.isin(y)."
+                "R's as.factor(x) is factor(x), !x is (x == 0), and x %in% y is x.isin(y)."
             ) from error
         binder = Binder(tree, columns, scope)
         tree = binder.visit(tree)
@@ -127,13 +129,30 @@ class Expression:
                 )
 
     def check_operators(self, frame: pd.DataFrame) -> None:
-        if "^" in self._source or "|" in self._source:
+        if any(operator in self._source for operator in "^|&+~"):
             namespace = self._namespace(frame)
             # Any other fault is reported when the whole is evaluated.
             with np.errstate(all="ignore"), suppress(TypeError, AttributeError, LookupError):
                 check_operators(self.code, self._source, lambda part: eval(part, namespace))
             for each in self._transforms():
                 each.n_calls = 0
+
+    def learn_from(self, frame: pd.DataFrame, counts: Floats) -> None:
+        """Let any transforms learn from rows that count so many times, or in that proportion."""
+        if transforms := self._transforms():
+            times = np.ceil(counts * min(1, _MOST_COPIES / counts.sum())).astype(np.intp)
+            self.evaluate(frame[self.columns].iloc[np.repeat(np.arange(len(frame)), times)])
+            for each in transforms:
+                each.n_calls = 0
+
+    def argument(self, frame: pd.DataFrame) -> Any:
+        """What the expression's spline is a spline of, or None if it is not one."""
+        call = ast.parse(self._source, mode="eval").body
+        if not isinstance(call, ast.Call) or not call.args:
+            return None
+        if not isinstance(self._objects.get(ast.unparse(call.func)), Remembered):
+            return None
+        return eval(ast.unparse(call.args[0]), self._namespace(frame))
 
     def check_learnt_once(self) -> None:
         """After the first evaluation. A transform in a loop would learn from one column only."""

@@ -91,14 +91,21 @@ def parse_formula(
     kept: list[Term] = []
     absorbed: list[Term] = []
     for term in terms.values():
-        if len(term) == 1 and term[0] in reader.row_terms:
-            kind, parts = reader.row_terms[term[0]]
-            row_terms.setdefault(kind, []).extend(parts)
-            absorbed.append(term)
-        elif alone := [n for n in term if n in reader.row_terms and n not in reader.expressions]:
-            raise ValueError(f"{alone[0]} must be a term of its own, and not in an interaction.")
-        else:
+        special = [name for name in term if name in reader.row_terms]
+        whole = len(term) == 1 or all(name.startswith("strata") for name in term)
+        if whole and len(special) == len(term):
+            absorbed += [(name,) for name in special]
+        elif alone := [name for name in special if name not in reader.expressions]:
+            raise ValueError(
+                f"{alone[0]} must be a term of its own. Only strata() of one column can be in an "
+                "interaction."
+            )
+        else:  # as in R, strata stratify wherever they stand
+            absorbed += [(name,) for name in special]
             kept.append(term)
+    for (name,) in (absorbed := list(dict.fromkeys(absorbed))):
+        kind, parts = reader.row_terms[name]
+        row_terms.setdefault(kind, []).extend(parts)
     if len(row_terms.get("cluster", ())) > 1:
         raise ValueError("A formula takes one cluster(), of one column: give the largest unit.")
     used = {name for term in kept for name in term}

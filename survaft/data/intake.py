@@ -27,11 +27,18 @@ from survaft.data.design import Design, check_design_size, source_columns
 from survaft.data.expression import Expression
 from survaft.data.formula import Formula, parse_formula
 from survaft.data.misread import misreading
-from survaft.data.response import evaluate_response, make_sample, read_response, row_weights
+from survaft.data.response import (
+    evaluate_response,
+    make_sample,
+    read_counts,
+    read_response,
+    row_weights,
+)
 from survaft.data.row_terms import RowTerm
 from survaft.data.rows import column_name, has_labels, labelled_like, outcome_columns, per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.variables import kept_variables
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,8 @@ def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str,
     else:
         times, events, unit = evaluate_response(formula.time, formula.event, used)
     _check_informative(times, events)
-    design = Design(formula, used)
+    counts = read_counts(given["freq_weights"]) if "freq_weights" in given else None
+    design = Design(formula, used, counts)
     if not design.columns.names:
         raise ValueError("The model has no covariates. Give it at least one.")
     sample = make_sample(times, events, design.build(used), weights[rows], given)
@@ -152,7 +160,11 @@ def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str,
         formula.notes,
     )
     dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
-    return Dataset(sample, schema, frame.index, rows, *dropped, any(map(has_labels, inputs)))
+    beside = {
+        c: frame[c].iloc[rows].array for n, c in options.items() if c and n in ("strata", "offset")
+    }
+    kept = kept_variables(schema, used.assign(**beside) if beside else used)
+    return Dataset(sample, schema, frame.index, rows, *dropped, any(map(has_labels, inputs)), kept)
 
 
 def _listed_columns(row_options: dict[str, Any], frame: pd.DataFrame) -> list[str]:

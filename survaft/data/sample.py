@@ -112,6 +112,15 @@ class Sample:
             return float(values.std())
         return float(np.sqrt(np.cov(values, aweights=self.counts, ddof=0)))
 
+    def quantiles(self, values: Floats, shares: Floats) -> Floats:
+        """With every copy counted, and no weights."""
+        if self.counts is None:
+            return np.quantile(values, shares)
+        order = np.argsort(values)
+        ends = np.cumsum(self.counts[order])
+        places = np.column_stack([ends - self.counts[order], ends - 1]).ravel()
+        return np.interp(shares * (ends[-1] - 1), places, values[order].repeat(2))
+
     def by_copy(self, terms: Floats) -> Floats:
         """From rows' totals, terms whose squares add up to those of all the copies."""
         return terms if self.counts is None else (terms.T / np.sqrt(self.counts)).T

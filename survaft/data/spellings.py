@@ -34,23 +34,40 @@ EQUIVALENTS = {
 
 
 def check_operators(code: str, source: str, evaluate: Callable[[str], Any]) -> None:
-    """Refuse R's ^ and |, which Python would take as operations on the bits of whole numbers."""
-    for node in ast.walk(ast.parse(source, mode="eval")):
-        if not isinstance(node, ast.BinOp) or not isinstance(node.op, (ast.BitXor, ast.BitOr)):
-            continue
-        logical = True
-        with suppress(NameError):  # a part of a comprehension cannot be evaluated alone
-            logical = all(
-                _is_logical(evaluate(ast.unparse(side))) for side in (node.left, node.right)
-            )
-        if logical:
-            continue
-        if isinstance(node.op, ast.BitXor):
+    """Refuse the operators that mean one thing in R, and silently another in Python."""
+    tree = ast.parse(source, mode="eval").body
+    # Alone, ~x is -1 - x, which fits as R's !x does.
+    alone = (
+        tree.args[0] if code.startswith("I(") and isinstance(tree, ast.Call) and tree.args else None
+    )
+    for node in ast.walk(tree):
+        with suppress(NameError):  # a part of a comprehension cannot be evaluated by itself
+            if node is not alone or not isinstance(node, ast.UnaryOp):
+                _check_operator(code, node, lambda part: evaluate(ast.unparse(part)))
+
+
+def _check_operator(code: str, node: ast.AST, value: Callable[[ast.AST], Any]) -> None:
+    def kind(part: ast.AST) -> str:
+        return str(getattr(getattr(value(part), "dtype", None), "kind", ""))
+
+    match node:
+        case ast.BinOp(a, ast.BitXor(), b) if not (_is_logical(value(a)) and _is_logical(value(b))):
             raise ValueError(f"In {code}, ^ is Python's exclusive or. Write a power as **.")
-        raise ValueError(
-            f"In {code}, | is Python's or, and needs true or false on each side: put comparisons "
-            "in brackets. There are no random effects: for dependent rows, pass cluster=."
-        )
+        case ast.BinOp(a, ast.BitOr(), b) if not (_is_logical(value(a)) and _is_logical(value(b))):
+            raise ValueError(
+                f"In {code}, | is Python's or, and needs true or false on each side: put "
+                "comparisons in brackets. There are no random effects: for dependent rows, pass "
+                "cluster=."
+            )
+        case ast.BinOp(a, ast.Add(), b) if kind(a) == kind(b) == "b":
+            raise ValueError(
+                f"In {code}, + between true or false values is Python's or. Write | for that, or "
+                "start with 0 + to count them."
+            )
+        case ast.UnaryOp(ast.Invert(), a) if kind(a) == "i":
+            raise ValueError(f"In {code}, ~x on whole numbers is -1 - x. Write (x == 0).")
+        case ast.Compare(_, [_, _, *_], [ast.BinOp(_, ast.BitAnd()), *_]):
+            raise ValueError(f"In {code}, put brackets around the comparisons on each side of &.")
 
 
 def _is_logical(value: Any) -> bool:

@@ -1,6 +1,6 @@
 """Example data, and simulators of the papers' designs."""
 
-from survaft.datasets.shipped import load_nki70, load_pbc
+from survaft.datasets.shipped import load_colon, load_nki70, load_pbc, load_retinopathy
 from survaft.datasets.simulated import (
     simulate_cai,
     simulate_dai_li,
@@ -10,8 +10,10 @@ from survaft.datasets.simulated import (
 )
 
 __all__ = [
+    "load_colon",
     "load_nki70",
     "load_pbc",
+    "load_retinopathy",
     "simulate_cai",
     "simulate_dai_li",
     "simulate_khan_shaw",

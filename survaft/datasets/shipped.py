@@ -54,3 +54,34 @@ def load_nki70() -> pd.DataFrame:
         "grade": ["Well diff", "Intermediate", "Poorly diff"],
     }
     return _read("nki70.csv", levels)
+
+
+def load_colon() -> pd.DataFrame:
+    """Deaths in a trial of chemotherapy after surgery for colon cancer: 929 patients.
+
+    ``rx`` is observation, levamisole, or levamisole with fluorouracil. ``time`` is in days, ``sex``
+    is 1 for men, and ``node4`` marks more than four affected nodes. The other columns are those of
+    ``survival::colon`` in R, from which it comes under the LGPL (2 or later).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> int(sa.datasets.load_colon()["status"].sum())
+    452
+    """
+    return _read("colon.csv", {"rx": ["Obs", "Lev", "Lev+5FU"]})
+
+
+def load_retinopathy() -> pd.DataFrame:
+    """Months to loss of vision in both eyes of 197 patients. One eye of each had laser treatment.
+
+    The columns are those of ``survival::retinopathy`` in R, from which it comes under the LGPL (2
+    or later).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.datasets.load_retinopathy()["id"].nunique()
+    197
+    """
+    return _read("retinopathy.csv", {"type": ["juvenile", "adult"]})

@@ -13,7 +13,7 @@ from survaft.inference.rank_variance import score_variance
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 
-_LEVEL = 0.003
+_LEVEL = 0.01
 _MOST_COLUMNS = 50
 
 

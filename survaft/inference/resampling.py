@@ -50,6 +50,10 @@ class Scheme:
         """Subsamples share rows with the sample, so their variance is (n - m) / m of the right."""
         return np.sqrt(self._size / (self._n - self._size)) if self.kind == "subsample" else 1.0
 
+    def plain_weights(self, drawn: Sample) -> Floats:
+        """A perturbed sample's weights for a sum over rows, and not over pairs."""
+        return self.sample.weights * (drawn.weights / self.sample.weights) ** (1 / self._power)
+
     def draw(self, rng: np.random.Generator) -> Sample:
         sample, n = self.sample, self._n
         if self._by_copy:

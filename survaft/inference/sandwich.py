@@ -7,6 +7,8 @@ import numpy as np
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening, column_moments, scale_columns
+from survaft.inference.identification import Unbounded
+from survaft.solvers.anchoring import fixed_column
 from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
 from survaft.solvers.working_set import times_sparse
@@ -53,6 +55,21 @@ def pulls_at(estimator: Estimator, sample: Sample, point: Point, columns: Bools)
     design, matrix = _coordinates(estimator, sample, columns, True)
     slope, influence = estimator.sandwich(sample, design, residuals(sample, point))
     return influence / sample.copies[:, None] @ (matrix @ np.linalg.pinv(slope)).T
+
+
+def bounded_pulls(
+    estimator: Estimator, sample: Sample, point: Point, columns: Bools, unbounded: Unbounded | None
+) -> tuple[Floats, Bools]:
+    """The pulls on all the parameters, with NaN for those held fixed; and which mean something."""
+    moving = columns & (np.arange(len(columns)) != fixed_column(estimator))
+    known = point.among_params(moving)
+    if unbounded is not None:
+        point, kept = unbounded.limit(sample, point)
+        moving = moving & kept
+        known = known & ~point.among_params(unbounded.columns, unbounded.level.any())
+    pulls = np.full((len(sample), len(known)), np.nan)
+    pulls[:, point.among_params(moving)] = pulls_at(estimator, sample, point, moving)
+    return pulls, known
 
 
 def residuals(sample: Sample, point: Point) -> Floats:

@@ -63,22 +63,22 @@ class RankScore:
         vectors = vectors[:, informed]
         return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
 
-    def z(self, column: int, value: float) -> float:
-        return float(self.test(np.eye(len(self._estimate))[[column]], np.array([value]))[0][0])
+    def z(self, contrast: Floats, value: float) -> float:
+        return float(self.test(contrast[None], np.array([value]))[0][0])
 
-    def limit(self, column: int, z: float) -> float:
-        """The value of a coefficient at which its score reaches ``z``. It may be infinite."""
+    def limit(self, contrast: Floats, z: float) -> float:
+        """The value of contrast'b at which its score reaches ``z``. It may be infinite."""
         from scipy.optimize import brentq
 
         @cache
         def excess(value: float) -> float:
-            found = self.z(column, value) - z
+            found = self.z(contrast, value) - z
             return 0.0 if abs(found) < 1e-3 else found
 
         sample = self._sample
-        near = float(self._to_user[column] @ self._estimate)
+        near = float(contrast @ self._to_user @ self._estimate)
         span = float(np.ptp(sample.log_time) + np.ptp(self._design @ self._estimate))
-        unit = float(np.linalg.norm(self._to_user[column]))
+        unit = float(np.linalg.norm(contrast @ self._to_user))
         step = unit * max(abs(z), 1) * float(np.std(sample.log_time)) / np.sqrt(sample.n_events)
         side = np.sign(excess(near)) or -np.sign(z)
         while excess(far := near + side * step) * side > 0:

@@ -19,6 +19,10 @@ class ScreenResults:
     scores: pd.Series
     selected: list[str]
 
+    def __repr__(self) -> str:
+        head = f"Screening keeps {len(self.selected)} of {len(self.scores)} columns. The strongest:"
+        return f"{head}\n{self.scores.head(10).to_string()}"
+
 
 def screen(*data: Any, method: str = "somers", keep: int | None = None) -> ScreenResults:
     """Rank columns by their own association with survival.

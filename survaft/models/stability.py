@@ -42,6 +42,13 @@ class StabilityResults:
     selected: list[str]
     expected_false: float
 
+    def __repr__(self) -> str:
+        top = self.frequencies.nlargest(max(len(self.selected), 10)).to_string()
+        return (
+            f"Stability selection keeps {len(self.selected)} of {len(self.frequencies)} columns, "
+            f"of which at most {self.expected_false:.2g} are expected to be false\n{top}"
+        )
+
 
 @single_blas_thread()
 def stability_selection(

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from survaft._options import Options
-from survaft.results import plots
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
+from survaft.results.plots import tuning
 from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary, number
 from survaft.selection.cross_validation import Curve
@@ -103,7 +103,7 @@ class CVResults(Saveable):
         curves = [
             (repr(path.penalty), f) for path, f in zip(self.paths, self._frames(), strict=True)
         ]
-        return plots.cv_curves(curves, self.alpha_min, self.alpha_1se, self._scoring.label, ax)
+        return tuning.cv_curves(curves, self.alpha_min, self.alpha_1se, self._scoring.label, ax)
 
     def _choices(self, candidate: int) -> list[int]:
         curve = self._curves[candidate]

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NoReturn, Protocol
 
-from survaft.data.dataset import Dataset
+from survaft.data.dataset import COUNTED, Dataset
 from survaft.data.schema import Schema
+from survaft.data.variables import Overview
 
 NEEDS_ROWS = "This needs the training rows, and the results were saved with remove_data=True."
 
@@ -21,12 +22,13 @@ class RemovedData:
     nobs: int
     n_events: int
     n_missing: int
+    overview: Overview | None = None
 
     @property
     def sample(self) -> NoReturn:
         raise ValueError(NEEDS_ROWS)
 
-    index = sample
+    index = variables = sample
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,16 @@ class RemovedModel:
     @property
     def nobs(self) -> int:
         return self.data.nobs
+
+
+def size_of(data: Dataset | RemovedData) -> int:
+    """The rows, with every copy counted."""
+    return int(data.facts.get(COUNTED, str(data.nobs)).replace(",", ""))
+
+
+def n_clusters(data: Dataset | RemovedData) -> int | None:
+    text = data.facts.get("Clusters")
+    return None if text is None else int(text.replace(",", ""))
 
 
 class Described(Protocol):

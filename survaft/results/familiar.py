@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
-from survaft.data.dataset import COUNTED
-from survaft.results.described import Described
+from survaft.results.described import Described, n_clusters, size_of
 from survaft.results.summary import Summary
 from survaft.results.wald import WaldTests
 
@@ -31,9 +30,7 @@ class Familiar(WaldTests):
     @property
     def df_resid(self) -> float:
         """Rows less parameters. Tests use the normal distribution, and not this."""
-        data = self.model.data
-        size = int(data.facts.get(COUNTED, str(data.nobs)).replace(",", ""))
-        return size - self.df_model - self._estimate.estimator.has_intercept
+        return size_of(self.model.data) - self.df_model - self._estimate.estimator.has_intercept
 
     @property
     def scale(self) -> float:
@@ -43,15 +40,17 @@ class Familiar(WaldTests):
     @property
     def _results(self) -> SimpleNamespace:
         """statsmodels' MICE reads unlabelled numbers here."""
-        return SimpleNamespace(params=self.params.to_numpy(), cov_params=self.cov_params().to_numpy)
+        params = self.params
+        covariance = self.cov_params().reindex(index=params.index, columns=params.index)
+        return SimpleNamespace(params=params.to_numpy(), cov_params=covariance.to_numpy)
 
     def f_test(self, r_matrix: Any) -> Any:
         """:meth:`wald_test` as an F statistic, on ``df_resid``, or one less than the clusters."""
         from statsmodels.stats.contrast import ContrastResults
 
         statistic, rank = self._chi_squared(*self._constraints(r_matrix))
-        clusters = self.model.data.facts.get("Clusters")
-        room = int(clusters.replace(",", "")) - 1 if clusters else self.df_resid
+        clusters = n_clusters(self.model.data)
+        room = clusters - 1 if clusters else self.df_resid
         return ContrastResults(F=statistic / rank, df_denom=room, df_num=rank)
 
     def t_test_pairwise(
@@ -77,11 +76,14 @@ class Familiar(WaldTests):
 
         design = self.model.data.schema.design
         factors = [n for n, f in design.factors.items() if f.levels and n in design.columns.terms]
-        name = next((n for n in (term_name, f"C({term_name})") if n in factors), None)
+        spellings = [term_name.replace(" ", ""), f"C({term_name})", f"factor({term_name})"]
+        name = next((n for n in factors if n.replace(" ", "") in spellings), None)
         if name is None:
             raise ValueError(f"{term_name!r} is not a factor. The factors are {listing(factors)}.")
         coding, levels = design.coding(name), design.factors[name].levels or []
         levels = levels if factor_labels is None else list(factor_labels)
+        if len(levels) != len(coding):
+            raise ValueError(f"factor_labels must name all {len(coding)} levels of {name}.")
         first, second = np.array(list(combinations(range(len(coding)), 2))).T
         matrix = np.zeros((len(first), len(self.params)))
         matrix[:, self._term_positions()[name]] = coding[second] - coding[first]
@@ -102,7 +104,8 @@ class Familiar(WaldTests):
 
         ours, report = self.summary(alpha), Report()
         headings = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        table = self.summary_frame(alpha).loc[ours.table.index].iloc[:, :6]
+        table = self.summary_frame(alpha).iloc[:, :6]
+        table = table if self._estimate.penalty is None else table[table["coef"] != 0]
         report.add_title(ours.title)
         report.add_dict({f"{label}:": value for label, value in ours.facts.items()})
         report.add_df(table.set_axis(headings, axis=1), float_format=float_format)

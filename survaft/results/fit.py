@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
@@ -12,17 +10,16 @@ from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
 from survaft.fitting.record import Estimate
-from survaft.results import plots
 from survaft.results.described import Described
 from survaft.results.familiar import Familiar
 from survaft.results.influence import Influence
+from survaft.results.reports.methods import Reports
 from survaft.results.saveable import Saveable
-from survaft.results.score import ScoreTests
 from survaft.results.summary import Summary, number, p_value
 from survaft.results.validation import Validation
 
 
-class FitResults(Validation, ScoreTests, Familiar, Saveable):
+class FitResults(Validation, Reports, Familiar, Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
@@ -220,17 +217,6 @@ class FitResults(Validation, ScoreTests, Familiar, Saveable):
         """Log time less the linear predictor. A censored row's true residual is larger."""
         return self.model.data.sample.observed - self.fittedvalues
 
-    def plot_forest(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
-        """Draw the selected time ratios and their intervals, and return the axes."""
-        table = self.summary_frame(alpha).loc[self.selected]
-        if table.empty:
-            raise ValueError("No column is selected, so there is nothing to draw.")
-        level = "" if self.cov_type == "none" else f", with {100 * (1 - alpha):g}% interval"
-        if "time_ratio" not in table:
-            table = table[["coef", "ci_lower", "ci_upper"]]
-            return plots.forest(table, f"Coefficient relative to the anchor{level}", False, ax)
-        return plots.forest(table.iloc[:, -3:], f"Time ratio{level}", True, ax)
-
     def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
         """Every coefficient with its error, test, interval and time ratio, as numbers."""
         limits, z = self.conf_int(alpha, method=interval), self._z(interval)
@@ -242,8 +228,9 @@ class FitResults(Validation, ScoreTests, Familiar, Saveable):
             frame["time_ratio"] = np.exp(frame["coef"])
             frame["time_ratio_lower"] = np.exp(frame["ci_lower"])
             frame["time_ratio_upper"] = np.exp(frame["ci_upper"])
-        if self._point.intercept is not None:  # its exponential is a time, not a ratio
-            frame.iloc[0, -3:] = np.nan
+        # The intercept's exponential is a time, and a spline's column cannot change alone.
+        basis = self.model.data.schema.design.basis_columns
+        frame.iloc[self._point.among_params(basis), -3:] = np.nan
         return frame
 
     def summary(
@@ -327,7 +314,17 @@ class FitResults(Validation, ScoreTests, Familiar, Saveable):
 
     def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        headings = ["coef", "std err", "z", "P>|z|", low, high, "time ratio", low, high]
+        headings = [
+            "coef",
+            "std err",
+            "z",
+            "P>|z|",
+            low,
+            high,
+            "time ratio",
+            "TR lower",
+            "TR upper",
+        ]
         text = frame.map(number).astype(object)
         text["z"] = ["" if np.isnan(z) else f"{z:.2f}" for z in frame["z"]]
         text["p"] = [p_value(p) for p in frame["p"]]

@@ -9,9 +9,8 @@ from survaft._typing import Bools
 from survaft.data.dataset import Dataset
 from survaft.fitting.record import Estimate
 from survaft.inference.leverage import leverage_at
-from survaft.inference.sandwich import pulls_at
+from survaft.inference.sandwich import bounded_pulls
 from survaft.results.described import RemovedData
-from survaft.solvers.anchoring import fixed_column
 
 _REFIT_ABOVE = 0.2
 _MOST_REFITS = 50
@@ -37,14 +36,7 @@ class Influence:
     ) -> None:
         sample, point, estimator = data.sample, estimate.point, estimate.estimator
         leverage = leverage_at(estimator, sample, point, estimate.unbounded, columns).rows
-        at, moving = point, columns & (np.arange(len(columns)) != fixed_column(estimator))
-        known = point.among_params(moving)
-        if (unbounded := estimate.unbounded) is not None:
-            at, kept = unbounded.limit(sample, point)
-            moving = moving & kept
-            known &= ~point.among_params(unbounded.columns, unbounded.level.any())
-        pulls = np.full((len(sample), len(known)), np.nan)
-        pulls[:, point.among_params(moving)] = pulls_at(estimator, sample, at, moving)
+        pulls, known = bounded_pulls(estimator, sample, point, columns, estimate.unbounded)
         for row in np.argsort(-leverage)[:_MOST_REFITS]:
             if leverage[row] > _REFIT_ABOVE and estimate.refit is not None:
                 other = estimate.refit(

@@ -15,9 +15,9 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.fitting.record import Estimate
 from survaft.inference.rounding import COARSE_PATH
 from survaft.penalties.base import Penalty
-from survaft.results import plots
 from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.fit import FitResults
+from survaft.results.plots import tuning
 from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary
 from survaft.solvers.path import PathSpec
@@ -118,13 +118,16 @@ class BasePath(Saveable):
         usable = values[self.converged] if self.converged.any() else values
         return self.at(usable.idxmin(), **options)
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the coefficients, in the data's units, against alpha, and return the axes."""
+    def plot(self, ax: Any = None, *, at: float | None = None) -> Any:
+        """Draw the coefficients, in the data's units, against alpha, and return the axes.
+
+        The columns that are selected ``at`` an alpha, by default the last, are named.
+        """
         rows = np.flatnonzero(self.alphas > 0)
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, 500).astype(int))]
         names = self.model.data.schema.design.columns.names
         coefs = pd.DataFrame(np.array([self._coef(row) for row in rows]), self.alphas[rows], names)
-        return plots.coefficient_paths(coefs.loc[:, coefs.any()], "Coefficient", ax)
+        return tuning.coefficient_paths(coefs.loc[:, coefs.any()], at, ax)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

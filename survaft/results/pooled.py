@@ -11,6 +11,7 @@ from scipy.special import stdtr, stdtrit
 from survaft._checks import check_number, listing
 from survaft._typing import Floats
 from survaft.exceptions import InferenceWarning, warn
+from survaft.results.described import n_clusters
 from survaft.results.fit import FitResults
 from survaft.results.summary import Summary, number, p_value
 
@@ -122,7 +123,7 @@ def pool(fits: Iterable[FitResults], *, df_complete: float | None = None) -> Poo
         if not fit.converged:
             raise ValueError("One of the fits did not converge, so they cannot be pooled.")
     if df_complete is None:
-        clusters = int(first.model.data.facts.get("Clusters", "0").replace(",", ""))
+        clusters = n_clusters(first.model.data)
         df_complete = max(
             min(first.n_events - len(first.params), clusters - 1 if clusters else np.inf), 1
         )
@@ -145,6 +146,11 @@ def _check_alike(first: FitResults, fit: FitResults) -> None:
         raise ValueError("Penalized fits cannot be pooled: each selects columns of its own.")
     if fit.nobs != first.nobs:
         raise ValueError(f"The fits have {first.nobs} and {fit.nobs} rows. Impute the same rows.")
+    schemas = [each.model.data.schema for each in (first, fit)]
+    ours, theirs = ({name: s.row_columns(name) for name in s.row_options} for s in schemas)
+    if ours != theirs:
+        raise ValueError("The fits differ in their weights, offsets, clusters or strata.")
+    schemas[1].design.check_row_wise()
     if getattr(fit, "anchor", None) != getattr(first, "anchor", None):
         raise ValueError("The fits have different anchors, and so different scales. Name one.")
     if fit.model.data.schema.design.bases_differ(first.model.data.schema.design):

@@ -36,6 +36,9 @@ class PredictionResults:
         self._label, self._values, self._errors, self._draws = label, values, errors, draws
         self._unknown, self._span, self._cut_short = unknown, span, cut_short
 
+    def __repr__(self) -> str:
+        return f"Predictions, with 95% intervals\n{self.summary_frame()}"
+
     def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
         if self._unknown is not None:
             values = np.where(self._unknown[:, None], otherwise, values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -25,7 +26,14 @@ from survaft.exceptions import (
     warn,
 )
 from survaft.fitting.record import Estimate
-from survaft.inference.resampling import Refit, Scheme, perturbed, resample, too_many_failed
+from survaft.inference.resampling import (
+    Outcome,
+    Refit,
+    Scheme,
+    perturbed,
+    resample,
+    too_many_failed,
+)
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_times
 from survaft.results.described import Described
@@ -179,18 +187,27 @@ class Predictions:
         )
         assert self._estimate.refit is not None
         task = partial(_answer_again, self._estimate.refit, question, subjects, scheme.whole_strata)
-        draws = resample(task, scheme, options)
-        if too_many_failed(n_resamples - len(draws), n_resamples):
-            message = f"{n_resamples - len(draws)} of {n_resamples} resamples had no usable fit."
-            if len(draws) < max(n_resamples / 2, 2):
-                raise ValueError(f"{message} There are too few left for an interval.")
-            warn(f"{message} The intervals may be too narrow: use fewer columns.", InferenceWarning)
+        draws = self._resampled(task, scheme, options)
         linear = subjects.linear(self._point)
         cut_short = (
             which == "mean"
             and question.answer(self._curves, linear, subjects.strata, subjects.given)[1]
         )
         return results(draws=np.array(draws), cut_short=cut_short)
+
+    @staticmethod
+    def _resampled(
+        task: Callable[[Sample, np.random.Generator], Outcome | None],
+        scheme: Scheme,
+        options: Options,
+    ) -> list[Outcome]:
+        draws, wanted = resample(task, scheme, options), options.n_resamples
+        if too_many_failed(wanted - len(draws), wanted):
+            message = f"{wanted - len(draws)} of {wanted} resamples had no usable fit."
+            if len(draws) < max(wanted / 2, 2):
+                raise ValueError(f"{message} There are too few left for an interval.")
+            warn(f"{message} The intervals may be too narrow: use fewer columns.", InferenceWarning)
+        return draws
 
     def _caution_doubted(self, exog: Floats, everything: bool) -> None:
         """Errors and resamples are no better for a prediction than for its coefficients."""
@@ -215,6 +232,22 @@ class Predictions:
         data = self.model.data
         sample = data.sample if newdata is None else data.schema.read_sample(newdata)[0]
         return defined(concordance(sample, self._point.predict(sample.exog))[0])
+
+    def _has_seen(self, sample: Sample) -> bool:
+        """Whether most of these rows' events were in training, as their residuals show."""
+        point, data = self._point, self.model.data
+        resid = (sample.log_time - point.predict(sample.exog))[sample.event]
+        if isinstance(data, Dataset):
+            known = (data.sample.log_time - point.predict(data.sample.exog))[data.sample.event]
+        elif "_curves" in vars(self):
+            known = np.concatenate([curve.steps for curve in self._curves.values()])
+        else:
+            return False
+        ours, theirs = (np.unique(np.round(each, 9), return_counts=True) for each in (known, resid))
+        # Tied times and few patterns of covariates repeat by chance. Then the counts must too.
+        if len(ours[0]) < 0.8 * len(known):
+            return all(map(np.array_equal, ours, theirs))
+        return bool(np.isin(theirs[0], ours[0]).sum() > 0.5 * len(theirs[0]))
 
     def _subjects(
         self, newdata: Any, question: Question, given: Any, offset: Any = None

@@ -9,8 +9,10 @@ import pandas as pd
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.results import plots
+from survaft.results.plots import curves
 from survaft.results.summary import Summary, p_value
+
+_OPTIMISTIC = "These are the training rows, so p is optimistic. Test the groups on new data."
 
 
 class RiskGroups:
@@ -25,9 +27,15 @@ class RiskGroups:
     curves : dict of statsmodels SurvfuncRight
     statistic, pvalue : float
         The log-rank test of no difference. It treats rows as independent and equally weighted.
+    optimistic : bool
+        Whether these are the training rows, on which the groups were chosen to differ.
     """
 
-    def __init__(self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats) -> None:
+    optimistic = False
+
+    def __init__(
+        self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats, optimistic: bool
+    ) -> None:
         from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 
         if sample.cluster is not None or sample.counts is not None or np.ptp(sample.weights) > 0:
@@ -45,7 +53,7 @@ class RiskGroups:
                 "There is nothing to compare: the new rows fall in one group or have no events. "
                 "A fit that selects no column gives every row the same score."
             )
-        self.cuts, self._event = cuts, sample.event
+        self.cuts, self._event, self.optimistic = cuts, sample.event, optimistic
         self.groups = pd.Series(pd.Categorical.from_codes(codes, names, ordered=True), index)
         time, status = np.exp(sample.observed), sample.event.astype(int)
         self.curves = {
@@ -56,6 +64,9 @@ class RiskGroups:
             float, survdiff(time, status, codes, strata=sample.strata)
         )
 
+    def __repr__(self) -> str:
+        return str(self.summary())
+
     def summary(self) -> Summary:
         """Each group's size, events and median survival, and the log-rank test."""
         rows = {}
@@ -65,8 +76,14 @@ class RiskGroups:
             rows[name] = [str(members.sum()), str(self._event[members].sum()), reached]
         table = pd.DataFrame.from_dict(rows, "index", columns=["rows", "events", "median"])
         facts = {"Log-rank chi-squared": f"{self.statistic:.2f}", "p": p_value(self.pvalue)}
-        return Summary("Risk groups", facts, table, [])
+        return Summary("Risk groups", facts, table, [_OPTIMISTIC] * self.optimistic)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each group's Kaplan-Meier curve, and return the axes."""
-        return plots.risk_groups(self.curves, p_value(self.pvalue), ax)
+        """Draw each group's Kaplan-Meier curve, band and numbers at risk, and return the axes."""
+        groups = {
+            name: Sample(np.log(c.time), c.status == 1, np.empty((len(c.time), 0)), 1 + 0 * c.time)
+            for name, c in self.curves.items()
+        }
+        p = p_value(self.pvalue)
+        title = f"Log-rank p {p if '<' in p else '= ' + p}" + ", optimistic" * self.optimistic
+        return curves.risk_groups(groups, title, ax)

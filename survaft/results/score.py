@@ -150,12 +150,21 @@ class ScoreTests(WaldTests):
             with single_blas_thread():
                 scorer = self._scorer(spread=z != 0)
                 for j in missing:
-                    column = int(columns[: j - first].sum())
-                    known[j, z] = scorer.limit(column, z) if z else scorer.z(column, 0.0)
+                    axis = 1.0 * (np.flatnonzero(columns) == j - first)
+                    known[j, z] = scorer.limit(axis, z) if z else scorer.z(axis, 0.0)
             _check_converged(scorer)
         values = np.full(len(wanted), np.nan)
         values[positions] = [known[j, z] for j in positions.tolist()]
         return values
+
+    def _score_contrast(self, row: Floats, alpha: float) -> tuple[float, float, float]:
+        """The z of no effect, and the limits, for a combination of the slopes."""
+        row, z = row[self._scored_columns()], float(ndtri(1 - alpha / 2))
+        with single_blas_thread():
+            at_zero, scorer = self._scorer(spread=False).z(row, 0.0), self._scorer(spread=True)
+            low, high = scorer.limit(row, z), scorer.limit(row, -z)
+        _check_converged(scorer)
+        return (at_zero, min(low, 0), max(high, 0)) if abs(at_zero) <= z else (at_zero, low, high)
 
     def _score_limits(self, wanted: Bools, alpha: float) -> Floats:
         z = round(float(ndtri(1 - alpha / 2)), 12)

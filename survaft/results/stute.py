@@ -41,6 +41,9 @@ class StuteResults(FitResults):
     def censoring_penalty(self) -> float:
         return self._estimator.censoring_penalty
 
+    def _reading(self) -> str:
+        return f"{super()._reading()} Censoring is assumed not to depend on the covariates."
+
     def _own_facts(self) -> dict[str, str]:
         facts = {
             "Mass in the tail": f"{self.tail_mass:.1%}",

@@ -148,23 +148,23 @@ class Summary:
         """LaTeX tables. They need the booktabs package."""
 
         def line(row: list[str]) -> str:
-            return " & ".join(map(_latex, row)) + r" \\"
+            return " & ".join(map(latex, row)) + r" \\"
 
         rows = self._rows()
         wide = r"\multicolumn{3}{p{0.7\linewidth}}"
         facts = [
-            line(row) if len(row) == 4 else rf"{_latex(row[0])} & {wide}{{{_latex(row[1])}}} \\"
+            line(row) if len(row) == 4 else rf"{latex(row[0])} & {wide}{{{latex(row[1])}}} \\"
             for row in self._fact_rows()
         ]
         return "\n".join([
             r"\begin{center}\small",
-            rf"\textbf{{{_latex(self.title)}}}\par\medskip",
+            rf"\textbf{{{latex(self.title)}}}\par\medskip",
             r"\begin{tabular}{llll}", r"\toprule", *facts, r"\end{tabular}\par",
             r"\setlength{\tabcolsep}{3pt}",
             rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}",
             r"\toprule", line(rows[0]), r"\midrule", *map(line, rows[1:]), r"\bottomrule",
             r"\end{tabular}", r"\end{center}",
-            *(rf"{{\footnotesize\noindent {_latex(note)}\par}}" for note in self.notes),
+            *(rf"{{\footnotesize\noindent {latex(note)}\par}}" for note in self.notes),
         ])  # fmt: skip
 
     def as_csv(self) -> str:
@@ -172,17 +172,17 @@ class Summary:
         out = io.StringIO()
         rows = [[self.title], *map(list, self.facts.items()), *self._rows()]
         rows += [[note] for note in self.notes]
-        csv.writer(out, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+        csv.writer(out, lineterminator="\n").writerows(map(inert, row) for row in rows)
         return out.getvalue()
 
 
-def _latex(text: str) -> str:
+def latex(text: str) -> str:
     if re.fullmatch(r"-[\d.e+-]+", text):
         return "$-$" + text[1:]
     return "".join(_LATEX.get(character, character) for character in text)
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet may start a new cell at a line break, a tab or a semicolon."""
     text = re.sub(r"[\r\n\t]", " ", text)
     if re.fullmatch(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", text):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +12,17 @@ import pandas as pd
 
 from survaft._checks import check_count, check_number
 from survaft._typing import Floats
+from survaft.data.dataset import Dataset
 from survaft.data.sample import Sample
+from survaft.data.variables import check_variable, levels_of
 from survaft.exceptions import ExtrapolationWarning
 from survaft.prediction.question import Question, check_time
-from survaft.results import plots
+from survaft.results.plots import curves as survival_plots
+from survaft.results.plots import diagnostics
 from survaft.results.prediction import Predictions
 from survaft.results.risk_groups import RiskGroups
+
+_MOST_GROUPS = 6
 
 
 class Validation(Predictions):
@@ -27,14 +33,9 @@ class Validation(Predictions):
         """The 1st to 99th of the training scores."""
         sample = self.model.data.sample
         scores = sample.with_offset(self._point.predict(sample.exog))
-        if sample.counts is None:
-            return np.percentile(scores, np.arange(1, 100))
-        order = np.argsort(scores)
-        ends = np.cumsum(sample.counts[order])
-        places = np.column_stack([ends - sample.counts[order], ends - 1]).ravel()
-        return np.interp(np.arange(1, 100) / 100 * (ends[-1] - 1), places, scores[order].repeat(2))
+        return sample.quantiles(scores, np.arange(1, 100) / 100)
 
-    def risk_groups(self, newdata: Any, quantiles: Any = 0.5) -> RiskGroups:
+    def risk_groups(self, newdata: Any = None, quantiles: Any = 0.5) -> RiskGroups:
         """Split new subjects at quantiles of the training scores, and compare their survival.
 
         Parameters
@@ -48,10 +49,13 @@ class Validation(Predictions):
             check_number("quantiles", q, 0.01, 0.99, closed=True) for q in np.unique(quantiles)
         ]
         cuts = np.interp(levels, np.arange(1, 100) / 100, self._percentiles)
-        sample, rows = self.model.data.schema.read_sample(newdata)
-        return RiskGroups(
-            sample, rows.index, sample.with_offset(self._point.predict(sample.exog)), cuts
-        )
+        if newdata is None:
+            sample, index = self.model.data.sample, self.model.data.index
+        else:
+            sample, rows = self.model.data.schema.read_sample(newdata)
+            index = rows.index
+        linear = sample.with_offset(self._point.predict(sample.exog))
+        return RiskGroups(sample, index, linear, cuts, self._has_seen(sample))
 
     def calibration(self, newdata: Any, time: float, *, n_groups: int = 5) -> pd.DataFrame:
         """Predicted and Kaplan-Meier survival at ``time``, in equal groups of new subjects.
@@ -62,7 +66,8 @@ class Validation(Predictions):
         predicted = (
             self.predict_survival(frame, [time := check_time("time", time)]).to_numpy().ravel()
         )
-        edges = np.quantile(predicted, np.linspace(0, 1, check_count("n_groups", n_groups) + 1))
+        shares = np.linspace(0, 1, check_count("n_groups", n_groups) + 1)
+        edges = sample.quantiles(predicted, shares)
         groups, rows = np.searchsorted(edges[1:-1], predicted), []
         for members in (groups == k for k in np.unique(groups)):
             group = sample.take(np.flatnonzero(members))
@@ -74,7 +79,7 @@ class Validation(Predictions):
         self, newdata: Any, time: float, *, n_groups: int = 5, ax: Any = None
     ) -> Any:
         """Draw :meth:`calibration` with 95% intervals, and return the axes."""
-        return plots.calibration(self.calibration(newdata, time, n_groups=n_groups), time, ax)
+        return diagnostics.calibration(self.calibration(newdata, time, n_groups=n_groups), time, ax)
 
     def plot_survival(self, newdata: Any, times: Any = None, *, ax: Any = None) -> Any:
         """Draw each row's predicted survival, as far as the data show it, and return the axes.
@@ -89,35 +94,71 @@ class Validation(Predictions):
             curves = self.predict_survival(newdata, times)[subjects.complete]
         last = [getattr(self._curves.get(stratum), "last", np.inf) for stratum in subjects.strata]
         known = np.exp(subjects.linear(self._point) + last)
-        return plots.survival_curves(curves.where(curves.columns.to_numpy() <= known[:, None]), ax)
+        return survival_plots.survival_curves(
+            curves.where(curves.columns.to_numpy() <= known[:, None]), ax
+        )
 
-    def plot_residuals(self, *, ax: Any = None) -> Any:
-        """Draw the residuals' Kaplan-Meier curve by thirds of the prediction, and return the axes.
+    def plot_residuals(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw the residuals' Kaplan-Meier curve in groups of rows, and return the axes.
 
-        If the model holds, the three curves agree.
+        If the model holds the curves agree, within a stratum.
+
+        Parameters
+        ----------
+        by : str or array, optional
+            One of the formula's variables, or a value for each row. A number with many values is
+            cut in thirds. By default it is the prediction.
+        ax : matplotlib axes, optional
         """
+        return diagnostics.residual_curves(*self._residual_groups(by), ax)
+
+    def plot_qq(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw each group's quantiles of the residuals against the first's, and return the axes.
+
+        A constant time ratio puts them on the diagonal. ``by`` is as for :meth:`plot_residuals`.
+        """
+        groups, title = self._residual_groups(by)
+        if len(groups) < 2:
+            raise ValueError("All the rows are in one group, so there is nothing to compare.")
+        return diagnostics.quantiles(groups, title, ax)
+
+    def _residual_groups(self, by: Any) -> tuple[dict[str, Sample], str]:
         self._check_question(Question("survival"))
-        sample = self.model.data.sample
+        data, order = self.model.data, None
+        sample = data.sample
         fitted = self._point.predict(sample.exog)
-        return plots.residual_curves(
-            sample.log_time - fitted, sample.event, sample.weights, fitted, ax
+        if isinstance(by, str):
+            check_variable(data.schema, by)
+            column = (frame := data.variables)[by]
+            few = column.dtype.kind not in "iuf" or column.nunique() <= _MOST_GROUPS
+            order = levels_of(data.schema, frame, by) if few else None
+        elif by is None or not isinstance(data, Dataset):
+            column = pd.Series(sample.with_offset(fitted).round(9), name="Third of predicted times")
+        else:
+            column = data.align(by, "by")
+        if column.dtype.kind in "iuf" and (by is None or column.nunique() > _MOST_GROUPS):
+            cuts = column.quantile([1 / 3, 2 / 3]).to_numpy()
+            order = [
+                f"up to {cuts[0]:.3g}",
+                f"{cuts[0]:.3g} to {cuts[1]:.3g}",
+                f"over {cuts[1]:.3g}",
+            ]
+            order = ["shortest", "middle", "longest"] if by is None else order
+            thirds = np.array(order)[np.searchsorted(cuts, column.to_numpy(float, na_value=0))]
+            column = pd.Series(thirds, column.index, name=column.name).where(column.notna())
+        order = order or list(column.dropna().sort_values().unique())
+        if len(order) > 2 * _MOST_GROUPS:
+            raise ValueError(f"by has {len(order)} levels, which are too many to draw.")
+        resid = replace(sample, log_time=sample.log_time - fitted, exog=sample.exog[:, :0])
+        members = {str(level): np.flatnonzero(column.isin([level])) for level in order}
+        return {k: resid.take(rows) for k, rows in members.items() if len(rows)}, str(
+            column.name or ""
         )
 
 
 def _kaplan_meier_at(sample: Sample, time: float) -> tuple[float, float]:
-    """Survival beyond ``time``, and its error by Greenwood's formula extended to weights."""
-    times, which = np.unique(sample.observed, return_inverse=True)
-    deaths = np.bincount(which, sample.weights * sample.event)
-    at_risk, squares = (
-        np.cumsum(np.bincount(which, w)[::-1])[::-1]
-        for w in (sample.weights, sample.weights * sample.own_weights)
-    )
-    past = times <= np.log(time)
-    hazard = np.minimum(deaths / at_risk, 1)[past]
-    survival = float(np.prod(1 - hazard))
-    if survival < 1e-12:
-        return 0.0, 0.0
-    if times[-1] < np.log(time):
-        return np.nan, np.nan
-    variance = np.sum(hazard / (1 - hazard) * (squares / at_risk**2)[past])
-    return survival, survival * float(np.sqrt(variance))
+    """Survival beyond ``time``, and its error."""
+    curve = survival_plots.kaplan_meier(sample, sample.observed)
+    past = curve[curve.index <= np.log(time)]
+    survival, error = past.iloc[-1] if len(past) else (1.0, 0.0)
+    return (np.nan, np.nan) if survival and curve.index[-1] < np.log(time) else (survival, error)

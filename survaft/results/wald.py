@@ -122,7 +122,7 @@ class WaldTests:
             names = [name for name in params.index[positions] if name in covariance.index]
             if names and not (skip_single and len(positions) == 1):
                 block = covariance.loc[names, names].to_numpy()
-                statistic, rank = _quadratic_form(params[names].to_numpy(), block)
+                statistic, rank = quadratic_form(params[names].to_numpy(), block)
                 rows[term] = (statistic, chdtrc(rank, statistic), rank)
                 involved[positions] = not np.isnan(statistic)
         columns = ["statistic", "pvalue", "df_constraint"]
@@ -168,7 +168,7 @@ class WaldTests:
 
     def _chi_squared(self, matrix: Floats, target: Floats) -> tuple[float, int]:
         effect, covariance = self._contrast(matrix)
-        statistic, rank = _quadratic_form(effect - target, covariance)
+        statistic, rank = quadratic_form(effect - target, covariance)
         if np.isnan(statistic):
             raise ValueError(
                 f"These {rank} constraints cannot be tested together: some repeat or contradict "
@@ -177,7 +177,7 @@ class WaldTests:
         return statistic if self._may_test(matrix) else np.nan, rank
 
 
-def _quadratic_form(effect: Floats, covariance: Floats) -> tuple[float, int]:
+def quadratic_form(effect: Floats, covariance: Floats) -> tuple[float, int]:
     """effect' covariance^-1 effect, or NaN if the covariance is singular or unknown."""
     error = np.sqrt(np.diag(covariance))
     if not (error > 0).all():

@@ -13,6 +13,7 @@ from survaft.data.factors import Factor
 from survaft.data.row_terms import RowTerm
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.variables import Overview
 from survaft.saving.archive import require
 from survaft.saving.codecs import (
     FLAG,
@@ -129,6 +130,8 @@ _SAMPLE = record(
     strata=optional(array(np.intp, "rows")),
     **dict.fromkeys(["counts", "offset", "recorded"], optional(array(float, "rows"))),
 )
+_TABLE = checked(VALUE, lambda table: isinstance(table, pd.DataFrame), "variables")
+OVERVIEW = record(Overview, typical=_TABLE, counts=by_name(listed(listed(INTEGER))))
 ROWS = checked(
     record(
         dict,
@@ -137,6 +140,7 @@ ROWS = checked(
         rows=array(np.intp, "rows"),
         n_weightless=INTEGER,
         labelled=FLAG,
+        kept=optional(_TABLE),
     ),
     lambda kept: 0 <= kept["rows"].min() <= kept["rows"].max() < len(kept["input_index"]),
     "row labels",

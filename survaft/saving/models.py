@@ -37,7 +37,7 @@ from survaft.saving.codecs import (
     optional,
     record,
 )
-from survaft.saving.data import ROWS, SCHEMA
+from survaft.saving.data import OVERVIEW, ROWS, SCHEMA
 from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.scoring.screening import Screen
 from survaft.solvers.path import PathSpec
@@ -137,7 +137,7 @@ def kind_of(model: Model | RemovedModel) -> str:
 
 _DATA = record(
     RemovedData, schema=SCHEMA, facts=by_name(TEXT), longest_time=NUMBER, nobs=INTEGER,
-    n_events=INTEGER, n_missing=INTEGER,
+    n_events=INTEGER, n_missing=INTEGER, overview=optional(OVERVIEW),
 )  # fmt: skip
 _DESCRIPTION = record(
     RemovedModel,

@@ -111,7 +111,7 @@ def _read(found: Json, file: Reader) -> Any:
     if name in _COLLECTIONS:
         return _COLLECTIONS[name](parts)
     # A range takes no room in a file, so nothing may be stretched to its length.
-    if name in ("series", "table"):
+    if name == "series" or (name == "table" and len(parts) > 2):
         stored = parts[0] if name == "series" else parts[-1]
         require(isinstance(stored, (np.ndarray, pd.Categorical)), f"a {name} has no values")
     elif name == "levels":

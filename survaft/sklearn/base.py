@@ -26,6 +26,8 @@ def make_y(time: Any, event: Any) -> np.ndarray:
     """The structured ``y`` that the estimators take, with the fields ``event`` and ``time``."""
     frame = labelled_like(pd.DataFrame(index=range(len(time))), None, [time, event])
     given = outcome_columns(time, event, frame)
+    if any(column.isna().any() for column in given.values()):
+        raise ValueError("time or event has missing values. Drop these rows first.")
     y = np.empty(len(frame), [("event", bool), ("time", float)])
     y["time"], y["event"], _ = read_response(given["time"], given["event"], "time", "event")
     return y
@@ -118,7 +120,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             self, X, reset=reset, dtype=float, accept_sparse="csr", ensure_min_samples=least
         )
 
-    def _make_model(self, X: Any, y: Any, sample_weight: Any) -> Model:
+    def _make_model(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Model:
         exog = dense(self._values(X, True))
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
@@ -126,6 +128,7 @@ class Regressor(RegressorMixin, BaseEstimator):
             exog = pd.DataFrame(exog, columns=getattr(self, "feature_names_in_", X.columns))
         model: Model = self._model(
             *time_and_event(y), exog, missing="raise",
+            cluster=None if groups is None else np.asarray(groups),
             weights=None if sample_weight is None else np.asarray(sample_weight),
             **{name: getattr(self, name) for name in self._model_options},
         )  # fmt: skip

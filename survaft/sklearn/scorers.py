@@ -10,6 +10,7 @@ import numpy as np
 from survaft import metrics
 from survaft._checks import check_choice
 from survaft.data.columns import dense
+from survaft.prediction.question import Question
 from survaft.sklearn.base import Regressor, time_and_event
 
 _NEEDS_TIMES = ("auc", "neg_brier_score")
@@ -53,6 +54,7 @@ class _Scorer:
         if self.metric == "uno_concordance":
             return metrics.uno_concordance(time, event, linear, tau=self.tau, weights=weights)
         if self.metric == "neg_gehan_loss":
+            estimator.results_._check_question(Question("survival"))  # it needs a time scale
             return -metrics.gehan_loss(time, event, linear, weights=weights)
         return metrics.concordance(time, event, linear, weights=weights)
 

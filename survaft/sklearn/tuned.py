@@ -24,8 +24,8 @@ class _Tuned(Regressor):
         self.criterion, self.screen, self.standardize = criterion, screen, standardize
         self.n_jobs, self.random_state, self.predict_risk = n_jobs, random_state, predict_risk
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Tune and fit.
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Tune and fit. Folds keep any ``groups`` whole.
 
         ``alphas`` is a grid or its length, ``eps`` is ``alpha_min_ratio``, and ``rule`` is
         ``"min"`` or ``"1se"``. The other parameters are those of ``fit_cv``. This sets ``alpha_``,
@@ -34,8 +34,9 @@ class _Tuned(Regressor):
         check_choice("rule", self.rule, ["min", "1se"])
         grid = {"alphas" if np.ndim(self.alphas) else "n_alphas": self.alphas}
         seed = self.random_state
-        self.cv_results_ = tuned = self._make_model(X, y, sample_weight).fit_cv(
-            vars(self)["penalty"], self.cv, criterion=self.criterion, screen=self.screen,
+        self.cv_results_ = tuned = self._make_model(X, y, sample_weight, groups).fit_cv(
+            vars(self)["penalty"], 5 if self.cv is None else self.cv,
+            criterion=self.criterion, screen=self.screen,
             seed=seed.randint(2**31 - 1) if isinstance(seed, np.random.RandomState) else seed,
             n_jobs=self.n_jobs, alpha_min_ratio=self.eps, standardize=self.standardize, **grid,
         )  # fmt: skip

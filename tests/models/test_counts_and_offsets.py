@@ -127,3 +127,11 @@ def test_new_rows_need_their_offset():
         fit.predict(exog)
     assert_allclose(fit.predict(exog, offset=FRAME["shift"]), fit.predict())
     assert fit.predict(exog[:2], offset=[np.nan, 0]).isna().tolist() == [True, False]
+
+
+def test_splines_centres_and_calibration_count_the_copies():
+    formula = "Surv(time, event) ~ ns(age, 3) + center(dose) * sex"
+    counted = sa.rank_aft(formula, FRAME, freq_weights="n").fit()
+    repeated = sa.rank_aft(formula, REPEATED).fit()
+    assert_allclose(counted.params, repeated.params, rtol=1e-6)
+    assert_allclose(counted.calibration(FRAME, 9), repeated.calibration(REPEATED, 9), rtol=1e-6)

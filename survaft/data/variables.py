@@ -1,0 +1,116 @@
+"""The formula's variables, as the user gave them: what reports set, count and split by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing, suggestion
+from survaft.data.columns import plain_column
+from survaft.data.design import Design
+from survaft.data.sample import Sample
+from survaft.data.schema import Schema
+
+NOT_KEPT = "This needs the formula's variables, which format 1 did not keep. Fit the model again."
+
+
+@dataclass(frozen=True)
+class Overview:
+    """What reports need of the rows, and still have when the rows are gone."""
+
+    typical: pd.DataFrame
+    """One row: the median or the commonest value of each variable that the design transforms."""
+    counts: dict[str, list[list[int]]]
+    """For each factor, and each column of 0 and 1: the rows in each level, and then the events."""
+
+    @classmethod
+    def of(cls, sample: Sample, design: Design, variables: pd.DataFrame) -> Overview:
+        def tally(codes: np.ndarray, n_levels: int) -> list[list[int]]:
+            counted = (sample.copies, sample.copies * sample.event)
+            return [
+                np.bincount(codes, each, n_levels).round().astype(int).tolist() for each in counted
+            ]
+
+        counts = {}
+        for name, at in design.columns.terms.items():
+            factor, values = design.factors.get(name), sample.exog[:, at.start]
+            if factor is not None and factor.levels is not None:
+                counts[name] = tally(factor.read(variables), len(factor.levels))
+            elif (name in variables or name in design.plain) and _is_indicator(values):
+                counts[name] = tally(values.astype(np.intp), 2)
+        typical = {name: _typical(column, sample.weights) for name, column in variables.items()}
+        return cls(pd.DataFrame(typical, range(1)), counts)
+
+
+def _is_indicator(values: np.ndarray) -> bool:
+    return values[0] in (0, 1) and bool(((values == 0) | (values == 1)).all())
+
+
+def _typical(column: pd.Series, weights: np.ndarray) -> Any:
+    """As an array of one, in the column's own type."""
+    known = column.notna().to_numpy()
+    codes = pd.factorize(column[known], sort=column.dtype.kind in "iuf")[0]
+    mass = np.bincount(codes, weights[known], 1)
+    is_number = column.dtype.kind in "iuf" and len(mass) > 2
+    chosen = np.searchsorted(mass.cumsum(), mass.sum() / 2) if is_number else mass.argmax()
+    return column.array[np.flatnonzero(known)[codes == chosen][:1] if known.any() else [0]]
+
+
+def kept_variables(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
+    """Copies of the columns that cannot be read back from the design matrix."""
+    names = [c for factor in schema.design.factors.values() for c in factor.expression.columns]
+    names += row_variables(schema, "strata") + row_variables(schema, "offset")
+    columns = {name: plain_column(frame[name]).array.copy() for name in names}
+    return pd.DataFrame(columns, range(len(frame)))
+
+
+def row_variables(schema: Schema, option: str) -> list[str]:
+    """The columns that the strata, or the offset, come from."""
+    named = schema.row_options.get(option) or option in (schema.row_terms or ())
+    return schema.row_columns(option) if named else []
+
+
+def check_variable(schema: Schema, name: object) -> None:
+    known = [
+        *schema.design.sources,
+        *row_variables(schema, "strata"),
+        *row_variables(schema, "offset"),
+    ]
+    if name not in known:
+        hint = suggestion(name, known) or f" They are {listing(dict.fromkeys(known), 10)}."
+        raise ValueError(f"{name!r} is not one of the formula's variables.{hint}")
+
+
+def with_values(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
+    """The rows with these variables set, each to one value or to one for each row."""
+    frame = frame.copy(deep=False)
+    for name, given in values.items():
+        column = pd.Series(given, frame.index)
+        if column.isna().any():
+            raise ValueError(f"{name!r} cannot be set to a missing value.")
+        dtype = frame[name].dtype
+        if isinstance(dtype, pd.CategoricalDtype) and column.isin(dtype.categories).all():
+            column = column.astype(dtype)
+        frame[name] = column
+    return frame
+
+
+def levels_of(schema: Schema, variables: pd.DataFrame, name: str) -> list[Any]:
+    """A variable's values in order, with any reference level first."""
+    design, column = schema.design, variables[name].dropna()
+    codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
+    order = list(range(len(values)))
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        order.sort(key=lambda k: (isinstance(values[k], str), values[k]))
+    for term, factor in design.factors.items():
+        if factor.levels and term in design.columns.terms and factor.expression.columns == [name]:
+            rows = column.iloc[np.unique(codes, return_index=True)[1]].to_frame()
+            is_reference = (
+                np.count_nonzero(design.coding(term)[factor.read(rows).astype(np.intp)], axis=1)
+                == 0
+            )
+            order.sort(key=lambda k: not is_reference[k])
+    return [values.tolist()[k] for k in order]

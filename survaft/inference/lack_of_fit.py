@@ -1,0 +1,123 @@
+"""Sums of martingale residuals, and their null law (Lin, Wei and Ying, 1993; Choi et al., 2024).
+
+W(z, t) is the sum of w_i M_i(t) over the rows in a set z, on the scale of the residuals. To first
+order it is a sum of independent terms: the row's own, and its pull on the coefficients times the
+slope of W. The null paths are normal with the covariance of those terms, so they cost nothing in n.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survaft._runtime import checkpoint, column_blocks
+from survaft._typing import Bools, Floats
+from survaft.data.sample import Sample
+from survaft.data.scaling import eigh
+from survaft.inference.rank_sandwich import event_terms, influence_terms
+from survaft.losses.risk_sets import RiskSets
+
+_STEP = 1.5
+"""Of the differences that give the slope, in standard errors. No density has to be estimated."""
+
+
+def cumulative_hazard(sample: Sample, resid: Floats) -> Floats:
+    """The Nelson-Aalen estimate of each row's stratum, at its own residual."""
+    sets = RiskSets(sample, resid)
+    return sets.unsort(sets.sum_until(sets.weights * sets.event / sets.at_risk))
+
+
+@dataclass(frozen=True)
+class Process:
+    """W for each column of ``sets``, up to each of ``times``."""
+
+    sets: Bools
+    times: Floats
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Each has a row for each time and a column for each set. ``null`` has many."""
+
+    observed: Floats
+    null: Floats
+
+    @property
+    def statistic(self) -> float:
+        return float(np.abs(self.observed).max())
+
+    @property
+    def pvalue(self) -> float:
+        beyond = np.abs(self.null).max(axis=(1, 2)) >= self.statistic
+        return float((1 + beyond.sum()) / (1 + len(beyond)))
+
+
+def null_paths(
+    sample: Sample,
+    resid: Floats,
+    pulls: Floats,
+    processes: list[Process],
+    n_paths: int,
+    rng: np.random.Generator,
+) -> list[Paths]:
+    """``pulls`` has each row's influence on each slope, with all its copies."""
+    exog = sample.exog - sample.shares @ sample.exog
+    scale = np.linalg.norm(sample.by_copy(pulls), axis=0)
+    scale[scale == 0] = 1
+    by_copy = sample.by_copy(pulls / scale)
+    values, vectors = eigh(by_copy.T @ by_copy)
+    lengths, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
+    moves, pulls = exog @ (scale[:, None] * vectors * lengths), pulls / scale @ (vectors / lengths)
+    slopes = [np.empty((len(lengths), len(each.times), each.sets.shape[1])) for each in processes]
+    for k, move in enumerate(moves.T):
+        up, down = (RiskSets(sample, resid - side * _STEP * move) for side in (1, -1))
+        for slope, each in zip(slopes, processes, strict=True):
+            change = _martingales(up, each.times) - _martingales(down, each.times)
+            slope[k] = _sums(change, each.sets) / (2 * _STEP)
+    sets = RiskSets(sample, resid)
+    return [
+        Paths(
+            _sums(_martingales(sets, each.times), each.sets) * np.sqrt(sample.size),
+            _draws(sample, sets, each, pulls, slope, n_paths, rng) * np.sqrt(sample.size),
+        )
+        for each, slope in zip(processes, slopes, strict=True)
+    ]
+
+
+def _martingales(sets: RiskSets, times: Floats) -> Floats:
+    """w_i M_i(t), in the sample's order."""
+    events = (sets.weights * sets.event)[:, None] * (sets.resid[:, None] <= times)
+    expected = sets.weights[:, None] * sets.sum_until(events / sets.at_risk[:, None])
+    return sets.unsort(events - expected)
+
+
+def _sums(martingales: Floats, members: Bools) -> Floats:
+    blocks = column_blocks(*members.shape)
+    return np.hstack([martingales.T @ members[:, block].astype(float) for block in blocks])
+
+
+def _draws(
+    sample: Sample,
+    sets: RiskSets,
+    process: Process,
+    pulls: Floats,
+    slope: Floats,
+    n_paths: int,
+    rng: np.random.Generator,
+) -> Floats:
+    n_times, n_sets = slope.shape[1:]
+    terms = np.empty(
+        (sample.n_units if sample.cluster is not None else len(sample), n_times, n_sets)
+    )
+    for k, time in enumerate(process.times):
+        counted = event_terms(sets, 0.0) * (sets.resid <= time)
+        for block in column_blocks(len(sample), n_sets):
+            members = process.sets[sets.order, block].astype(float)
+            own = sets.unsort(influence_terms(sets, counted, members, 0.0, n_terms=1))
+            terms[:, k, block] = sample.by_unit(own + pulls @ slope[:, k, block])
+    checkpoint()
+    flat = terms.reshape(len(terms), -1)
+    values, vectors = eigh(flat.T @ flat)
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T  # the root that has no choices
+    return (rng.standard_normal((n_paths, len(values))) @ root).reshape(n_paths, n_times, n_sets)

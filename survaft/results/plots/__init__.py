@@ -1,0 +1,1 @@
+"""Drawing, from plain tables and arrays. Each function returns its axes."""

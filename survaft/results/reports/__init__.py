@@ -1,0 +1,1 @@
+"""What a clinical paper asks of one fit, beyond its coefficients."""

@@ -1,0 +1,241 @@
+"""Survival by the levels of one variable, averaged over the sample's other variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from survaft._checks import check_number
+from survaft._options import Options
+from survaft._typing import Floats, Ints
+from survaft.data.response import read_offset
+from survaft.data.sample import Sample
+from survaft.data.variables import check_variable, levels_of, row_variables, with_values
+from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
+from survaft.inference.resampling import Refit, Scheme, perturbed
+from survaft.prediction.average import AverageCurve, thinned
+from survaft.prediction.curve import stratum_curves
+from survaft.prediction.question import Question, check_time, check_times
+from survaft.results.plots import curves as plots
+from survaft.results.prediction import Predictions
+from survaft.solvers.point import Point
+
+_MOST_LEVELS = 12
+_RUNS, _RUNS_IN_A_RESAMPLE = 5000, 100
+_NOTABLE_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class _Arm:
+    """All the rows, as if they had one level. Only the ``columns`` that it changes are kept."""
+
+    columns: Ints
+    change: Floats
+    offset: Floats | float
+    strata: Ints
+
+
+class AdjustedSurvival:
+    """One curve for each level. Differences are from the first level, the reference.
+
+    Intervals come from perturbation resamples of the coefficients, the residuals' curve and the
+    rows that are averaged over.
+
+    Attributes
+    ----------
+    variable : str
+    levels : list
+    """
+
+    def __init__(
+        self,
+        variable: str,
+        levels: list[Any],
+        curves: list[AverageCurve],
+        draws: list[list[AverageCurve]],
+        followed: list[Sample],
+        longest: float,
+    ) -> None:
+        self.variable, self.levels, self._curves, self._draws = variable, levels, curves, draws
+        self._followed, self._longest = followed, longest
+
+    def __repr__(self) -> str:
+        times = [float(f"{self._longest * share:.2g}") for share in (0.2, 0.4, 0.6)]
+        frame = self._frame(np.array(times), 0.05).round(3)
+        return f"Survival by {self.variable}, averaged over the sample\n{frame}"
+
+    def _values(self, measure: Callable[[AverageCurve], Any]) -> tuple[Floats, Floats]:
+        estimate = np.array([measure(curve) for curve in self._curves])
+        return estimate, np.array([[measure(curve) for curve in draw] for draw in self._draws])
+
+    def _caution(self, time: float) -> None:
+        if (share := max(curve.share_beyond(time) for curve in self._curves)) > _NOTABLE_SHARE:
+            warn(
+                f"For {share:.0%} of the rows, time {time:g} lies beyond the last residual, where "
+                "the curve is held at its last value. Use an earlier time.",
+                ExtrapolationWarning,
+            )
+
+    def _frame(self, times: Floats, alpha: float) -> pd.DataFrame:
+        survival, draws = self._values(lambda curve: curve.survival(times))
+        error = draws.std(axis=0, ddof=1)
+        columns = [survival, error, *plots.logit_limits(survival, _z(alpha) * error)]
+        index = pd.MultiIndex.from_product([self.levels, times], names=[self.variable, "time"])
+        names = ["survival", "std_err", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.reshape(columns, (4, -1)).T, index, names)
+
+    def summary_frame(self, times: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """``survival`` with its error and interval, for each level and time."""
+        times = check_times("times", times)
+        self._caution(times.max())
+        return self._frame(times, alpha)
+
+    def rmst(self, tau: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The restricted mean to ``tau``. The last four columns are for the ``difference``."""
+        self._caution(tau := check_time("tau", tau))
+        values, draws = self._values(lambda curve: curve.rmst(tau))
+        reach = _z(alpha) * draws.std(axis=0, ddof=1) / tau
+        limits = tau * np.array(plots.logit_limits(values / tau, reach))
+        return self._compared("rmst", values, draws, limits, alpha)
+
+    def survival(self, time: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Survival at one time, laid out as by :meth:`rmst`."""
+        self._caution(time := check_time("time", time))
+        values, draws = self._values(lambda curve: curve.survival(np.array([time]))[0])
+        limits = plots.logit_limits(values, _z(alpha) * draws.std(axis=0, ddof=1))
+        return self._compared("survival", values, draws, np.array(limits), alpha)
+
+    def median(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Median times, laid out as by :meth:`rmst`. One that a curve does not reach is NaN.
+
+        The intervals are the resamples' quantiles, and may have no limit.
+        """
+        values, draws = self._values(lambda curve: curve.quantile(0.5))
+        if np.isinf(values).any():
+            warn("A curve does not reach one half, so its median is NaN.", ExtrapolationWarning)
+        else:
+            self._caution(values.max())
+        values[np.isinf(values)] = np.nan
+        with np.errstate(invalid="ignore"):
+            gaps = draws - draws[:, :1]
+            limits = _quantile_limits(draws, alpha)
+            table = self._compared("median", values, draws, limits, alpha)
+        table[["ci_lower", "ci_upper"]] = _quantile_limits(gaps, alpha).T
+        # Two curves that both stay above one half could differ either way.
+        beyond = np.minimum(np.sum(~(gaps > 0), axis=0), np.sum(~(gaps < 0), axis=0))
+        table["p"] = np.minimum(2 * (1 + beyond) / (1 + len(gaps)), 1)
+        table.iloc[0, 4:] = np.nan
+        return table
+
+    def _compared(
+        self, name: str, values: Floats, draws: Floats, limits: Floats, alpha: float
+    ) -> pd.DataFrame:
+        difference, error = values - values[0], (draws - draws[:, :1]).std(axis=0, ddof=1)
+        error[error == 0] = np.nan
+        return pd.DataFrame({
+            name: values, f"{name}_lower": limits[0], f"{name}_upper": limits[1],
+            "difference": difference, "std_err": error,
+            "ci_lower": difference - _z(alpha) * error, "ci_upper": difference + _z(alpha) * error,
+            "p": 2 * ndtr(-np.abs(difference / error)),
+        }, pd.Index(self.levels, name=self.variable))  # fmt: skip
+
+    def plot(
+        self, alpha: float = 0.05, *, until: Any = None, at_risk: bool = True, ax: Any = None
+    ) -> Any:
+        """Draw the curves with bands and the numbers at risk, and return the axes.
+
+        They stop at ``until``, or where they would need more of the residuals' curve than there is.
+        """
+        times = np.linspace(0, self._longest if until is None else check_time("until", until), 150)
+        frame, bands = self._frame(times, alpha), {}
+        for k, (level, curve) in enumerate(zip(self.levels, self._curves, strict=True)):
+            known = [curve.share_beyond(time) <= _NOTABLE_SHARE for time in times]
+            bands[str(level)] = frame.iloc[k * len(times) :][: len(times)].droplevel(0)[known]
+        followed = dict(zip(bands, self._followed, strict=True))
+        shown = at_risk and all(map(len, self._followed))
+        return plots.adjusted(bands, followed if shown else {}, self.variable, ax)
+
+
+def _z(alpha: float) -> float:
+    return float(ndtri(1 - check_number("alpha", alpha, 0, 1) / 2))
+
+
+def _quantile_limits(draws: Floats, alpha: float) -> Floats:
+    low, high = (np.where(np.isnan(draws), end, draws) for end in (-np.inf, np.inf))
+    low = np.quantile(low, alpha / 2, axis=0, method="lower")
+    high = np.quantile(high, 1 - alpha / 2, axis=0, method="higher")
+    return np.array([np.where(low == np.inf, np.nan, low), np.where(high == -np.inf, np.nan, high)])
+
+
+def adjusted_survival(
+    fit: Predictions, variable: str, values: Any, options: Options
+) -> AdjustedSurvival:
+    fit._check_question(Question("survival"))
+    data, estimate = fit.model.data, fit._estimate
+    check_variable(data.schema, variable)
+    sample, frame = data.sample, data.variables
+    if values is None and frame[variable].nunique() > _MOST_LEVELS:
+        raise ValueError(f"{variable!r} has many values. Choose a few, as in values=[...].")
+    levels = (
+        levels_of(data.schema, frame, variable) if values is None else pd.Series(values).tolist()
+    )
+    arms = [_arm(fit, with_values(frame, {variable: level})) for level in levels]
+    changed = np.zeros((1, sample.exog.shape[1]))
+    changed[0, np.concatenate([arm.columns for arm in arms])] = 1
+    if estimate.unbounded is not None and changed[0, estimate.unbounded.columns].any():
+        warn(
+            f"The data put no limit on an effect of {variable!r}, as in a level with no events. "
+            "Its curve is one of many that fit equally well, and its intervals mean nothing.",
+            UnboundedEstimateWarning,
+        )
+    fit._caution_doubted(changed, estimate.coarse)
+    scheme = Scheme(sample, "perturbation", estimate.estimator.weight_degree)
+    assert estimate.refit is not None
+    draws = fit._resampled(partial(_curves_again, estimate.refit, arms, scheme), scheme, options)
+    curves = _curves(fit._point, arms, sample, sample.weights, _RUNS)
+    outcomes = sample.with_columns(np.zeros(0, dtype=np.intp))
+    followed = [outcomes.take(np.flatnonzero(frame[variable] == level)) for level in levels]
+    return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time)
+
+
+def _arm(fit: Predictions, frame: pd.DataFrame) -> _Arm:
+    schema, sample = fit.model.data.schema, fit.model.data.sample
+    schema.design.check_row_wise()
+    change = schema.design.build(frame) - sample.exog
+    columns = np.flatnonzero(change.any(axis=0))
+    offset = sample.with_offset(np.zeros(len(sample)))
+    if row_variables(schema, "offset"):
+        offset = read_offset(schema.row_values(frame, "offset"))
+    strata = schema.strata_of(frame) if row_variables(schema, "strata") else None
+    strata = sample.strata_or_zeros if strata is None else strata
+    return _Arm(columns, change[:, columns], offset, strata)
+
+
+def _curves(
+    point: Point, arms: list[_Arm], sample: Sample, weights: Floats, most: int
+) -> list[AverageCurve]:
+    fitted = point.predict(sample.exog)
+    laws = stratum_curves(sample, sample.log_time - fitted)
+    laws = laws if most == _RUNS else {stratum: thinned(law) for stratum, law in laws.items()}
+    linear = (fitted + arm.change @ point.coef[arm.columns] + arm.offset for arm in arms)
+    return [
+        AverageCurve.of(laws, each, arm.strata, weights, most)
+        for arm, each in zip(arms, linear, strict=True)
+    ]
+
+
+def _curves_again(
+    refit: Refit, arms: list[_Arm], scheme: Scheme, sample: Sample, rng: np.random.Generator
+) -> list[AverageCurve] | None:
+    if (point := refit(sample)) is None:
+        return None
+    weights = scheme.plain_weights(sample)
+    # A weight on a whole stratum leaves its own curve as it was.
+    sample = perturbed(sample, rng) if scheme.whole_strata else sample
+    return _curves(point, arms, sample, weights, _RUNS_IN_A_RESAMPLE)

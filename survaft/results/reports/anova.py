@@ -1,0 +1,143 @@
+"""Tests of nested models, and of each variable as a whole."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.data.scaling import group_sums
+from survaft.results.fit import FitResults
+
+_COLUMNS = ["statistic", "df", "p"]
+
+
+def anova(*fits: FitResults) -> pd.DataFrame:
+    """Rank score tests: ``statistic``, ``df`` and ``p``. Partial rank fits get Wald's.
+
+    Of several fits, each is tested against the next larger one, which must contain it and have the
+    same rows. Of one fit, each variable is tested with all its terms; then its interactions, and
+    the part of it that is not linear.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> fit = sa.rank_aft("Surv(time, status == 2) ~ ns(bili, df=3) + age", pbc).fit()
+    >>> sa.anova(fit)["df"].to_dict()
+    {'bili': 3, 'bili: non-linear': 2, 'age': 1}
+    """
+    if not fits or not all(isinstance(fit, FitResults) for fit in fits):
+        raise ValueError("anova takes the results of fit(): one, or several that are nested.")
+    for fit in fits:
+        if fit.penalty is not None or not fit.converged:
+            raise ValueError("anova needs fits that have no penalty, and have converged.")
+    if len(fits) == 1:
+        return _by_variable(fits[0])
+    rows = {}
+    ordered = sorted(fits, key=lambda fit: len(fit.params))
+    for small, large in pairwise(ordered):
+        _check_same_rows(small, large)
+        matrix = _constraints(large.model.data.sample, small.model.data.sample.exog)
+        if matrix is None or not len(matrix):
+            raise ValueError(
+                f"The fit on {_terms(large)} does not extend that on {_terms(small)}, so one "
+                "cannot be tested against the other. Compare them with validate()."
+            )
+        rows[_terms(large)] = _test(large, matrix)
+    table = pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
+    return table.rename_axis(f"Beyond {_terms(ordered[0])}")
+
+
+def _terms(fit: FitResults) -> str:
+    return " + ".join(fit.model.data.schema.design.columns.terms)
+
+
+def _check_same_rows(one: FitResults, other: FitResults) -> None:
+    a, b = one.model.data, other.model.data
+    if not a.index.equals(b.index):
+        raise ValueError(
+            f"The fits are on different rows ({a.nobs} and {b.nobs}), as when one has a column "
+            "with missing values. Drop those rows first, and fit both again."
+        )
+    for name in ("log_time", "event", "shares", "counts", "cluster", "strata"):
+        first, second = getattr(a.sample, name), getattr(b.sample, name)
+        if (first is None) != (second is None) or not (
+            first is None or np.allclose(first, second, 1e-9, 0)
+        ):
+            what = {"log_time": "times or offsets", "shares": "weights"}.get(name, name)
+            raise ValueError(f"The fits differ in their {what}, so they are not nested.")
+    if one.model.title != other.model.title:
+        raise ValueError("The fits are of different models, so they are not nested.")
+
+
+def _constraints(sample: Sample, smaller: Floats) -> Floats | None:
+    """R such that R b = 0 gives the smaller design's fits, or None if it is not nested."""
+
+    def scaled(exog: Floats) -> tuple[Floats, Floats]:
+        strata, exog = sample.strata_or_zeros, exog - exog[0]
+        whole = np.linalg.norm(exog, axis=0)
+        exog = exog - (group_sums(strata, exog) / np.bincount(strata)[:, None])[strata]
+        size = np.linalg.norm(exog, axis=0)
+        return exog[:, size > 1e-9 * whole] / size[size > 1e-9 * whole], size
+
+    (large, size), small = scaled(sample.exog), scaled(smaller)[0]
+    within = np.linalg.lstsq(large, small, rcond=None)[0]
+    if np.linalg.norm(small - large @ within, axis=0).max(initial=0) > 1e-7:
+        return None
+    matrix = null_space(within.T, 1e-7).T if within.size else np.eye(len(size))
+    return np.asarray(np.where(np.abs(matrix) > 1e-9, matrix, 0) * size / size.max())
+
+
+def _test(fit: FitResults, matrix: Floats) -> tuple[float, int, float]:
+    matrix = np.pad(matrix, [(0, 0), (len(fit.params) - matrix.shape[1], 0)])
+    if fit._estimate.estimator.uses_times:
+        test = fit.score_test(matrix)
+        return test.statistic, test.df, test.pvalue
+    wald = fit.wald_test(matrix)
+    return float(wald.statistic), len(matrix), float(wald.pvalue)
+
+
+def _by_variable(fit: FitResults) -> pd.DataFrame:
+    design = fit.model.data.schema.design
+    terms, axes = design.columns.terms, np.eye(len(design.columns.names))
+    reads = {term: design.variables_of(term) for term in terms}
+    untestable = (fit._hidden | (fit.bse.isna() & (not fit._estimate.estimator.uses_times)))[
+        -len(axes) :
+    ]
+    frame, rows = fit.model.data.variables, {}
+    for name in design.sources:
+        own = [term for term in terms if name in reads[term]]
+        crossed = [term for term in own if len(design.term_factors[term]) > 1]
+        parts = {name: np.vstack([axes[terms[term]] for term in own])}
+        if 0 < len(crossed) < len(own):
+            parts[f"{name}: interactions"] = np.vstack([axes[terms[term]] for term in crossed])
+        if (bend := _non_linear(fit, frame, name)) is not None:
+            parts[f"{name}: non-linear"] = bend
+        for label, matrix in parts.items():
+            lacking = matrix[:, np.asarray(untestable)].any()
+            rows[label] = (np.nan, len(matrix), np.nan) if lacking else _test(fit, matrix)
+    return pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
+
+
+def _non_linear(fit: FitResults, frame: pd.DataFrame, name: str) -> Floats | None:
+    """The constraints under which a variable's splines and powers are one straight line."""
+    design = fit.model.data.schema.design
+    factors = [
+        f for f in design.factors.values() if f.expression.columns == [name] and not f.levels
+    ]
+    if not factors or frame[name].dtype.kind not in "iuf":
+        return None
+    lines = [factor.expression.argument(frame) for factor in factors if factor.width > 1]
+    lines += [frame[name], *(factor.read(frame)[:, 0] for factor in factors if factor.width == 1)]
+    for line in lines:
+        if line is not None and np.isfinite(line := np.asarray(line, dtype=float)).all():
+            smaller = design.with_factors_as(frame, {factor.name: line for factor in factors})
+            matrix = _constraints(fit.model.data.sample, smaller)
+            if matrix is not None and len(matrix):
+                return matrix
+    return None

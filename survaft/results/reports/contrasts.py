@@ -1,0 +1,74 @@
+"""Time ratios between two settings of the variables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from survaft._checks import listing
+from survaft.data.response import read_offset
+from survaft.data.variables import check_variable, row_variables, with_values
+from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
+from survaft.results.score import ScoreTests
+
+
+def _lists(setting: Any, name: str) -> dict[str, list[Any]]:
+    if not isinstance(setting, Mapping):
+        raise ValueError(f"{name} must be a dict of variables and their values; got {setting!r}.")
+    lists = {key: pd.Series(v).tolist() if np.ndim(v) else [v] for key, v in setting.items()}
+    if not all(lists.values()):
+        raise ValueError(f"{name} gives a variable no value.")
+    return lists
+
+
+def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: float) -> pd.DataFrame:
+    schema, typical = fit.model.data.schema, overview_of(fit).typical
+    design = schema.design
+    setting, reference = _lists(setting, "The setting"), _lists(reference, "The reference")
+    at = _lists({} if at is None else at, "at")
+    for name in [*setting, *reference, *at]:
+        check_variable(schema, name)
+    if not setting or setting.keys() != reference.keys() or setting.keys() & at.keys():
+        raise ValueError("The two settings must give the same variables, and at must give others.")
+    if any(len(values) > 1 for values in reference.values()):
+        raise ValueError("The reference takes one value for each variable.")
+    if crossed := setting.keys() & set(row_variables(schema, "strata")):
+        raise ValueError(
+            f"{listing(crossed)} defines the strata, between which there is no time ratio. Use "
+            "adjusted_survival()."
+        )
+    design.check_row_wise()
+    groups = [*map(design.variables_of, design.columns.terms), row_variables(schema, "offset")]
+    partners = [name for group in groups if setting.keys() & set(group) for name in group]
+    held = [name for name in dict.fromkeys(partners) if name not in setting and name not in at]
+    at |= {name: typical[name].tolist() for name in held}
+
+    shown = {name: v for name, v in setting.items() if len(v) > 1 or not at} | at
+    grid = pd.DataFrame(list(product(*(setting | at).values())), columns=[*setting, *at])
+    zeros = pd.DataFrame(0.0, grid.index, [name for name in design.plain if name not in typical])
+    base = pd.concat([zeros, typical.iloc[0 * grid.index].set_axis(grid.index)], axis=1)
+    first = with_values(base, dict(grid.items()))
+    second = with_values(first, {name: values[0] for name, values in reference.items()})
+    matrix = design.build(first) - (origin := design.build(second))
+    matrix[np.abs(matrix) < 1e-13 * np.abs(origin)] = 0
+    table = linear_tests(fit, matrix, alpha)
+    if setting.keys() & set(row_variables(schema, "offset")):
+        one, other = (read_offset(schema.row_values(rows, "offset")) for rows in (first, second))
+        table[["coef", "ci_lower", "ci_upper"]] += (one - other)[:, None]
+        table["p"] = 2 * ndtr(-(table["coef"] / table["std_err"]).abs())
+    if (n_groups := int(np.prod([len(values) for values in at.values()]))) > 1:
+        by_group = matrix.reshape(-1, n_groups, matrix.shape[1])
+        changes = (by_group[:, 1:] - by_group[:, :1]).reshape(-1, matrix.shape[1])
+        changes[np.abs(changes) <= 1e-10 * np.abs(matrix).max(axis=0)] = 0
+        table["p_interaction"] = joint_pvalue(fit, changes)
+    if fit._estimate.estimator.uses_times:
+        with np.errstate(over="ignore"):
+            table[["ci_lower", "ci_upper"]] = np.exp(table[["ci_lower", "ci_upper"]])
+            table.insert(0, "time_ratio", np.exp(table["coef"]))
+        table = table[[*table.columns.drop(["coef", "std_err"]), "coef", "std_err"]]
+    return table.set_axis(grid.set_index(list(shown)).index)

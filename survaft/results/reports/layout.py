@@ -1,0 +1,164 @@
+"""Which rows a fit's table has, and their numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing, suggestion
+from survaft._typing import Floats
+from survaft.results.described import size_of
+from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
+from survaft.results.reports.table import Table
+from survaft.results.score import ScoreTests
+
+
+@dataclass(frozen=True)
+class _Row:
+    variable: str
+    level: str = ""
+    counts: tuple[float, float] = (np.nan, np.nan)
+    effect: Floats | None = None
+    joint: Floats | None = None
+
+
+class _Layout:
+    def __init__(self, fit: ScoreTests, labels: Any) -> None:
+        self.fit, self.design, self.counts = (
+            fit,
+            fit.model.data.schema.design,
+            overview_of(fit).counts,
+        )
+        self.terms, self.labels = self.design.columns.terms, labels or {}
+        if not isinstance(self.labels, Mapping):
+            raise ValueError("labels must be a dict, by variable or by term.")
+        known = [*self.design.sources, *self.terms]
+        for name in self.labels.keys() - set(known):
+            hint = suggestion(name, known) or f" It has {listing(self.design.sources, 10)}."
+            raise ValueError(f"labels names {name!r}, which the model does not have.{hint}")
+
+    def _given(self, factor: str) -> tuple[str | None, Mapping[Any, str]]:
+        """A variable's label serves its factor, unless that is a number on another scale."""
+        own = self.design.factors.get(factor)
+        keys = [
+            factor,
+            *(own.expression.columns if own and len(own.expression.columns) == 1 else ()),
+        ]
+        for key in (key for key in keys if key in self.labels):
+            given = self.labels[key]
+            if isinstance(given, (tuple, list)):
+                label, levels = given
+            else:
+                label, levels = (None, given) if isinstance(given, Mapping) else (given, {})
+            if label and own and key != factor and own.width == 1 and not _is_column(own):
+                label = f"{label}, as {factor}"
+            return label, levels
+        return None, {}
+
+    def name(self, factor: str) -> str:
+        own = self.design.factors.get(factor)
+        one = own is not None and (
+            _is_column(own) or (own.width > 1 and len(own.expression.columns) == 1)
+        )
+        return self._given(factor)[0] or (own.expression.columns[0] if own and one else factor)
+
+    def _axes(self, terms: list[str]) -> Floats:
+        at = np.concatenate([np.arange(self.terms[t].start, self.terms[t].stop) for t in terms])
+        return 1.0 * (at[:, None] == np.arange(len(self.design.columns.names)))
+
+    def rows(self) -> Iterator[_Row]:
+        design, coef = self.design, self.fit._point.coef
+        penalized, curves = self.fit._estimate.penalty is not None, dict[str, list[str]]()
+        terms = [t for t, at in self.terms.items() if not penalized or coef[at].any()]
+        for term in terms:  # a variable's powers make one curve
+            variables = design.variables_of(term)
+            is_curve = (
+                len(variables) == 1 == len(design.term_factors[term]) and term not in self.counts
+            )
+            curves.setdefault(variables[0] if is_curve else f"\0{term}", []).append(term)
+        position = {name: k for k, name in enumerate(design.sources)}
+
+        def place(group: list[str]) -> tuple[int, int]:
+            return len(design.term_factors[group[0]]), position[design.variables_of(group[0])[0]]
+
+        for group in sorted(curves.values(), key=place):
+            yield from self._group(group)
+
+    def _group(self, group: list[str]) -> Iterator[_Row]:
+        term, axes, data = group[0], self._axes(group), self.fit.model.data
+        factors, whole = self.design.term_factors[term], (size_of(data), data.n_events)
+        if len(factors) > 1:
+            label = self.labels.get(term) or " x ".join(map(self.name, factors))
+            yield _Row(label, effect=axes[0]) if len(axes) == 1 else _Row(label, joint=axes)
+        elif term in self.counts:
+            yield from self._levels(term, axes)
+        elif len(axes) == 1:
+            yield _Row(self.name(term), "", whole, axes[0])
+        else:
+            variable = self.design.variables_of(term)[0]
+            label = self.name(term) if len(group) == 1 else self._given(variable)[0] or variable
+            yield _Row(f"{label} (non-linear)", "", whole, joint=axes)
+
+    def _levels(self, term: str, axes: Floats) -> Iterator[_Row]:
+        factor, label, names = self.design.factors.get(term), self.name(term), self._given(term)[1]
+        levels = factor.levels if factor and factor.levels else [0, 1]
+        if unknown := [level for level in names if level not in levels]:
+            raise ValueError(f"labels names the level {listing(unknown)}, which {term} lacks.")
+        coding = self.design.coding(term) if factor and factor.levels else np.array([[0.0], [1.0]])
+        first = int(np.argmin(coding.any(axis=1)))
+        yield _Row(label, joint=axes if len(levels) > 2 else None)
+        for k in [first, *(k for k in range(len(levels)) if k != first)]:
+            text = f"{levels[k]:g}" if isinstance(levels[k], float) else str(levels[k])
+            counts = self.counts[term][0][k], self.counts[term][1][k]
+            yield _Row(
+                label, names.get(levels[k], text) or " ", counts, (coding[k] - coding[first]) @ axes
+            )
+
+
+def _is_column(factor: Any) -> bool:
+    """Whether it is a column as it is, or that column's levels."""
+    columns, name = factor.expression.columns, factor.name
+    coded = len(columns) == 1 and re.match(rf"(C|factor|strata)\({re.escape(columns[0])}[,)]", name)
+    return factor.expression.column is not None or bool(coded)
+
+
+def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
+    layout = _Layout(fit, labels)
+    if not (rows := list(layout.rows())):
+        raise ValueError("No column is selected, so there is nothing to show.")
+    with_effect = [k for k, row in enumerate(rows) if row.effect is not None]
+    matrix = np.reshape([rows[k].effect for k in with_effect], (-1, len(fit._point.coef)))
+    frame = linear_tests(fit, matrix, alpha).set_axis(with_effect).reindex(range(len(rows)))
+    for k, row in enumerate(rows):
+        if row.joint is not None:
+            frame.loc[k, "p"] = joint_pvalue(fit, row.joint)
+    references = [row.effect is not None and not row.effect.any() for row in rows]
+    frame.loc[references, ["ci_lower", "ci_upper"]] = np.nan
+    frame, heading = frame.drop(columns="std_err"), "Coefficient"
+    notes = list(fit._estimate.notes)
+    if fit._estimate.estimator.uses_times:
+        with np.errstate(over="ignore"):
+            frame.iloc[:, :3] = np.exp(frame.iloc[:, :3])
+        frame, heading = frame.rename(columns={"coef": "time_ratio"}), "Time ratio"
+        notes.append("A time ratio above 1 means longer survival.")
+    else:
+        notes.append("Coefficients are relative to the anchor's, and are not time ratios.")
+    if fit._doubted.any() and fit._estimate.estimator.uses_times:
+        notes.append("Where a standard error does not hold, the rank score test is used.")
+    if any(len(factors) > 1 for factors in layout.design.term_factors.values()):
+        notes.append("A variable in an interaction is shown where the other's columns are zero.")
+    if any(row.joint is not None for row in rows):
+        notes.append("A p with no estimate beside it tests the whole term.")
+    frame.insert(0, "n", [float(row.counts[0]) for row in rows])
+    frame.insert(1, "events", [float(row.counts[1]) for row in rows])
+    frame.index = pd.MultiIndex.from_tuples(
+        [(r.variable, r.level) for r in rows], names=["variable", "level"]
+    )
+    if fit._estimate.covariance is not None:
+        heading += f" ({100 * (1 - alpha):g}% CI)"
+    return Table(frame, references, heading, notes)

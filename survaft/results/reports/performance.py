@@ -1,0 +1,297 @@
+"""How well a fit predicts, with intervals: on new rows, or corrected for optimism."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from survaft._checks import check_number
+from survaft._options import Options
+from survaft._typing import Floats, Ints
+from survaft.data.columns import as_frame, is_frame
+from survaft.data.sample import Sample
+from survaft.estimators.rank import RankEstimator
+from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
+from survaft.inference.resampling import Refit, Scheme
+from survaft.inference.sandwich import sandwich_at
+from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.prediction.question import Question, check_time, check_times
+from survaft.results.plots.curves import logit_limits
+from survaft.results.prediction import Predictions
+from survaft.results.summary import Summary, number, p_value
+from survaft.scoring import accuracy
+from survaft.scoring.concordance import concordance, defined
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+
+_SLOPE = "Calibration slope"
+
+
+class Performance:
+    """Measures of prediction.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a measure: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``. With no new data
+        it also has ``apparent`` and ``optimism``. Beside another fit it has ``estimate``, ``other``
+        and their ``difference``, whose error, interval and ``p`` follow.
+    """
+
+    def __init__(self, table: pd.DataFrame, facts: dict[str, str], notes: list[str]) -> None:
+        self.table, self._facts, self._notes = table, facts, notes
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary(self) -> Summary:
+        """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        text = self.table.map(number).astype(object)
+        if "p" in text:
+            text["p"] = self.table["p"].map(p_value)
+        return Summary("Validation", self._facts, text, self._notes)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """For some rows: x'b without any offset, and survival at each time if the model has times."""
+
+    linear: Floats
+    survival: Floats | None
+
+
+@dataclass(frozen=True)
+class Measures:
+    times: Floats
+    tau: float
+
+    @classmethod
+    def checked(cls, sample: Sample, times: Any, tau: Any) -> Measures:
+        """By default the median time of the events, and the time that a tenth of the rows reach."""
+        observed, longest = np.exp(sample.observed), float(np.exp(sample.observed.max()))
+        if not sample.n_events:
+            raise ValueError("These rows have no events, so there is nothing to judge by.")
+        if times is None:
+            times = float(f"{np.median(observed[sample.event]):.3g}")
+        times = np.unique(check_times("times", times))
+        if times[0] <= 0 or times[-1] >= longest * (1 - 1e-12):
+            raise ValueError(f"times must be above 0, and below the longest time, {longest:g}.")
+        tau = float(f"{np.quantile(observed, 0.9):.3g}") if tau is None else check_time("tau", tau)
+        return cls(times, tau)
+
+    def forecast(
+        self, point: Point, curves: dict[int, ResidualCurve] | None, sample: Sample, strata: Ints
+    ) -> tuple[Forecast, float]:
+        """Also the share of the rows whose curve ends before the last time."""
+        linear = point.predict(sample.exog)
+        if curves is None:
+            return Forecast(linear, None), 0.0
+        question = Question("survival", times=self.times)
+        chances, beyond = question.answer(curves, sample.with_offset(linear), strata, 0 * linear)
+        return Forecast(linear, chances), float(beyond.mean())
+
+    def names(self, timed: bool) -> list[str]:
+        kinds = ["AUC", *["Brier score", "Null Brier score", "Brier gain"] * timed]
+        each = [f"{kind} at {time:g}" for kind in kinds for time in self.times]
+        return ["Harrell's C", f"Uno's C to {self.tau:g}", *each]
+
+    def of(self, sample: Sample, forecast: Forecast) -> Floats:
+        linear, chances = forecast.linear, forecast.survival
+        values = [
+            concordance(sample, linear)[0],
+            accuracy.uno(sample, linear, self.tau, sample, True),
+        ]
+        for k, time in enumerate(self.times):
+            # Rows of different strata are ordered only by their curves.
+            across = chances is not None and sample.strata is not None
+            scores = chances[:, k] if chances is not None and across else sample.with_offset(linear)
+            values.append(accuracy.auc(sample, _tied(scores), time, sample))
+        if chances is None:
+            return np.array(values)
+        overall = accuracy.kaplan_meier(sample, np.log(self.times), False)
+        model, null = (
+            np.array(
+                [
+                    accuracy.brier(sample, s, t, sample)
+                    for s, t in zip(each, self.times, strict=True)
+                ]
+            )
+            for each in (chances.T, overall)
+        )
+        return np.concatenate([values, model, null, null - model])
+
+
+def _tied(scores: Floats) -> Floats:
+    """Equal predictions can differ by rounding."""
+    return np.round((scores - scores[0]) / (np.ptp(scores) or 1.0), 11)
+
+
+def _slope(sample: Sample, linear: Floats, with_error: bool = True) -> tuple[float, float]:
+    """Gehan's regression of log time on the prediction, and its error."""
+    if not np.ptp(linear) > 1e-12 * np.abs(linear).max():
+        return np.nan, np.nan
+    sample = replace(sample, exog=linear[:, None])
+    point = fit_plain(RankEstimator(), sample, np.ones(1), 1e-8)
+    if not with_error:
+        return float(point.coef[0]), np.nan
+    variance = sandwich_at(RankEstimator(), sample, point, np.ones(1, dtype=bool), corrected=True)
+    return float(point.coef[0]), float(np.sqrt(variance.item()))
+
+
+def _measured(
+    measures: Measures,
+    parts: list[tuple[Sample, Forecast]],
+    drawn: Sample,
+    rng: np.random.Generator,
+) -> Floats:
+    return np.array(
+        [measures.of(replace(rows, weights=drawn.weights), each) for rows, each in parts]
+    )
+
+
+def measured(
+    measures: Measures, parts: list[tuple[Sample, Forecast]], alpha: float, options: Options
+) -> pd.DataFrame:
+    """The table for one forecast, or for the difference of two on the same rows."""
+    (sample, first), z = parts[0], ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    values = np.array([measures.of(*part) for part in parts])
+    defined(values[0, 0])
+    scheme = Scheme(replace(sample, exog=sample.exog[:, :1], strata=None), "perturbation")
+    draws = np.array(Predictions._resampled(partial(_measured, measures, parts), scheme, options))
+    pulls = np.array([concordance(rows, each.linear)[1] for rows, each in parts])
+    signs = np.array([1.0, -1.0])[: len(parts)]
+    value, error = signs @ values, (signs @ draws).std(axis=0, ddof=1)
+    error[0] = np.linalg.norm(sample.by_unit(signs @ pulls))
+    names = measures.names(first.survival is not None)
+    table = pd.DataFrame({
+        "estimate": values[0], "std_err": error, "ci_lower": value - z * error,
+        "ci_upper": value + z * error,
+    }, names)  # fmt: skip
+    if len(parts) == 2:
+        table.insert(1, "other", values[1])
+        table.insert(2, "difference", value)
+        table["p"] = 2 * ndtr(-np.abs(value / np.where(error > 1e-12, error, np.nan)))
+        return table[~table.index.str.startswith(("Null", "Brier gain"))]
+    bounded = ~table.index.str.startswith("Brier gain")
+    limits = np.transpose(logit_limits(value[bounded], z * error[bounded]))
+    table.loc[bounded, ["ci_lower", "ci_upper"]] = limits
+    if first.survival is not None:
+        slope, spread = _slope(sample, first.linear)
+        table.loc[_SLOPE] = slope, spread, slope - z * spread, slope + z * spread
+    return table
+
+
+def _forecast(
+    fit: Predictions, measures: Measures, sample: Sample, strata: Ints | None
+) -> Forecast:
+    curves = fit._curves if fit._estimate.estimator.uses_times else None
+    codes = np.zeros(len(sample), dtype=np.intp) if strata is None else strata
+    forecast, beyond = measures.forecast(fit._point, curves, sample, codes)
+    if beyond > 0.1:
+        warn(
+            f"For {beyond:.0%} of the rows, time {measures.times[-1]:g} lies beyond the last "
+            "residual, where the curve is held at its last value. Use earlier times.",
+            ExtrapolationWarning,
+        )
+    return forecast
+
+
+def on_new_rows(
+    fits: list[Predictions], newdata: Any, times: Any, tau: Any, alpha: float, options: Options
+) -> Performance:
+    if is_frame(newdata):
+        newdata = as_frame(newdata, "newdata").reset_index(drop=True)
+    read = [fit.model.data.schema.read_sample(newdata) for fit in fits]
+    if len(read) == 2:
+        common = read[0][1].index.intersection(read[1][1].index)
+        masks = [frame.index.isin(common) for _, frame in read]
+        read = [(s.take(np.flatnonzero(m)), f[m]) for (s, f), m in zip(read, masks, strict=True)]
+        _check_comparable(read[0][0], read[1][0])
+    sample = read[0][0]
+    measures = Measures.checked(sample, times, tau)
+    parts = [
+        (rows, _forecast(fit, measures, rows, fit.model.data.schema.strata_of(frame)))
+        for fit, (rows, frame) in zip(fits, read, strict=True)
+    ]
+    if any(each.survival is None for _, each in parts):
+        parts = [(rows, Forecast(each.linear, None)) for rows, each in parts]
+    notes = _notes(sample)
+    if any(fit._has_seen(rows) for fit, (rows, _) in zip(fits, read, strict=True)):
+        notes.insert(0, "These are the training rows, so the figures are optimistic.")
+        warn(f"{notes[0]} Call validate() with no data to correct them.", InferenceWarning)
+    facts = {"Rows": f"{sample.size:,}", "Events": f"{sample.n_events:,}"}
+    return Performance(measured(measures, parts, alpha, options), facts, notes)
+
+
+def _check_comparable(one: Sample, other: Sample) -> None:
+    for name in ("observed", "event", "weights", "cluster", "strata"):
+        if not np.array_equal(getattr(one, name), getattr(other, name)):
+            what = "times" if name == "observed" else name
+            raise ValueError(f"The two fits read different {what} from the new data.")
+
+
+def _notes(sample: Sample) -> list[str]:
+    notes = ["The null model is Kaplan-Meier's. A slope under 1 means predictions are too extreme."]
+    return ["Concordance compares rows within a stratum."] * (sample.strata is not None) + notes
+
+
+def _optimism(
+    refit: Refit,
+    measures: Measures,
+    whole: Sample,
+    timed: bool,
+    drawn: Sample,
+    rng: np.random.Generator,
+) -> Floats | None:
+    if (point := refit(drawn)) is None:
+        return None
+    curves, values = None, []
+    if timed:  # a stratum that was not drawn keeps its own curve
+        curves = stratum_curves(whole, whole.log_time - point.predict(whole.exog))
+        curves |= stratum_curves(drawn, drawn.log_time - point.predict(drawn.exog))
+    for rows in (drawn, whole):
+        if rows.observed.max() <= np.log(measures.times[-1]):
+            return None
+        forecast = measures.forecast(point, curves, rows, rows.strata_or_zeros)[0]
+        slope = [_slope(rows, forecast.linear, False)[0]] if timed else []
+        try:
+            values.append(np.append(measures.of(rows, forecast), slope))
+        except ValueError:  # no event was drawn before the first time
+            return None
+    return np.asarray(values[0] - values[1])
+
+
+def corrected(
+    fit: Predictions, times: Any, tau: Any, alpha: float, options: Options
+) -> Performance:
+    """Efron's and Harrell's bootstrap. The apparent intervals move with the estimates."""
+    sample, estimate = fit.model.data.sample, fit._estimate
+    if estimate.refitted is not None:
+        raise ValueError(
+            "The bootstrap would not repeat the selection of these columns, which is most of the "
+            "optimism. Validate on new data."
+        )
+    measures = Measures.checked(sample, times, tau)
+    forecast = _forecast(fit, measures, sample, sample.strata)
+    table = measured(measures, [(sample, forecast)], alpha, options)
+    assert estimate.refit is not None
+    task = partial(_optimism, estimate.refit, measures, sample, forecast.survival is not None)
+    scheme = Scheme(sample, "bootstrap", estimate.estimator.weight_degree)
+    optimism = pd.DataFrame(fit._resampled(task, scheme, options)).mean().set_axis(table.index)
+    optimism[table.index.str.startswith("Null")] = 0.0
+    table["apparent"], table["optimism"] = table["estimate"], optimism
+    moved = ["estimate", "ci_lower", "ci_upper"]
+    table[moved] = table[moved].sub(optimism, axis=0)
+    notes = ["The estimates are the apparent ones less the bootstrap's optimism.", *_notes(sample)]
+    if estimate.penalty is not None:
+        notes.insert(0, "alpha is held fixed, so any optimism from tuning it remains.")
+    facts = {"Rows": f"{sample.size:,}", "Events": f"{sample.n_events:,}"}
+    return Performance(table, facts | {"Resamples": f"{options.n_resamples:,}"}, notes)
