@@ -32,7 +32,7 @@ def centre(d: pd.DataFrame, interaction: float = 0.0, square: float = 0.0) -> An
 
 def draw(seed: int, n: int, **extra: float) -> pd.DataFrame:
     """Normal errors, and about 30% censored."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([n, seed])
     frame = covariates(rng, n)
     time, censoring = np.exp(centre(frame, **extra) + rng.normal(size=n)), rng.exponential(5, n)
     return frame.assign(time=np.minimum(time, censoring), event=time <= censoring)
@@ -83,8 +83,8 @@ def pvalues(n: int, square: float, seed: int) -> Any:
 
 def checks(n_sets: int = 1000) -> None:
     print_row("n", "Square", "z", "u", "arm", "Link", "Omnibus", "Wald on the square", header=True)
-    for n, square in [(100, 0.0), (500, 0.0), (100, 0.45), (500, 0.16)]:
-        rejected = over_seeds(partial(pvalues, n, square), n_sets) <= 0.05
+    for n, square in [(100, 0.0), (500, 0.0), (100, 0.5), (500, 0.18)]:
+        rejected = over_seeds(partial(pvalues, n, square), n_sets // (2 if square else 1)) <= 0.05
         print_row(n, square, *(100 * rejected.mean(axis=0)))
 
 

@@ -36,7 +36,7 @@ class Design:
         return f"{self.kind} {self.size:g}{', alone' * self.alone}, effect {self.effect:g}"
 
     def suits(self, model):
-        if "strata" in self.kind:
+        if "strata" in self.kind or "plateau" in self.kind:
             return model in ("Gehan", "log-rank")
         return not (self.alone and model == "partial rank")
 

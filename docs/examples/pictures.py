@@ -10,4 +10,4 @@ os.environ["MPLBACKEND"] = "agg"
 os.chdir(DOCS / "images")
 for page in sorted(DOCS.glob("tutorial-*.md")):
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)), {})
-Path("pbc.survaft").unlink()
+Path("colon.survaft").unlink()

@@ -18,8 +18,8 @@ from survaft.data.scaling import eigh
 from survaft.inference.rank_sandwich import event_terms, influence_terms
 from survaft.losses.risk_sets import RiskSets
 
-_STEP = 1.5
-"""Of the differences that give the slope, in standard errors. No density has to be estimated."""
+_STEP = 3.0
+"""Of the differences that give the slope, in standard errors. Shorter ones add noise to the law."""
 
 
 def cumulative_hazard(sample: Sample, resid: Floats) -> Floats:
@@ -34,6 +34,7 @@ class Process:
 
     sets: Bools
     times: Floats
+    by_maximum: bool = False
 
 
 @dataclass(frozen=True)
@@ -42,15 +43,21 @@ class Paths:
 
     observed: Floats
     null: Floats
+    by_maximum: bool
+
+    def _size(self, paths: Floats) -> Floats:
+        """A path's root mean square, which finds a smooth bend best. For a surface, its maximum."""
+        if self.by_maximum:
+            return np.asarray(np.abs(paths).max(axis=(-2, -1)))
+        return np.asarray(np.sqrt(np.mean(paths**2, axis=(-2, -1))))
 
     @property
     def statistic(self) -> float:
-        return float(np.abs(self.observed).max())
+        return float(self._size(self.observed))
 
     @property
     def pvalue(self) -> float:
-        beyond = np.abs(self.null).max(axis=(1, 2)) >= self.statistic
-        return float((1 + beyond.sum()) / (1 + len(beyond)))
+        return float((1 + np.sum(self._size(self.null) >= self.statistic)) / (1 + len(self.null)))
 
 
 def null_paths(
@@ -80,6 +87,7 @@ def null_paths(
         Paths(
             _sums(_martingales(sets, each.times), each.sets) * np.sqrt(sample.size),
             _draws(sample, sets, each, pulls, slope, n_paths, rng) * np.sqrt(sample.size),
+            each.by_maximum,
         )
         for each, slope in zip(processes, slopes, strict=True)
     ]

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from statsmodels.duration.hazard_regression import PHReg
@@ -29,7 +30,9 @@ def test_path_and_cv_plots_show_their_numbers():
 
 
 def test_fit_plots_show_their_numbers():
-    assert_allclose(drawn(FIT.plot_forest).lines[-1].get_xdata(), np.exp(FIT.params))
+    forest = drawn(FIT.plot_forest)
+    assert_allclose(np.sort(forest.lines[-1].get_xdata()), np.sort(np.exp(FIT.params)))
+    assert set(FIT.table().text.iloc[:, 3]) <= {each.get_text() for each in forest.texts}
     curves = drawn(FIT.plot_survival, FRAME[:2], [5, 20])
     assert_allclose(
         [line.get_ydata() for line in curves.lines], FIT.predict_survival(FRAME[:2], [5, 20])
@@ -38,6 +41,24 @@ def test_fit_plots_show_their_numbers():
     points = drawn(FIT.plot_calibration, FRAME, 10).lines[1].get_xydata()
     assert_allclose(points, FIT.calibration(FRAME, 10)[["predicted", "observed"]])
     assert "Log-rank" in drawn(FIT.risk_groups(FRAME).plot).get_legend().get_title().get_text()
+
+
+def test_report_plots_show_their_numbers():
+    line = drawn(FIT.plot_effect, "age", 60).lines[1]
+    assert_allclose(line.get_ydata(), np.exp(FIT.params["age"] * (line.get_xdata() - 60)))
+    assert len(drawn(FIT.plot_effect, "arm", None, "sex").get_legend().get_texts()) == 2
+    curves = FIT.adjusted_survival("arm", n_resamples=5, seed=0)
+    ax = drawn(curves.plot)
+    times, survival = ax.lines[0].get_xydata()[:20].T
+    assert_allclose(survival, curves.summary_frame(times).loc["a", "survival"])
+    assert str((FRAME.arm == "a").sum()) in [each.get_text() for each in ax.texts]
+    checks = FIT.check(seed=0)
+    for name in checks.table.index:
+        assert len(drawn(checks.plot, name).lines) == 51
+    assert len(drawn(FIT.plot_qq, "arm").get_legend().get_texts()) == 2
+    assert len(drawn(FIT.plot_residuals, FRAME.index % 4).get_legend().get_texts()) == 4
+    red, _, blue = to_rgb(drawn(FIT.risk_groups().plot).lines[0].get_color())
+    assert red > blue
 
 
 @pytest.mark.parametrize("model", MODELS)

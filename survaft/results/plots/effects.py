@@ -24,10 +24,16 @@ def forest(table: Table, ax: Any) -> Any:
     ax.axvline(float(ratios), color="0.6", linewidth=0.8)
     ax.hlines(rows, *np.clip(numbers[:, 1:], low, high).T, color=COLOURS[0])
     for beyond, end, marker in [(numbers[:, 1] < low, low, "<"), (numbers[:, 2] > high, high, ">")]:
-        ax.scatter([end] * beyond.sum(), rows[beyond], 20, COLOURS[0], marker, clip_on=False)
+        ax.scatter([end] * beyond.sum(), rows[beyond], 20, COLOURS[0], marker=marker, clip_on=False)
     references = np.array(table._references)
     ax.scatter(
-        numbers[references, 0], rows[references], 22, "white", "s", edgecolors="0.4", zorder=3
+        numbers[references, 0],
+        rows[references],
+        22,
+        "white",
+        marker="s",
+        edgecolors="0.4",
+        zorder=3,
     )
     drawn = ~references & ~np.isnan(numbers[:, 0])
     ax.plot(numbers[drawn, 0], rows[drawn], "s", color=COLOURS[0], markersize=5)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -174,7 +174,7 @@ def _quantile_limits(draws: Floats, alpha: float) -> Floats:
 
 
 def adjusted_survival(
-    fit: Predictions, variable: str, values: Any, options: Options
+    fit: Predictions, variable: str, values: Any, own_curves: bool, options: Options
 ) -> AdjustedSurvival:
     fit._check_question(Question("survival"))
     data, estimate = fit.model.data, fit._estimate
@@ -186,6 +186,9 @@ def adjusted_survival(
         levels_of(data.schema, frame, variable) if values is None else pd.Series(values).tolist()
     )
     arms = [_arm(fit, with_values(frame, {variable: level})) for level in levels]
+    groups = None
+    if own_curves and variable not in row_variables(data.schema, "strata"):
+        groups, arms = _own_curves(sample, frame[variable], levels, arms)
     changed = np.zeros((1, sample.exog.shape[1]))
     changed[0, np.concatenate([arm.columns for arm in arms])] = 1
     if estimate.unbounded is not None and changed[0, estimate.unbounded.columns].any():
@@ -197,11 +200,27 @@ def adjusted_survival(
     fit._caution_doubted(changed, estimate.coarse)
     scheme = Scheme(sample, "perturbation", estimate.estimator.weight_degree)
     assert estimate.refit is not None
-    draws = fit._resampled(partial(_curves_again, estimate.refit, arms, scheme), scheme, options)
-    curves = _curves(fit._point, arms, sample, sample.weights, _RUNS)
+    draws = fit._resampled(
+        partial(_curves_again, estimate.refit, arms, groups, scheme), scheme, options
+    )
+    curves = _curves(fit._point, arms, groups, sample, sample.weights, _RUNS)
     outcomes = sample.with_columns(np.zeros(0, dtype=np.intp))
     followed = [outcomes.take(np.flatnonzero(frame[variable] == level)) for level in levels]
     return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time)
+
+
+def _own_curves(
+    sample: Sample, column: pd.Series, levels: list[Any], arms: list[_Arm]
+) -> tuple[Ints, list[_Arm]]:
+    """Strata split by level, for the residuals' curves: the rows' own, and those of each arm."""
+    width = len(levels) + 1
+    groups = sample.strata_or_zeros * width
+    for k, level in enumerate(levels, 1):
+        groups[(column == level).to_numpy(dtype=bool)] += k
+    arms = [replace(arm, strata=arm.strata * width + k) for k, arm in enumerate(arms, 1)]
+    if not all(np.isin(arm.strata, groups).all() for arm in arms):
+        raise ValueError("own_curves needs rows of every level, in every stratum.")
+    return groups, arms
 
 
 def _arm(fit: Predictions, frame: pd.DataFrame) -> _Arm:
@@ -218,8 +237,9 @@ def _arm(fit: Predictions, frame: pd.DataFrame) -> _Arm:
 
 
 def _curves(
-    point: Point, arms: list[_Arm], sample: Sample, weights: Floats, most: int
+    point: Point, arms: list[_Arm], groups: Ints | None, sample: Sample, weights: Floats, most: int
 ) -> list[AverageCurve]:
+    sample = sample if groups is None else replace(sample, strata=groups)
     fitted = point.predict(sample.exog)
     laws = stratum_curves(sample, sample.log_time - fitted)
     laws = laws if most == _RUNS else {stratum: thinned(law) for stratum, law in laws.items()}
@@ -231,11 +251,16 @@ def _curves(
 
 
 def _curves_again(
-    refit: Refit, arms: list[_Arm], scheme: Scheme, sample: Sample, rng: np.random.Generator
+    refit: Refit,
+    arms: list[_Arm],
+    groups: Ints | None,
+    scheme: Scheme,
+    sample: Sample,
+    rng: np.random.Generator,
 ) -> list[AverageCurve] | None:
     if (point := refit(sample)) is None:
         return None
     weights = scheme.plain_weights(sample)
     # A weight on a whole stratum leaves its own curve as it was.
     sample = perturbed(sample, rng) if scheme.whole_strata else sample
-    return _curves(point, arms, sample, weights, _RUNS_IN_A_RESAMPLE)
+    return _curves(point, arms, groups, sample, weights, _RUNS_IN_A_RESAMPLE)

@@ -35,8 +35,8 @@ class CheckResults:
     Attributes
     ----------
     table : DataFrame
-        For each variable, ``"link"`` and ``"omnibus"``: what is tested, the largest sum of
-        residuals as ``statistic``, and ``p``.
+        For each variable, ``"link"`` and ``"omnibus"``: what is tested, the size of the
+        path as ``statistic``, and ``p``.
     """
 
     def __init__(self, tests: dict[str, tuple[str, Floats, Paths]], notes: list[str]) -> None:
@@ -144,7 +144,7 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     sets = sets[:, np.unique(np.linspace(0, sets.shape[1] - 1, _OMNIBUS_SETS).astype(int))]
     times = _cuts(resid, sample, _OMNIBUS_TIMES - 1, event_weights) + 1e-7 * np.ptp(resid)
     times = np.append(times, resid.max() + 1e6)
-    tests["omnibus"] = "all", np.minimum(times, resid.max()) - centre, Process(sets, times)
+    tests["omnibus"] = "all", np.minimum(times, resid.max()) - centre, Process(sets, times, True)
     found = null_paths(
         sample.with_columns(columns), resid, pulls, [each for _, _, each in tests.values()],
         check_count("n_paths", n_paths, 20), np.random.default_rng(seed),

@@ -108,8 +108,9 @@ class Reports(Predictions, ScoreTests):
 
     @single_blas_thread()
     def adjusted_survival(
-        self, variable: str, values: Any = None, *, n_resamples: int = 200, seed: Any = None,
-        n_jobs: int | None = None, progress: bool | None = None,
+        self, variable: str, values: Any = None, *, own_curves: bool = False,
+        n_resamples: int = 200, seed: Any = None, n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> adjusted.AdjustedSurvival:  # fmt: skip
         """Survival if every row had each level of a variable, averaged over the rows used.
 
@@ -119,6 +120,9 @@ class Reports(Predictions, ScoreTests):
             It may define the strata. Each level then has a curve of its own shape.
         values : list, optional
             The reference comes first. By default, all the levels.
+        own_curves : bool
+            Take each level's curve from its own rows' residuals, so that its time ratio need not
+            be constant. With no other variable, these are the Kaplan-Meier curves.
         n_resamples, seed, n_jobs, progress
             As for ``fit``.
 
@@ -130,7 +134,7 @@ class Reports(Predictions, ScoreTests):
         ['Obs', 'Lev', 'Lev+5FU']
         """
         options = Options("perturbation", n_resamples, seed, n_jobs, progress)
-        return adjusted.adjusted_survival(self, variable, values, options)
+        return adjusted.adjusted_survival(self, variable, values, own_curves, options)
 
     @single_blas_thread()
     def check(
