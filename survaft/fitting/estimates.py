@@ -66,7 +66,7 @@ def plain_estimate(
     unbounded = find_unbounded(estimator, sample, names, everything)
     estimator = estimator if learnt else learn_plain(estimator, sample)
     point = fit_plain(estimator, sample)
-    coarse = rounding_matters(estimator, sample, point)
+    coarse = rounding_matters(estimator, sample, point, unbounded is None or ~unbounded.columns)
     estimate = Estimate(
         point,
         notes=_cautions(point, names, unbounded) + caution_coarse(coarse, False),

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import column_moments, scale_columns
 from survaft.inference.identification import is_identified
@@ -82,10 +82,13 @@ def _in_pieces(sample: Sample) -> Sample:
     return sample.recounted(sample.copies / pieces).take(np.arange(len(sample)).repeat(pieces))
 
 
-def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None = None) -> bool:
+def rounding_matters(
+    estimator: Estimator, sample: Sample, point: Point | None = None, bounded: Bools | bool = True
+) -> bool:
     """Whether undoing the rounding moves the plain fit, or a corner of the loss holds it.
 
-    With no plain fit at hand, that of the strongest columns stands for a penalized one.
+    With no plain fit at hand, that of the strongest columns stands for a penalized one. A
+    coefficient that is not ``bounded`` is free to move anyway.
     """
     if not estimator.uses_times or (spread := unrounded(sample)) is None:
         return False
@@ -97,7 +100,7 @@ def rounding_matters(estimator: Estimator, sample: Sample, point: Point | None =
         return False
     sample, spread = replace(sample, cluster=None), replace(spread, cluster=None)
     other = fit_plain(estimator, spread, point.coef, 1e-5)
-    everything, move = np.ones(len(point.coef), dtype=bool), other.coef - point.coef
+    everything, move = np.ones(len(point.coef), dtype=bool), (other.coef - point.coef) * bounded
     variances = np.diag(sandwich_at(estimator, spread, other, everything))[-len(move) :]
     if (move**2 > _SHIFT**2 * variances).any():
         return True

@@ -234,7 +234,7 @@ class Predictions:
         return defined(concordance(sample, self._point.predict(sample.exog))[0])
 
     def _has_seen(self, sample: Sample) -> bool:
-        """Whether most of these rows' events were in training, as their residuals show."""
+        """Whether most events here were in training, or the reverse, as their residuals show."""
         point, data = self._point, self.model.data
         resid = (sample.log_time - point.predict(sample.exog))[sample.event]
         if isinstance(data, Dataset):
@@ -247,7 +247,7 @@ class Predictions:
         # Tied times and few patterns of covariates repeat by chance. Then the counts must too.
         if len(ours[0]) < 0.8 * len(known):
             return all(map(np.array_equal, ours, theirs))
-        return bool(np.isin(theirs[0], ours[0]).sum() > 0.5 * len(theirs[0]))
+        return bool(np.isin(theirs[0], ours[0]).sum() > 0.5 * min(len(theirs[0]), len(ours[0])))
 
     def _subjects(
         self, newdata: Any, question: Question, given: Any, offset: Any = None

@@ -12,7 +12,7 @@ from survaft.data.sample import Sample
 from survaft.results.plots import curves
 from survaft.results.summary import Summary, p_value
 
-_OPTIMISTIC = "These are the training rows, so p is optimistic. Test the groups on new data."
+_OPTIMISTIC = "These include training rows, so p is optimistic. Test the groups on new data."
 
 
 class RiskGroups:
@@ -31,7 +31,7 @@ class RiskGroups:
         Whether these are the training rows, on which the groups were chosen to differ.
     """
 
-    optimistic = False
+    optimistic, _test = False, "Log-rank"
 
     def __init__(
         self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats, optimistic: bool
@@ -54,6 +54,7 @@ class RiskGroups:
                 "A fit that selects no column gives every row the same score."
             )
         self.cuts, self._event, self.optimistic = cuts, sample.event, optimistic
+        self._test = "Log-rank" if sample.strata is None else "Stratified log-rank"
         self.groups = pd.Series(pd.Categorical.from_codes(codes, names, ordered=True), index)
         time, status = np.exp(sample.observed), sample.event.astype(int)
         self.curves = {
@@ -75,7 +76,7 @@ class RiskGroups:
             reached = "not reached" if np.isnan(median) else f"{median:.4g}"
             rows[name] = [str(members.sum()), str(self._event[members].sum()), reached]
         table = pd.DataFrame.from_dict(rows, "index", columns=["rows", "events", "median"])
-        facts = {"Log-rank chi-squared": f"{self.statistic:.2f}", "p": p_value(self.pvalue)}
+        facts = {f"{self._test} chi-squared": f"{self.statistic:.2f}", "p": p_value(self.pvalue)}
         return Summary("Risk groups", facts, table, [_OPTIMISTIC] * self.optimistic)
 
     def plot(self, ax: Any = None) -> Any:
@@ -85,5 +86,5 @@ class RiskGroups:
             for name, c in self.curves.items()
         }
         p = p_value(self.pvalue)
-        title = f"Log-rank p {p if '<' in p else '= ' + p}" + ", optimistic" * self.optimistic
+        title = f"{self._test} p {p if '<' in p else '= ' + p}" + ", optimistic" * self.optimistic
         return curves.risk_groups(groups, title, ax)

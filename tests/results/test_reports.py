@@ -154,7 +154,7 @@ def test_the_bootstrap_takes_off_the_optimism_of_noise():
     assert (
         table.loc["Harrell's C", "apparent"] > 0.58 and table.loc["Harrell's C", "optimism"] > 0.05
     )
-    assert table.loc["Calibration slope", "ci_upper"] < 1
+    assert table.loc["Calibration slope", "optimism"] > 0.3
 
 
 def test_on_pbc_bilirubin_fails_and_its_logarithm_passes():
@@ -234,11 +234,11 @@ def test_the_table():
     ]
     assert_allclose(frame.loc[("sex", "Men"), LIMITS], FIT.summary_frame().loc["sex"][-3:])
     joint = FIT.wald_test_terms().table["pvalue"]
-    assert_allclose(frame.loc[("Age (non-linear)", ""), "p"], joint["ns(age, df=3)"])
-    assert np.isnan(frame.loc[("Age (non-linear)", ""), "time_ratio"])
+    assert_allclose(frame.loc[("Age (curve, 3 df)", ""), "p"], joint["ns(age, df=3)"])
+    assert np.isnan(frame.loc[("Age (curve, 3 df)", ""), "time_ratio"])
     assert table.text.iloc[1].tolist() == ["None_[x]", "315", "168", "reference", ""]
     assert "Arm &amp; dose" in table.as_html() and r"None\_\[x\]" in table.as_markdown()
-    assert '"Arm & dose, 5%"' in table.as_csv()
+    assert '"Arm & dose, 5% (sex = Women)"' in table.as_csv()
     summed = sa.rank_aft(DEATH + "C(rx, Sum) + log(age)", COLON).fit().table().frame
     plain = sa.rank_aft(DEATH + "rx + log(age)", COLON).fit().table().frame
     assert_allclose(summed[LIMITS], plain[LIMITS], rtol=1e-5)
@@ -298,3 +298,27 @@ def test_every_result_prints_its_numbers():
     ]:
         assert word in repr(result)
     assert isinstance(sa.anova(FIT), pd.DataFrame)
+
+
+def test_labels_and_notes_do_not_mislead():
+    recoded = sa.rank_aft(DEATH + "I(node4 == 0)", COLON).fit()
+    with pytest.raises(ValueError, match="recodes 'node4'"):
+        recoded.table({"node4": {0: "Up to 4", 1: "Over 4"}})
+    assert FIT.table(LABELS).text["Variable"][0] == "Arm & dose, 5% (sex = Women)"
+    both = FIT.contrast({"rx": ["Lev", "Lev+5FU"]}, {"rx": "Obs"}, at={"sex": [0, 1]})
+    assert_allclose(both["p_interaction"][::2], FIT.pvalues.filter(like=":sex"))
+    for call in (
+        partial(FIT.contrast, {"sex": 2}, {"sex": 1}),
+        partial(FIT.contrast, {"age": 150}, {"age": 60}),
+    ):
+        with pytest.warns(sa.ExtrapolationWarning, match="beyond"):
+            call()
+    assert FIT.risk_groups(
+        pd.concat([COLON, *(COLON.assign(years=COLON.years * k) for k in (1.1, 1.2))])
+    ).optimistic
+
+
+def test_the_calibration_slope_is_of_the_whole_prediction():
+    fit, new = sa.rank_aft(S + "age + offset(2 * dose)", FRAME).fit(), make_frame(200, seed=1)
+    slope = sa.RankAFT(new.time, new.event, fit.predict(new)).fit().params.item()
+    assert_allclose(fit.validate(new, n_resamples=2).table["estimate"].iloc[-1], slope, rtol=1e-4)

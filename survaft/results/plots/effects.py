@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,11 @@ def forest(table: Table, ax: Any) -> Any:
     if ratios:
         plain_log_axis(ax.xaxis)
     _forest_text(ax, table)
+    if cautions := [note for note in table.notes if not note.startswith(("A time ratio", "A p "))]:
+        ax.annotate(
+            "\n".join(textwrap.fill(text(note), 100) for note in cautions), (0.5, 0), (0, -38),
+            xycoords="axes fraction", textcoords="offset points", ha="center", va="top", fontsize=8,
+        )  # fmt: skip
     return ax
 
 

@@ -24,6 +24,7 @@ from survaft.prediction.curve import stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
 from survaft.results.plots import curves as plots
 from survaft.results.prediction import Predictions
+from survaft.results.reports.contrasts import caution_outside
 from survaft.solvers.point import Point
 
 _MOST_LEVELS = 12
@@ -61,9 +62,10 @@ class AdjustedSurvival:
         draws: list[list[AverageCurve]],
         followed: list[Sample],
         longest: float,
+        caveat: str | None,
     ) -> None:
         self.variable, self.levels, self._curves, self._draws = variable, levels, curves, draws
-        self._followed, self._longest = followed, longest
+        self._followed, self._longest, self._caveat = followed, longest, caveat
 
     def __repr__(self) -> str:
         times = [float(f"{self._longest * share:.2g}") for share in (0.2, 0.4, 0.6)]
@@ -78,7 +80,7 @@ class AdjustedSurvival:
         if (share := max(curve.share_beyond(time) for curve in self._curves)) > _NOTABLE_SHARE:
             warn(
                 f"For {share:.0%} of the rows, time {time:g} lies beyond the last residual, where "
-                "the curve is held at its last value. Use an earlier time.",
+                "the curve is held at its last value. Earlier times are safer.",
                 ExtrapolationWarning,
             )
 
@@ -88,7 +90,9 @@ class AdjustedSurvival:
         columns = [survival, error, *plots.logit_limits(survival, _z(alpha) * error)]
         index = pd.MultiIndex.from_product([self.levels, times], names=[self.variable, "time"])
         names = ["survival", "std_err", "ci_lower", "ci_upper"]
-        return pd.DataFrame(np.reshape(columns, (4, -1)).T, index, names)
+        return pd.DataFrame(
+            np.reshape(columns, (4, -1)).T, index, pd.Index(names, name=self._caveat)
+        )
 
     def summary_frame(self, times: Any, alpha: float = 0.05) -> pd.DataFrame:
         """``survival`` with its error and interval, for each level and time."""
@@ -143,7 +147,7 @@ class AdjustedSurvival:
             "difference": difference, "std_err": error,
             "ci_lower": difference - _z(alpha) * error, "ci_upper": difference + _z(alpha) * error,
             "p": 2 * ndtr(-np.abs(difference / error)),
-        }, pd.Index(self.levels, name=self.variable))  # fmt: skip
+        }, pd.Index(self.levels, name=self.variable)).rename_axis(columns=self._caveat)  # fmt: skip
 
     def plot(
         self, alpha: float = 0.05, *, until: Any = None, at_risk: bool = True, ax: Any = None
@@ -185,6 +189,7 @@ def adjusted_survival(
     levels = (
         levels_of(data.schema, frame, variable) if values is None else pd.Series(values).tolist()
     )
+    caution_outside(data, variable, levels)
     arms = [_arm(fit, with_values(frame, {variable: level})) for level in levels]
     groups = None
     if own_curves and variable not in row_variables(data.schema, "strata"):
@@ -206,7 +211,8 @@ def adjusted_survival(
     curves = _curves(fit._point, arms, groups, sample, sample.weights, _RUNS)
     outcomes = sample.with_columns(np.zeros(0, dtype=np.intp))
     followed = [outcomes.take(np.flatnonzero(frame[variable] == level)) for level in levels]
-    return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time)
+    caveat = None if estimate.penalty is None else "ignoring selection"
+    return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time, caveat)
 
 
 def _own_curves(

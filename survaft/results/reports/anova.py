@@ -37,7 +37,7 @@ def anova(*fits: FitResults) -> pd.DataFrame:
         if fit.penalty is not None or not fit.converged:
             raise ValueError("anova needs fits that have no penalty, and have converged.")
     if len(fits) == 1:
-        return _by_variable(fits[0])
+        return _by_variable(fits[0]).rename_axis(columns=_name(fits[0]))
     rows = {}
     ordered = sorted(fits, key=lambda fit: len(fit.params))
     for small, large in pairwise(ordered):
@@ -50,7 +50,15 @@ def anova(*fits: FitResults) -> pd.DataFrame:
             )
         rows[_terms(large)] = _test(large, matrix)
     table = pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
-    return table.rename_axis(f"Beyond {_terms(ordered[0])}")
+    return table.rename_axis(index=f"Beyond {_terms(ordered[0])}", columns=_name(fits[0]))
+
+
+def _name(fit: FitResults) -> str:
+    """Buckley-James and Stute fits get Gehan's, which may differ from their own Wald tests."""
+    estimator = fit._estimate.estimator
+    if not estimator.uses_times:
+        return "Wald test"
+    return "Gehan score test" if estimator.score_rho is None else "rank score test"
 
 
 def _terms(fit: FitResults) -> str:

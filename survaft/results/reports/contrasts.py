@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from survaft._checks import listing
+from survaft.data.dataset import Dataset
 from survaft.data.response import read_offset
 from survaft.data.variables import check_variable, row_variables, with_values
+from survaft.exceptions import ExtrapolationWarning, warn
+from survaft.results.described import RemovedData
 from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
 from survaft.results.score import ScoreTests
 
@@ -24,6 +28,18 @@ def _lists(setting: Any, name: str) -> dict[str, list[Any]]:
     if not all(lists.values()):
         raise ValueError(f"{name} gives a variable no value.")
     return lists
+
+
+def caution_outside(data: Dataset | RemovedData, name: str, values: list[Any]) -> None:
+    if not isinstance(data, Dataset) or (column := data.variables[name]).dtype.kind not in "iuf":
+        return
+    low, high = column.min(), column.max()
+    if beyond := [v for v in values if isinstance(v, Real) and not low <= v <= high]:
+        warn(
+            f"{name!r} runs from {low:g} to {high:g} in the data, so {listing(beyond)} is beyond "
+            "what they show.",
+            ExtrapolationWarning,
+        )
 
 
 def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: float) -> pd.DataFrame:
@@ -43,6 +59,11 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
             "adjusted_survival()."
         )
     design.check_row_wise()
+    # A straight line means the same anywhere. A spline, or a column of 0 and 1, does not.
+    curved = [c for f in design.factors.values() if f.width > 1 for c in f.expression.columns]
+    for name, values in [*setting.items(), *reference.items(), *at.items()]:
+        if name in curved or name in overview_of(fit).counts:
+            caution_outside(fit.model.data, name, values)
     groups = [*map(design.variables_of, design.columns.terms), row_variables(schema, "offset")]
     partners = [name for group in groups if setting.keys() & set(group) for name in group]
     held = [name for name in dict.fromkeys(partners) if name not in setting and name not in at]
@@ -63,12 +84,14 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
         table["p"] = 2 * ndtr(-(table["coef"] / table["std_err"]).abs())
     if (n_groups := int(np.prod([len(values) for values in at.values()]))) > 1:
         by_group = matrix.reshape(-1, n_groups, matrix.shape[1])
-        changes = (by_group[:, 1:] - by_group[:, :1]).reshape(-1, matrix.shape[1])
+        changes = by_group[:, 1:] - by_group[:, :1]
         changes[np.abs(changes) <= 1e-10 * np.abs(matrix).max(axis=0)] = 0
-        table["p_interaction"] = joint_pvalue(fit, changes)
+        table["p_interaction"] = np.repeat([joint_pvalue(fit, each) for each in changes], n_groups)
     if fit._estimate.estimator.uses_times:
         with np.errstate(over="ignore"):
             table[["ci_lower", "ci_upper"]] = np.exp(table[["ci_lower", "ci_upper"]])
             table.insert(0, "time_ratio", np.exp(table["coef"]))
         table = table[[*table.columns.drop(["coef", "std_err"]), "coef", "std_err"]]
+    if fit._estimate.penalty is not None:
+        table.columns.name = "ignoring selection"
     return table.set_axis(grid.set_index(list(shown)).index)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from survaft._checks import listing, suggestion
 from survaft._typing import Floats
-from survaft.results.described import size_of
+from survaft.results.described import n_clusters, size_of
 from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
 from survaft.results.reports.table import Table
 from survaft.results.score import ScoreTests
@@ -25,6 +25,7 @@ class _Row:
     counts: tuple[float, float] = (np.nan, np.nan)
     effect: Floats | None = None
     joint: Floats | None = None
+    where: str = ""
 
 
 class _Layout:
@@ -55,8 +56,13 @@ class _Layout:
                 label, levels = given
             else:
                 label, levels = (None, given) if isinstance(given, Mapping) else (given, {})
-            if label and own and key != factor and own.width == 1 and not _is_column(own):
-                label = f"{label}, as {factor}"
+            if own and key != factor and own.width == 1 and not _is_column(own):
+                if levels:
+                    raise ValueError(
+                        f"{factor} recodes {key!r}, so its levels are not those that labels names. "
+                        f"Give their labels under {factor!r}."
+                    )
+                label = label and f"{label}, as {factor}"
             return label, levels
         return None, {}
 
@@ -87,7 +93,29 @@ class _Layout:
             return len(design.term_factors[group[0]]), position[design.variables_of(group[0])[0]]
 
         for group in sorted(curves.values(), key=place):
-            yield from self._group(group)
+            first, *rest = self._group(group)
+            yield from [replace(first, where=self._where(group)), *rest]
+
+    def _where(self, group: list[str]) -> str:
+        """A term inside an interaction holds only where the other factors' columns are zero."""
+        factors = self.design.term_factors
+        own = {name for term in group for name in factors[term]}
+        others = [name for each in factors.values() if own & set(each) for name in each]
+        if len(factors[group[0]]) > 1:
+            others = [name for each in factors.values() if own < set(each) for name in each]
+        places = []
+        for name in dict.fromkeys(name for name in others if name not in own):
+            factor, names, zero = self.design.factors[name], self._given(name)[1], [0]
+            if factor.levels and name in self.terms:
+                coding = self.design.coding(name)
+                zero = [
+                    level for level, row in zip(factor.levels, coding, strict=True) if not row.any()
+                ]
+            elif factor.levels or factor.width > 1:
+                zero = factor.levels[:1] if factor.levels else []
+            value = f"= {names.get(zero[0], zero[0])}" if zero else "at its baseline"
+            places.append(f"{self.name(name)} {value}")
+        return f" ({', '.join(places)})" if places else ""
 
     def _group(self, group: list[str]) -> Iterator[_Row]:
         term, axes, data = group[0], self._axes(group), self.fit.model.data
@@ -102,7 +130,7 @@ class _Layout:
         else:
             variable = self.design.variables_of(term)[0]
             label = self.name(term) if len(group) == 1 else self._given(variable)[0] or variable
-            yield _Row(f"{label} (non-linear)", "", whole, joint=axes)
+            yield _Row(f"{label} (curve, {len(axes)} df)", "", whole, joint=axes)
 
     def _levels(self, term: str, axes: Floats) -> Iterator[_Row]:
         factor, label, names = self.design.factors.get(term), self.name(term), self._given(term)[1]
@@ -151,7 +179,12 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
     if fit._doubted.any() and fit._estimate.estimator.uses_times:
         notes.append("Where a standard error does not hold, the rank score test is used.")
     if any(len(factors) > 1 for factors in layout.design.term_factors.values()):
-        notes.append("A variable in an interaction is shown where the other's columns are zero.")
+        notes.append(
+            "A ratio inside an interaction holds as its brackets say. Counts are of all rows."
+        )
+    if fit._estimate.penalty is not None:
+        shrunk = "" if fit._estimate.refitted is not None else ", and its estimate is shrunk"
+        notes.append(f"A term is shown only if the penalty selected it{shrunk}.")
     if any(row.joint is not None for row in rows):
         notes.append("A p with no estimate beside it tests the whole term.")
     frame.insert(0, "n", [float(row.counts[0]) for row in rows])
@@ -161,4 +194,5 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
     )
     if fit._estimate.covariance is not None:
         heading += f" ({100 * (1 - alpha):g}% CI)"
-    return Table(frame, references, heading, notes)
+    counted = "Subjects" if n_clusters(fit.model.data) is None else "Rows"
+    return Table(frame, references, [row.where for row in rows], (counted, heading), notes)

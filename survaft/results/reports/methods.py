@@ -17,7 +17,6 @@ from survaft.prediction.question import Question
 from survaft.results.plots import effects
 from survaft.results.prediction import Predictions
 from survaft.results.reports import adjusted, checks, contrasts, layout, performance
-from survaft.results.reports.linear import overview_of
 from survaft.results.reports.table import Table
 from survaft.results.score import ScoreTests
 
@@ -80,8 +79,8 @@ class Reports(Predictions, ScoreTests):
             values, usual = self._grid(
                 variable, np.linspace(0, 1, 12 if self._doubted.any() else 80)
             )
-        else:
-            usual = overview_of(self).typical.get(variable, pd.Series(values)).iloc[0]
+        elif reference is None:
+            usual = self._grid(variable, np.zeros(1))[1]
         reference = usual if reference is None else reference
         if isinstance(by, str):
             check_variable(self.model.data.schema, by)

@@ -80,12 +80,13 @@ class Measures:
         if not sample.n_events:
             raise ValueError("These rows have no events, so there is nothing to judge by.")
         if times is None:
-            times = float(f"{np.median(observed[sample.event]):.3g}")
+            events = sample.take(np.flatnonzero(sample.event))
+            times = float(f"{events.quantiles(observed[sample.event], np.array([0.5]))[0]:.3g}")
         times = np.unique(check_times("times", times))
         if times[0] <= 0 or times[-1] >= longest * (1 - 1e-12):
             raise ValueError(f"times must be above 0, and below the longest time, {longest:g}.")
-        tau = float(f"{np.quantile(observed, 0.9):.3g}") if tau is None else check_time("tau", tau)
-        return cls(times, tau)
+        late = float(f"{sample.quantiles(observed, np.array([0.9]))[0]:.3g}")
+        return cls(times, late if tau is None else check_time("tau", tau))
 
     def forecast(
         self, point: Point, curves: dict[int, ResidualCurve] | None, sample: Sample, strata: Ints
@@ -136,9 +137,10 @@ def _tied(scores: Floats) -> Floats:
 
 def _slope(sample: Sample, linear: Floats, with_error: bool = True) -> tuple[float, float]:
     """Gehan's regression of log time on the prediction, and its error."""
+    linear = sample.with_offset(linear)
     if not np.ptp(linear) > 1e-12 * np.abs(linear).max():
         return np.nan, np.nan
-    sample = replace(sample, exog=linear[:, None])
+    sample = replace(sample, log_time=sample.observed, exog=linear[:, None])
     point = fit_plain(RankEstimator(), sample, np.ones(1), 1e-8)
     if not with_error:
         return float(point.coef[0]), np.nan
@@ -225,9 +227,11 @@ def on_new_rows(
         parts = [(rows, Forecast(each.linear, None)) for rows, each in parts]
     notes = _notes(sample)
     if any(fit._has_seen(rows) for fit, (rows, _) in zip(fits, read, strict=True)):
-        notes.insert(0, "These are the training rows, so the figures are optimistic.")
+        notes.insert(0, "These rows include training rows, so the figures are optimistic.")
         warn(f"{notes[0]} Call validate() with no data to correct them.", InferenceWarning)
     facts = {"Rows": f"{sample.size:,}", "Events": f"{sample.n_events:,}"}
+    if is_frame(newdata):
+        facts["Rows left out"] = f"{len(newdata) - len(sample):,}"
     return Performance(measured(measures, parts, alpha, options), facts, notes)
 
 
@@ -235,7 +239,9 @@ def _check_comparable(one: Sample, other: Sample) -> None:
     for name in ("observed", "event", "weights", "cluster", "strata"):
         if not np.array_equal(getattr(one, name), getattr(other, name)):
             what = "times" if name == "observed" else name
-            raise ValueError(f"The two fits read different {what} from the new data.")
+            raise ValueError(
+                f"The two fits differ in their {what}, so their measures differ in kind."
+            )
 
 
 def _notes(sample: Sample) -> list[str]:

@@ -35,8 +35,9 @@ class Table:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, references: list[bool], heading: str, notes: list[str]
-    ) -> None:
+        self, frame: pd.DataFrame, references: list[bool], qualifiers: list[str],
+        headings: tuple[str, str], notes: list[str],
+    ) -> None:  # fmt: skip
         self.frame, self.notes, self._references = frame, notes, references
         self._indented = [level != "" for _, level in frame.index]
         counts = frame[["n", "events"]].map(lambda n: "" if np.isnan(n) else f"{n:,.0f}")
@@ -45,8 +46,8 @@ class Table:
             for is_reference, row in zip(references, frame.iloc[:, 2:5].to_numpy(), strict=True)
         ]
         self.text = pd.DataFrame({
-            "Variable": [level or variable for variable, level in frame.index],
-            "Subjects": counts["n"].array, "Events": counts["events"].array, heading: effects,
+            "Variable": [(b or a) + q for (a, b), q in zip(frame.index, qualifiers, strict=True)],
+            headings[0]: counts["n"].array, "Events": counts["events"].array, headings[1]: effects,
             "p": [p_value(p) for p in frame["p"]],
         })  # fmt: skip
 
