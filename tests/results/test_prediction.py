@@ -67,6 +67,7 @@ def test_calibration_equals_statsmodels_kaplan_meier():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Censoring depends")  # a false alarm in 1% of sets
 def test_intervals_cover():
     hits = []
     for seed in range(40):
