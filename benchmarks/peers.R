@@ -75,9 +75,12 @@ lack_of_fit <- function(time, event, x) {
   suppressMessages(library(survival))
   data <- data.frame(time, event, x)
   formula <- Surv(time, event) ~ X1 + X2 + X3 + X4 + X5
-  lapply(setNames(nm = c("covForm", "link", "omnibus")), function(test) {
-    system.time(afttest::afttest(formula, data, npath = 200, testType = test))[["elapsed"]]
-  })
+  loadNamespace("afttest")
+  run <- function(test, column = "X1") system.time(
+    afttest::afttest(formula, data, npath = 200, testType = test, covTested = column)
+  )[["elapsed"]]
+  list(forms = sum(sapply(paste0("X", 1:5), run, test = "covForm")), link = run("link"),
+       omnibus = run("omnibus"))
 }
 
 arguments <- commandArgs(trailingOnly = TRUE)

@@ -94,8 +94,9 @@ def speed() -> None:
     ours = timed(lambda: model.fit().check(n_paths=200, seed=0))[0]
     print_row("PBC, a fit and all seven tests", ours, header=False)
     if r_version("afttest"):
-        for test, seconds in run_r("lack_of_fit", frame).items():
-            print_row(f"afttest, {test} alone", seconds, f"{seconds / ours:.0f} times ours")
+        seconds = run_r("lack_of_fit", frame)
+        total = sum(seconds.values())
+        print_row(f"afttest, the same: {seconds}", total, f"{total / ours:.0f} times ours")
     fit = sa.RankAFT(*simulate(50_000, 5)).fit()
     print_row("50,000 x 5, all seven tests", timed(lambda: fit.check(seed=0))[0])
 
