@@ -21,7 +21,10 @@ class PooledResults:
 
     Attributes
     ----------
-    params, bse, tvalues, pvalues : Series
+    params : Series
+    bse : Series
+    tvalues : Series
+    pvalues : Series
     df : Series
         Barnard and Rubin's degrees of freedom.
     fmi : Series
