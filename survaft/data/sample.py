@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
-from survaft.data.scaling import column_moments, group_sums
+from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,7 @@ class Sample:
         """With every copy counted, and no weights."""
         if self.counts is None:
             return np.quantile(values, shares)
-        order = np.argsort(values)
-        ends = np.cumsum(self.counts[order])
-        places = np.column_stack([ends - self.counts[order], ends - 1]).ravel()
-        return np.interp(shares * (ends[-1] - 1), places, values[order].repeat(2))
+        return counted_quantiles(values, self.counts, shares)
 
     def by_copy(self, terms: Floats) -> Floats:
         """From rows' totals, terms whose squares add up to those of all the copies."""

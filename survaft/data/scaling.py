@@ -129,3 +129,11 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
 def group_sums(labels: Ints, values: Floats) -> Floats:
     """The rows of ``values`` summed by label."""
     return np.column_stack([np.bincount(labels, column) for column in values.T])
+
+
+def counted_quantiles(values: Floats, counts: np.ndarray, shares: Floats) -> Floats:
+    """NumPy's quantiles of the values repeated so many times."""
+    order = values.argsort()
+    ends = counts[order].cumsum()  # a value's copies take up a stretch of places
+    places = np.column_stack([ends - counts[order], ends - 1]).ravel()
+    return np.interp(shares * (ends[-1] - 1), places, values[order].repeat(2))

@@ -12,7 +12,7 @@ from survaft._kernels.window import triangular_sums
 from survaft._runtime import column_blocks
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import weighted_gram
+from survaft.data.scaling import counted_quantiles, weighted_gram
 from survaft.inference.differences import difference_slope
 from survaft.losses.rank_weights import event_factors, rank_subgradient
 from survaft.losses.risk_sets import RiskSets
@@ -121,12 +121,7 @@ def _bandwidth(sets: RiskSets) -> float:
     within = resid - (np.bincount(stratum, counts * resid) / np.maximum(sizes, 1))[stratum]
     freedom = max(total - np.count_nonzero(sizes), 1)
     deviation = np.sqrt((counts * within) @ within / freedom)
-    order = within.argsort()
-    ends = counts[order].cumsum()  # a row's copies take up a stretch of places
-    places = np.column_stack([ends - counts[order], ends - 1]).ravel()
-    lower, upper = np.interp(
-        [(total - 1) / 4, 3 * (total - 1) / 4], places, within[order].repeat(2)
-    )
+    lower, upper = counted_quantiles(within, counts, np.array([0.25, 0.75]))
     quartiles = (upper - lower) / 1.349
     if freedom < total / 1.5:
         quartiles = deviation  # small strata pile their centred residuals at zero

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc
 
 from survaft._checks import listing
 from survaft._runtime import single_blas_thread
@@ -15,6 +15,7 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning, warn
+from survaft.inference.intervals import critical_z
 from survaft.inference.rounding import unrounded
 from survaft.inference.score import RankScore
 from survaft.results.described import NEEDS_ROWS, Described, RemovedModel
@@ -159,7 +160,7 @@ class ScoreTests(WaldTests):
 
     def _score_contrast(self, row: Floats, alpha: float) -> tuple[float, float, float]:
         """The z of no effect, and the limits, for a combination of the slopes."""
-        row, z = row[self._scored_columns()], float(ndtri(1 - alpha / 2))
+        row, z = row[self._scored_columns()], critical_z(alpha)
         with single_blas_thread():
             at_zero, scorer = self._scorer(spread=False).z(row, 0.0), self._scorer(spread=True)
             low, high = scorer.limit(row, z), scorer.limit(row, -z)
@@ -167,7 +168,7 @@ class ScoreTests(WaldTests):
         return (at_zero, min(low, 0), max(high, 0)) if abs(at_zero) <= z else (at_zero, low, high)
 
     def _score_limits(self, wanted: Bools, alpha: float) -> Floats:
-        z = round(float(ndtri(1 - alpha / 2)), 12)
+        z = round(critical_z(alpha), 12)
         low, high = self._score_values(wanted, z), self._score_values(wanted, -z)
         # The score is a step function, so its first crossing can fall just short of zero.
         accepted = np.abs(self._score_values(wanted, 0.0)) <= z

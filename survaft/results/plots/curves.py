@@ -6,21 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.inference.intervals import logit_limits
 from survaft.results.plots.style import COLOURS, axes, text
 
 _MOST_LABELS = 10
 _WARM_TO_COOL = ["#D55E00", "#E69F00", "#777777", "#56B4E9", "#0072B2"]
-
-
-def logit_limits(share: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """share -/+ reach, taken on the logit scale, so that the limits stay within 0 and 1."""
-    inside = np.clip(share, 1e-9, 1 - 1e-9)
-    step = np.where(share == inside, reach / (inside * (1 - inside)), 0)
-    return expit(logit(inside) - step), expit(logit(inside) + step)
 
 
 def kaplan_meier(sample: Sample, values: Floats) -> pd.DataFrame:

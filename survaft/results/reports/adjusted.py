@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from survaft._checks import check_number
 from survaft._options import Options
 from survaft._typing import Floats, Ints
 from survaft.data.response import read_offset
 from survaft.data.sample import Sample
 from survaft.data.variables import check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
+from survaft.inference.intervals import critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
 from survaft.prediction.curve import stratum_curves
@@ -87,7 +87,7 @@ class AdjustedSurvival:
     def _frame(self, times: Floats, alpha: float) -> pd.DataFrame:
         survival, draws = self._values(lambda curve: curve.survival(times))
         error = draws.std(axis=0, ddof=1)
-        columns = [survival, error, *plots.logit_limits(survival, _z(alpha) * error)]
+        columns = [survival, error, *logit_limits(survival, critical_z(alpha) * error)]
         index = pd.MultiIndex.from_product([self.levels, times], names=[self.variable, "time"])
         names = ["survival", "std_err", "ci_lower", "ci_upper"]
         return pd.DataFrame(
@@ -104,15 +104,15 @@ class AdjustedSurvival:
         """The restricted mean to ``tau``. The last four columns are for the ``difference``."""
         self._caution(tau := check_time("tau", tau))
         values, draws = self._values(lambda curve: curve.rmst(tau))
-        reach = _z(alpha) * draws.std(axis=0, ddof=1) / tau
-        limits = tau * np.array(plots.logit_limits(values / tau, reach))
+        reach = critical_z(alpha) * draws.std(axis=0, ddof=1) / tau
+        limits = tau * np.array(logit_limits(values / tau, reach))
         return self._compared("rmst", values, draws, limits, alpha)
 
     def survival(self, time: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Survival at one time, laid out as by :meth:`rmst`."""
         self._caution(time := check_time("time", time))
         values, draws = self._values(lambda curve: curve.survival(np.array([time]))[0])
-        limits = plots.logit_limits(values, _z(alpha) * draws.std(axis=0, ddof=1))
+        limits = logit_limits(values, critical_z(alpha) * draws.std(axis=0, ddof=1))
         return self._compared("survival", values, draws, np.array(limits), alpha)
 
     def median(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -142,10 +142,11 @@ class AdjustedSurvival:
     ) -> pd.DataFrame:
         difference, error = values - values[0], (draws - draws[:, :1]).std(axis=0, ddof=1)
         error[error == 0] = np.nan
+        reach = critical_z(alpha) * error
         return pd.DataFrame({
             name: values, f"{name}_lower": limits[0], f"{name}_upper": limits[1],
             "difference": difference, "std_err": error,
-            "ci_lower": difference - _z(alpha) * error, "ci_upper": difference + _z(alpha) * error,
+            "ci_lower": difference - reach, "ci_upper": difference + reach,
             "p": 2 * ndtr(-np.abs(difference / error)),
         }, pd.Index(self.levels, name=self.variable)).rename_axis(columns=self._caveat)  # fmt: skip
 
@@ -164,10 +165,6 @@ class AdjustedSurvival:
         followed = dict(zip(bands, self._followed, strict=True))
         shown = at_risk and all(map(len, self._followed))
         return plots.adjusted(bands, followed if shown else {}, self.variable, ax)
-
-
-def _z(alpha: float) -> float:
-    return float(ndtri(1 - check_number("alpha", alpha, 0, 1) / 2))
 
 
 def _quantile_limits(draws: Floats, alpha: float) -> Floats:

@@ -6,11 +6,11 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr
 
-from survaft._checks import check_number
 from survaft._typing import Bools, Floats
 from survaft.data.variables import NOT_KEPT, Overview
+from survaft.inference.intervals import critical_z
 from survaft.results.described import RemovedModel
 from survaft.results.score import ScoreTests
 from survaft.results.wald import quadratic_form
@@ -51,7 +51,7 @@ def _has_score(fit: ScoreTests, matrix: Floats) -> bool:
 
 def linear_tests(fit: ScoreTests, matrix: Floats, alpha: float) -> pd.DataFrame:
     """For each row of the matrix: ``coef``, ``std_err``, ``ci_lower``, ``ci_upper`` and ``p``."""
-    z = ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    z = critical_z(alpha)
     coef = matrix @ fit._point.coef
     blocks = np.array_split(matrix, len(matrix) // 500 + 1)
     error = np.sqrt(np.concatenate([_covariance(fit, rows).diagonal() for rows in blocks]))

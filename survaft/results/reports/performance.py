@@ -8,20 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from survaft._checks import check_number
 from survaft._options import Options
 from survaft._typing import Floats, Ints
 from survaft.data.columns import as_frame, is_frame
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
+from survaft.inference.intervals import critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
-from survaft.results.plots.curves import logit_limits
 from survaft.results.prediction import Predictions
 from survaft.results.summary import Summary, number, p_value
 from survaft.scoring import accuracy
@@ -163,7 +162,7 @@ def measured(
     measures: Measures, parts: list[tuple[Sample, Forecast]], alpha: float, options: Options
 ) -> pd.DataFrame:
     """The table for one forecast, or for the difference of two on the same rows."""
-    (sample, first), z = parts[0], ndtri(1 - check_number("alpha", alpha, 0, 1) / 2)
+    (sample, first), z = parts[0], critical_z(alpha)
     values = np.array([measures.of(*part) for part in parts])
     defined(values[0, 0])
     scheme = Scheme(replace(sample, exog=sample.exog[:, :1], strata=None), "perturbation")
@@ -260,9 +259,10 @@ def _optimism(
     if (point := refit(drawn)) is None:
         return None
     curves, values = None, []
-    if timed:  # a stratum that was not drawn keeps its own curve
-        curves = stratum_curves(whole, whole.log_time - point.predict(whole.exog))
-        curves |= stratum_curves(drawn, drawn.log_time - point.predict(drawn.exog))
+    if timed:
+        curves = stratum_curves(drawn, drawn.log_time - point.predict(drawn.exog))
+        if whole.strata is not None:  # a stratum that was not drawn keeps its own curve
+            curves = stratum_curves(whole, whole.log_time - point.predict(whole.exog)) | curves
     for rows in (drawn, whole):
         if rows.observed.max() <= np.log(measures.times[-1]):
             return None
