@@ -30,14 +30,23 @@ glmnet_path <- function(time, event, x, weights, alphas, l1_ratio, optima) {
   list(seconds = seconds, excess = max(objective / optima - 1))
 }
 
-cox_cv <- function(time, event, x, nlambda) {
+cox_cv <- function(time, event, x, nlambda, ratio = 0.1, ...) {
   glmnet::cv.glmnet(x, survival::Surv(time, event), family = "cox", nfolds = 5, nlambda = nlambda,
-                    lambda.min.ratio = 0.1)
+                    lambda.min.ratio = ratio, ...)
 }
 
-glmnet_cox <- function(time, event, x, nlambda, seed) {
-  set.seed(seed)
-  list(coef = as.vector(coef(suppressWarnings(cox_cv(time, event, x, nlambda)), s = "lambda.min")))
+glmnet_cox <- function(time, event, x, nlambda, seed, every_penalty = FALSE) {
+  tuned <- function(x, ...) {
+    set.seed(seed)
+    as.vector(coef(suppressWarnings(cox_cv(time, event, x, nlambda, ...)), s = "lambda.min"))
+  }
+  if (!every_penalty) return(list(lasso = tuned(x)))
+  # Ridge is the same on the principal components, which are far fewer than the genes.
+  scaled <- scale(x)
+  parts <- svd(scaled, nv = min(dim(x) - 1:0))
+  ridge <- tuned(scaled %*% parts$v, 1e-4, alpha = 0, standardize = FALSE)
+  list(lasso = tuned(x), net = tuned(x, alpha = 0.5),
+       ridge = as.vector(parts$v %*% ridge) / attr(scaled, "scaled:scale"))
 }
 
 glmnet_cox_cv <- function(time, event, x) {
