@@ -12,6 +12,7 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
 )
 from survaft.models.buckley_james import BuckleyJames, buckley_james
+from survaft.models.nested import nested_cv
 from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
 from survaft.models.screening import screen
@@ -20,6 +21,7 @@ from survaft.models.stute import StuteAFT, stute
 from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, WeightedElasticNet
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
+from survaft.penalties.overlapping import OverlappingGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
 from survaft.results.pooled import pool
 from survaft.results.reports.anova import anova
@@ -38,6 +40,7 @@ __all__ = [
     "InferenceWarning",
     "Lasso",
     "ModelWarning",
+    "OverlappingGroupLasso",
     "PartialRank",
     "RankAFT",
     "Ridge",
@@ -53,6 +56,7 @@ __all__ = [
     "load",
     "losses",
     "metrics",
+    "nested_cv",
     "partial_rank",
     "pool",
     "rank_aft",

@@ -93,7 +93,7 @@ def refitted_estimate(
     estimator, narrow = on_columns(spec.estimator, chosen), labels.of_columns(chosen)
     estimate = plain_estimate(estimator, sample.with_columns(chosen), narrow, options, True)
     assert isinstance(estimate.refit, PlainRefitter)
-    point = widen(estimate.point, chosen, point.alpha)
+    point = replace(widen(estimate.point, chosen, point.alpha), set_norms=point.set_norms)
     notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
     covariance, kept = estimate.covariance, point.among_params(chosen)
     if covariance is not None:
@@ -122,6 +122,8 @@ def penalized_estimate(
     analytic = options.cov_type not in ("none", *RESAMPLED)
     if analytic and spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
         raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
+    if analytic and point.set_norms is not None:
+        raise ValueError("Overlapping groups have no sandwich. Use cov_type='bootstrap'.")
     free, curvature = free_columns(spec, sample), None
     unbounded = find_unbounded(spec.estimator, sample, names, free)
     if analytic or not spec.penalty.convex:

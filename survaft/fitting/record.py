@@ -39,6 +39,8 @@ class Estimate:
     """The parameters that compare single clusters, and so have no test at all."""
     untested: str | None = None
     """Why the errors give no tests, if they do not."""
+    out_of_fold: bool = False
+    """Whether times are predicted from the residuals of cross-validation."""
 
     @property
     def refitted(self) -> Bools | None:

@@ -74,14 +74,14 @@ def _readings(
     z = np.empty(steps.shape)
     for block in column_blocks(3 * len(resid), len(limits)):
         x = np.ascontiguousarray(tested[:, block].T)
-        z[:, block] = _standard_scores(
+        z[:, block] = standard_scores_at(
             sample, resid - steps[:, block, None] * moves.T[block], x, rho
         )
     with np.errstate(divide="ignore", invalid="ignore"):
         return z * -np.sign(steps) / np.sqrt(design_effect)
 
 
-def _standard_scores(sample: Sample, resid: Floats, x: Floats, rho: float | None) -> Floats:
+def standard_scores_at(sample: Sample, resid: Floats, x: Floats, rho: float | None) -> Floats:
     """Many one-column score tests at once, along the last axis. Ties are taken in any order."""
     if sample.strata is not None:
         resid = resid + 2 * np.ptp(resid) * sample.strata

@@ -27,15 +27,29 @@ def martingale_variance(
     With ``squared_weights``, it is the events' own part of the variance of a weighted score.
     """
     w, events = sets.weights, np.flatnonzero(sets.event)
-    at_risk = sets.n_at_risk
-    tied = np.bincount(sets.tie_start, sets.n_events)[sets.tie_start]
-    squares = event_terms(sets, rho) ** 2 / w * sets.at_risk * (at_risk - tied)
-    squares *= (sets.own_weights if squared_weights else 1 / sets.size) / np.maximum(at_risk - 1, 1)
+    squares = _event_squares(sets, rho, squared_weights)
     totals = np.empty((len(events), x.shape[1]))
     for block in column_blocks(*x.shape):
         totals[:, block] = sets.sum_from(w[:, None] * x[:, block])[events]
     second = weighted_gram(x, w * np.maximum(sets.sum_until(squares), 0))
     return second - weighted_gram(totals, (squares / sets.at_risk)[events])
+
+
+def martingale_product(
+    sets: RiskSets, x: Floats, rho: float | None, squared_weights: bool = False
+) -> Floats:
+    """V x, for the n by n matrix V with x'V x = ``martingale_variance``."""
+    w, squares = sets.weights[:, None], _event_squares(sets, rho, squared_weights)[:, None]
+    means = sets.sum_from(w * x) / sets.at_risk[:, None]
+    return w * (sets.sum_until(squares) * x - sets.sum_until(squares * means))
+
+
+def _event_squares(sets: RiskSets, rho: float | None, squared_weights: bool) -> Floats:
+    at_risk = sets.n_at_risk
+    tied = np.bincount(sets.tie_start, sets.n_events)[sets.tie_start]
+    squares = event_terms(sets, rho) ** 2 / sets.weights * sets.at_risk * (at_risk - tied)
+    share = sets.own_weights if squared_weights else 1 / sets.size
+    return squares * share / np.maximum(at_risk - 1, 1)
 
 
 def robust_variance(

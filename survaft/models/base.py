@@ -15,16 +15,16 @@ from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
 from survaft.fitting import cautions
 from survaft.models.assembly import Assembly
-from survaft.penalties.base import Penalty, as_penalty
+from survaft.penalties.base import Penalty, as_penalties, as_penalty
 from survaft.penalties.separable import ElasticNet
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
 from survaft.scoring.screening import Screen
-from survaft.selection.cross_validation import Candidate, Memo, cross_validate, lengthened
-from survaft.selection.folds import make_splits
+from survaft.selection.cross_validation import Memo
+from survaft.selection.folds import make_splits, scores_every_row
 from survaft.selection.noise import alpha_before_noise
-from survaft.selection.pilots import learn
+from survaft.selection.tuning import Tuning
 from survaft.solvers.path import PathSolver
 
 
@@ -155,6 +155,7 @@ class Model(Assembly):
         repeats: int = 1,
         criterion: str | None = None,
         screen: Any = None,
+        residuals: str = "own",
         seed: Any = None,
         n_jobs: int | None = None,
         alphas: Any = None,
@@ -188,6 +189,9 @@ class Model(Assembly):
         screen : bool, int, str or (str, int), optional
             Keep only the penalized columns that :func:`survaft.screen` ranks highest, afresh in
             each fold: a count, a method, both, or True for Somers' D and n / log n columns.
+        residuals : {"own", "out_of_fold"}
+            Those from which ``best`` and ``best_1se`` predict times and survival. With many columns
+            a fit's own are too narrow, and so its curves are too steep.
         refit : bool
             Score, and return, fits whose selected columns are refitted with no penalty. An alpha
             that selects too many columns for that scores NaN.
@@ -197,50 +201,47 @@ class Model(Assembly):
         seed, n_jobs, standardize, tol, solver, cov_type, n_resamples, progress
             As for :meth:`fit_regularized`.
         """
-        criteria = self._estimator.criteria()
-        criterion = next(iter(criteria)) if criterion is None else criterion
-        check_choice("criterion", criterion, criteria)
+        check_choice("residuals", residuals, ["own", "out_of_fold"])
+        out_of_fold = residuals == "out_of_fold"
+        if out_of_fold and not self._estimator.uses_times:
+            raise ValueError(f"{type(self).__name__} has no residuals, in or out of fold.")
+        tuning = self._tuning(criterion, alphas, n_alphas, alpha_min_ratio, refit, out_of_fold)
         options = Options(cov_type, n_resamples, None, n_jobs, progress)
-        listed: Any = penalty if isinstance(penalty, (list, tuple)) else [penalty]
-        penalties = [as_penalty(each) for each in listed]
-        if not penalties:
-            raise ValueError("The list of penalties is empty.")
-        given = _given_grid(alphas, n_alphas, alpha_min_ratio)
+        penalties = as_penalties(penalty)
         sample, rng = self.data.sample, np.random.default_rng(seed)
         rounds = make_splits(cv, self.data, repeats, rng)
+        if out_of_fold and sample.strata is not None and not scores_every_row(rounds[0], sample):
+            raise ValueError(
+                "With strata, residuals='out_of_fold' needs folds that cover all rows."
+            )
         memo, chosen = Memo(), Screen.of(screen)
         specs = [
             self._spec(each, standardize, tol, solver, screen=chosen, memo=memo)
             for each in penalties
         ]
-        candidates = [
-            Candidate(spec, PathSolver(spec, sample).grid(n_alphas, alpha_min_ratio), bool(refit))
-            if given is None
-            else Candidate(spec, given, bool(refit))
-            for spec in specs
-        ]
-        validate = partial(
-            cross_validate, sample, rounds=rounds, criterion=criteria[criterion], learn=learn,
-            options=options,
-        )  # fmt: skip
-        curves = validate(candidates)
-        while given is None and alpha_min_ratio is None:
-            if not (longer := lengthened(candidates, curves, criteria[criterion], sample)):
-                break
-            candidates, curves = longer, validate(longer)
+        curves = tuning.run(sample, specs, rounds, options)
         failures = sum(curve.n_unconverged for curve in curves)
         faults = (curve.fault for curve in curves)
         cautions.caution_unconverged(failures > 0, f"{failures} fits inside the folds", faults)
         paths = [
-            self._path_results(each, candidate.spec, curve.points)
-            for each, candidate, curve in zip(penalties, candidates, curves, strict=True)
+            self._path_results(each, spec, curve.points)
+            for each, spec, curve in zip(penalties, specs, curves, strict=True)
         ]
         scheme = f"{len(rounds[0])} folds" if len(rounds[0]) > 1 else "held-out rows"
         scheme += f", {len(rounds)} times" if len(rounds) > 1 else ""
-        chosen_by = criteria[criterion]
-        scoring = Scoring(chosen_by.label, chosen_by.greater_is_better, scheme)
+        scoring = Scoring(tuning.criterion.label, tuning.criterion.greater_is_better, scheme)
         options = replace(options, seed=int(rng.integers(2**63)))
         return CVResults(paths, curves, scoring, bool(refit), options)
+
+    def _tuning(
+        self, criterion: str | None, alphas: Any, n_alphas: int, min_ratio: float | None,
+        refit: bool, keep_held: bool,
+    ) -> Tuning:  # fmt: skip
+        criteria = self._estimator.criteria()
+        criterion = next(iter(criteria)) if criterion is None else criterion
+        check_choice("criterion", criterion, criteria)
+        given = _given_grid(alphas, n_alphas, min_ratio)
+        return Tuning(criteria[criterion], given, n_alphas, min_ratio, bool(refit), keep_held)
 
     @single_blas_thread()
     def fit_noise(
@@ -278,6 +279,10 @@ class Model(Assembly):
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
         if not (spec.terms.sparse & np.isfinite(spec.terms.l1)).any():
             raise ValueError(f"{penalty!r} sets no column to zero, so noise cannot tune it.")
+        if spec.penalty.latent(spec.terms):
+            raise ValueError(
+                "Noise columns belong to no set, so they cannot tune sets. Use fit_cv()."
+            )
         outcomes = parallel_map(
             partial(alpha_before_noise, spec, self.data.sample, check_count("n_noise", n_noise)),
             list(rng.integers(2**63, size=check_count("repeats", repeats))),

@@ -14,7 +14,9 @@ from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
 from survaft.fitting import cautions
 from survaft.models.base import Model
+from survaft.models.double_selection import fit_double_selection
 from survaft.penalties.base import Penalty, as_penalty
+from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.exact_path import ExactPathResults
 from survaft.results.fit import FitResults
 from survaft.solvers.exact_path import exact_path
@@ -167,7 +169,8 @@ class RankAFT(Model):
         self._require_gehan("The exact path")
         penalty, sample = as_penalty(penalty), self.data.sample
         spec = self._spec(penalty, standardize, None, None)
-        if not spec.penalty.convex or spec.terms.l2.any() or len(spec.terms.members):
+        grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
+        if not spec.penalty.convex or spec.terms.l2.any() or grouped:
             raise ValueError(
                 f"The exact path is for the lasso and adaptive lasso; got {penalty!r}. "
                 "Use fit_path()."
@@ -188,6 +191,43 @@ class RankAFT(Model):
         path = ExactPathResults(self, penalty, spec, self._refitter(penalty, spec), knots)
         cautions.caution_unconverged(not path.converged.all(), f"{np.sum(~path.converged)} knots")
         return path
+
+    @single_blas_thread()
+    def fit_double_selection(
+        self,
+        columns: Any = None,
+        *,
+        always: Any = (),
+        seed: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> DoubleSelectionResults:
+        """Estimates, intervals and p-values that hold with far more columns than rows.
+
+        Each column is adjusted for those that a lasso finds to predict survival, and for those that
+        predict the column itself.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The columns or terms to test. By default, all.
+        always : list of str
+            Columns or terms that every test adjusts for, such as the clinical ones.
+        seed : int or Generator
+            For the draws that set the lasso's alpha.
+        n_jobs, progress
+            As for :meth:`fit`.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> data, truth = sa.datasets.simulate_dai_li(n=150, p=300, seed=0)
+        >>> tests = sa.rank_aft("Surv(time, event) ~ .", data).fit_double_selection()
+        >>> tests.params.index[tests.adjusted_pvalues("holm") < 0.05].tolist()
+        ['x1', 'x2', 'x3', 'x4', 'x5']
+        """
+        options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
+        return fit_double_selection(self, self._estimator, columns, always, options)
 
     def _arguments(self) -> dict[str, Any]:
         return {"rank_weights": self.rank_weights, "rho": self.rho}

@@ -57,6 +57,7 @@ def stability_selection(
     *,
     alpha: float | None = None,
     max_selected: int | None = None,
+    max_false: float | None = None,
     threshold: float = 0.75,
     n_resamples: int = 100,
     screen: Any = None,
@@ -76,6 +77,8 @@ def stability_selection(
         columns have entered.
     max_selected : int, optional
         By default sqrt(p / 2), which makes ``expected_false`` about 1.
+    max_false : float, optional
+        In place of those two: select as many on each half as keeps ``expected_false`` within this.
     threshold : float
     n_resamples : int
         Halves are stratified by event, and keep clusters whole.
@@ -97,27 +100,36 @@ def stability_selection(
         raise ValueError(f"{penalty!r} sets no column to zero, so it selects nothing.")
     if sample.n_units_with_events < 4:
         raise ValueError("Stability selection needs at least four events, in separate clusters.")
-    if alpha is not None and max_selected is not None:
-        raise ValueError("Give alpha or max_selected, not both.")
+    if sum(each is not None for each in (alpha, max_selected, max_false)) > 1:
+        raise ValueError("Give alpha or max_selected, not both, or else max_false alone.")
+    margin = (2 * threshold - 1) * int(penalized.sum())
     most = int(np.ceil(np.sqrt(penalized.sum() / 2))) if max_selected is None else max_selected
+    if max_false is not None:
+        most = int(np.sqrt(check_number("max_false", max_false, 0) * max(margin, 0)))
+        if not most:
+            raise ValueError(
+                f"With {penalized.sum()} columns and a threshold of {threshold:g}, even one column "
+                f"from each half would exceed max_false={max_false:g}. Raise either."
+            )
     alphas = None if alpha is None else np.array([check_number("alpha", alpha, 0)])
     seeds = np.random.default_rng(seed).integers(
         2**63, size=check_count("n_resamples", n_resamples)
     )
-    task = partial(_select_on_half, spec, sample, alphas, check_count("max_selected", most))
+    most, strict = check_count("max_selected", most), max_false is not None
+    task = partial(_select_on_half, spec, sample, alphas, most, strict)
     outcomes = parallel_map(task, list(seeds), "halves", Options(n_jobs=n_jobs, progress=progress))
     failures = sum(not converged for _, converged in outcomes)
     cautions.caution_unconverged(failures > 0, f"{failures} of the halves")
     frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)
     ordered = frequencies.sort_values(ascending=False, kind="stable")
-    size, margin = float(frequencies[penalized].sum()), (2 * threshold - 1) * int(penalized.sum())
-    bound = size**2 / margin if margin > 0 else np.inf
+    bound = float(frequencies[penalized].sum()) ** 2 / margin if margin > 0 else np.inf
     return StabilityResults(frequencies, list(ordered.index[ordered >= threshold]), bound)
 
 
 def _select_on_half(
-    spec: PathSpec, sample: Sample, alphas: Floats | None, most: int, seed: int
+    spec: PathSpec, sample: Sample, alphas: Floats | None, most: int, strict: bool, seed: int
 ) -> tuple[Bools, bool]:
+    """If ``strict``, the step that would pass ``most`` is not taken."""
     rng = np.random.default_rng(seed)
     half = random_splits(sample, 2, rng)[rng.integers(2)].held_out(sample)
     spec = learn(spec, half)
@@ -126,7 +138,9 @@ def _select_on_half(
         alphas = solver.grid(100, 0.01) if solver.can_enter() else np.ones(1)
     chosen, converged = np.zeros(sample.exog.shape[1], dtype=bool), True
     for point in solver.solve(alphas):
-        chosen, converged = chosen | (point.coef != 0), converged and point.converged
-        if np.count_nonzero(chosen & spec.terms.sparse) >= most:
+        wider, converged = chosen | (point.coef != 0), converged and point.converged
+        count = np.count_nonzero(wider & spec.terms.sparse)
+        chosen = wider & (chosen | ~spec.terms.sparse) if strict and count > most else wider
+        if count >= most:
             break
     return chosen, converged

@@ -124,6 +124,7 @@ class StuteAFT(Model):
         lambda2s: Sequence[float] = (0, 0.6, 1.1, 1.7, 2.2, 2.8, 3.3, 3.9, 4.4, 5.0),
         censoring_penalties: Sequence[float] = (0, 1.0, 1.4, 1.8, 2.2, 2.6, 3.0),
         unpenalized: Any = (),
+        weigh_l1: bool = True,
         cv: Any = 5,
         n_alphas: int = 30,
         alpha_min_ratio: float = 1e-3,
@@ -144,6 +145,8 @@ class StuteAFT(Model):
         method : {"AEnet", "WEnet", "AEnetCC", "WEnetCC"}
         lambda2s, censoring_penalties : sequence of float
         unpenalized : list of str, optional
+        weigh_l1 : bool
+            As for :class:`WeightedElasticNet`.
         cv, n_alphas, alpha_min_ratio, seed, n_jobs, progress
             As for :meth:`fit_cv`.
         refit, cov_type, n_resamples
@@ -154,10 +157,15 @@ class StuteAFT(Model):
         if self.censoring_penalty or self._estimator.synthetic:
             raise ValueError("fit_khan_shaw needs Kaplan-Meier weights and no censoring_penalty.")
         kind, rng = _METHODS[name.removesuffix("cc")], np.random.default_rng(seed)
+        if not weigh_l1 and kind is not WeightedElasticNet:
+            raise ValueError("weigh_l1 is for the methods WEnet and WEnetCC.")
+        given: dict[str, Any] = {"unpenalized": unpenalized} | (
+            {} if weigh_l1 else {"weigh_l1": False}
+        )
         options = Options(cov_type, n_resamples, rng, n_jobs, progress)
         fold_seed = int(rng.integers(2**63))
         tuned = self.fit_cv(
-            [kind(lambda2=value, unpenalized=unpenalized) for value in lambda2s], cv,
+            [kind(lambda2=value, **given) for value in lambda2s], cv,
             n_alphas=n_alphas, alpha_min_ratio=alpha_min_ratio, seed=fold_seed, n_jobs=n_jobs,
             progress=progress,
         )  # fmt: skip

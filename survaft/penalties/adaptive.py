@@ -100,6 +100,7 @@ class _AdaptiveNet(_RescaledNet):
 @dataclass(frozen=True)
 class _WeightedNet(_RescaledNet):
     resampled: bool = False
+    weigh_l1: bool = True
 
     def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
         errors = None if self.resampled else pilots.gehan_errors(self.terms)
@@ -116,6 +117,7 @@ class _WeightedNet(_RescaledNet):
         kappa = np.ones(len(errors))
         kappa[kept] = errors[kept] / np.sqrt(np.mean(errors[kept] ** 2) if kept.any() else 1)
         l1 = np.where(penalized & ~kept, np.inf, self.terms.l1 * kappa)
+        l1 = l1 if self.weigh_l1 else self.terms.l1
         return penalty, Terms(l1, self.terms.l2 * kappa**2)
 
 
@@ -192,6 +194,9 @@ class WeightedElasticNet(_PilotedNet, name="weighted_elastic_net"):
     ----------
     l1_ratio, lambda2, rescale, weights, unpenalized
         As for :class:`AdaptiveElasticNet`.
+    weigh_l1 : bool
+        If false, the kappa_j weigh the squares alone, and no column stays out. That is in effect
+        what the authors' own code does, and it selects better when columns outnumber events.
 
     Examples
     --------
@@ -200,5 +205,7 @@ class WeightedElasticNet(_PilotedNet, name="weighted_elastic_net"):
     WeightedElasticNet(l1_ratio=0.9)
     """
 
+    weigh_l1: bool = field(default=True, kw_only=True)
+
     def bind(self, columns: Columns) -> BoundPenalty:
-        return _WeightedNet(*self._parts(columns))
+        return _WeightedNet(*self._parts(columns), weigh_l1=bool(self.weigh_l1))

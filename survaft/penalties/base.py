@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, listing, suggestion
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.design import Columns
 from survaft.penalties.terms import Terms
 
@@ -43,6 +43,14 @@ class BoundPenalty:
     def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
         """The terms for one sample, and the penalty that its folds and resamples should use."""
         return self, self.terms
+
+    def latent(self, terms: Terms) -> tuple[Terms, Ints] | None:
+        """If coefficients are sums of parts: the terms on those, and each part's column."""
+        return None
+
+    def set_norms(self, parts: Floats) -> Floats:
+        """The norm of each group of ``latent`` parts."""
+        raise NotImplementedError
 
     def at(self, terms: Terms, alpha: float) -> Terms:
         """The terms at this alpha, from those at 1."""
@@ -158,21 +166,27 @@ class Penalty:
 class ColumnFinder:
     """Looks up a column name, a term name or a position."""
 
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
+    def __init__(self, columns: Columns, owner: str = "The penalty's ") -> None:
+        self.columns, self._owner = columns, owner
         self.positions = {name: j for j, name in enumerate(columns.names)}
 
-    def find(self, name: Any, option: str) -> slice:
+    def get(self, name: Any) -> slice | None:
+        """By name alone."""
         if str(name) in self.positions:
             return slice(self.positions[str(name)], self.positions[str(name)] + 1)
         for spelling in (name, f"Q({name!r})", f'Q("{name}")', f"C({name})"):
             if spelling in self.columns.terms:
                 return self.columns.terms[spelling]
+        return None
+
+    def find(self, name: Any, option: str) -> slice:
+        if (found := self.get(name)) is not None:
+            return found
         if type(name) is int and 0 <= name < len(self.positions):
             return slice(name, name + 1)
         known = [*self.columns.terms, *self.positions]
         raise ValueError(
-            f"The penalty's {option} names {name!r}, which is not a column or term of the model."
+            f"{self._owner}{option} names {name!r}, which is not a column or term of the model."
             + (suggestion(name, known) or f" Its terms are {listing(self.columns.terms)}.")
         )
 
@@ -208,3 +222,11 @@ def as_penalty(penalty: Penalty | str) -> Penalty:
     key = "".join(filter(str.isalpha, penalty.lower())) if isinstance(penalty, str) else None
     check_choice("penalty", squeezed.get(key or "", penalty), list(_BY_NAME))
     return _BY_NAME[squeezed[key or ""]]()
+
+
+def as_penalties(penalty: Any) -> list[Penalty]:
+    """From one, or a list of them."""
+    listed = penalty if isinstance(penalty, (list, tuple)) else [penalty]
+    if not listed:
+        raise ValueError("The list of penalties is empty.")
+    return [as_penalty(each) for each in listed]

@@ -107,19 +107,7 @@ def _bind_groups(
             "Put each column in a group, or list it in unpenalized."
         )
     sizes = np.bincount(codes[penalized], minlength=len(labels))
-    group_weight = np.sqrt(sizes)
-    named = as_mapping(weights)
-    if named is not None:
-        where = pd.Index(labels).get_indexer(list(named))
-        if (where < 0).any():
-            unknown = [name for name, at in zip(named, where, strict=True) if at < 0]
-            raise ValueError(
-                f"The group weights name {listing(unknown)}, but the groups are {listing(labels)}."
-            )
-        group_weight[where] = check_weights(list(named.values()), len(named), "weights", "name")
-    elif weights is not None:
-        group_weight = check_weights(weights, len(labels), "group weights", "group")
-    group_weight = mix(share, group_weight)
+    group_weight = mix(share, group_weights(weights, sizes, labels))
 
     l1 = np.where(penalized & np.isinf(group_weight)[codes], np.inf, l1)
     kept = (sizes > 0) & (group_weight > 0) & np.isfinite(group_weight)
@@ -127,6 +115,25 @@ def _bind_groups(
     members = members[np.argsort(codes[members], kind="stable")]
     starts = np.concatenate([[0], np.cumsum(sizes[kept])]).astype(np.intp)
     return BoundPenalty(Terms(l1, np.zeros_like(l1), members, starts, group_weight[kept]))
+
+
+def group_weights(given: Any, sizes: np.ndarray, labels: Any) -> Floats:
+    """The square roots of the sizes, but for those that are given."""
+    weights, named = np.sqrt(sizes), as_mapping(given)
+    if named is None:
+        return (
+            weights
+            if given is None
+            else check_weights(given, len(labels), "group weights", "group")
+        )
+    where = pd.Index(labels).get_indexer(list(named))
+    if (where < 0).any():
+        unknown = [name for name, at in zip(named, where, strict=True) if at < 0]
+        raise ValueError(
+            f"The group weights name {listing(unknown)}, but the groups are {listing(labels)}."
+        )
+    weights[where] = check_weights(list(named.values()), len(named), "weights", "name")
+    return weights
 
 
 def _labels(groups: Any, columns: Columns) -> np.ndarray:
@@ -152,6 +159,9 @@ def _labels(groups: Any, columns: Columns) -> np.ndarray:
         for member in members if isinstance(members, tuple) else [members]:
             where = finder.find(member, "groups")
             if any(other not in (None, label) for other in labels[where]):
-                raise ValueError(f"{member!r} is in two groups. Groups may not overlap.")
+                raise ValueError(
+                    f"{member!r} is in two groups. Groups may not overlap "
+                    "here: use OverlappingGroupLasso."
+                )
             labels[where] = label
     return labels

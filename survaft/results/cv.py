@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +10,16 @@ import numpy as np
 import pandas as pd
 
 from survaft._options import Options
+from survaft.prediction.curve import ResidualCurve
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
 from survaft.results.plots import tuning
 from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary, number
 from survaft.selection.cross_validation import Curve
+from survaft.selection.tuning import choices, held_out_law, placed, winner
+
+_FLATTERED = "The best of them flatters the model: nested_cv gives its honest performance."
 
 
 class Scoring(NamedTuple):
@@ -47,6 +52,9 @@ class CVResults(Saveable):
     True
     """
 
+    _laws: list[dict[int, ResidualCurve]] | None = None
+    """Of the residuals out of fold, at ``alpha_min`` and ``alpha_1se``."""
+
     def __init__(
         self,
         paths: list[PathResults],
@@ -54,17 +62,15 @@ class CVResults(Saveable):
         scoring: Scoring,
         refit: bool,
         options: Options,
+        laws: list[dict[int, ResidualCurve]] | None = None,
     ) -> None:
         self.paths, self._curves, self._scoring = paths, curves, scoring
         self._refit, self._options = refit, options
-        self._sign = -1.0 if scoring.greater_is_better else 1.0
-        lowest = [np.fmin.reduce(self._sign * curve.mean, initial=np.inf) for curve in curves]
-        if not np.isfinite(lowest).any():
-            raise ValueError(
-                f"The {scoring.label} is undefined at every alpha: a fold has no comparable "
-                "pair, or too few events to refit. Use fewer folds."
-            )
-        self._winner = int(np.argmin(lowest))
+        self._winner = winner(curves, scoring.label, scoring.greater_is_better)
+        if curves[self._winner].held is not None:
+            laws = [held_out_law(curves[self._winner], at) for at in self._choices(self._winner)]
+            self._curves = [replace(curve, held=None) for curve in curves]
+        self._laws = laws
         self.path = paths[self._winner]
         self.model, self.penalty = self.path.model, self.path.penalty
         self.alpha_min, self.alpha_1se = map(float, self.path.alphas[self._choices(self._winner)])
@@ -106,13 +112,15 @@ class CVResults(Saveable):
         return tuning.cv_curves(curves, self.alpha_min, self.alpha_1se, self._scoring.label, ax)
 
     def _choices(self, candidate: int) -> list[int]:
-        curve = self._curves[candidate]
-        loss = self._sign * curve.mean
-        best = int(np.nanargmin(loss))
-        return [best, int(np.argmax(loss <= loss[best] + curve.error[best]))]
+        return choices(self._curves[candidate], self._scoring.greater_is_better)
 
     def _fit_at(self, alpha: float) -> FitResults:
-        return self.path._refitter(alpha, self.path._near(alpha), self._refit, self._options)
+        fit = self.path._refitter(alpha, self.path._near(alpha), self._refit, self._options)
+        if self._laws is not None:
+            law = self._laws[alpha != self.alpha_min]
+            fit._curves = placed(law, self.model.data.sample, fit._point)
+            fit._estimate = replace(fit._estimate, out_of_fold=True)
+        return fit
 
     @cached_property
     def best(self) -> FitResults:
@@ -152,7 +160,8 @@ class CVResults(Saveable):
             "Validation": self._scoring.scheme,
             "Converged": "yes" if self.converged else "NO",
         }
-        notes = [*self.path._notes, f"{'Lower' if self._sign > 0 else 'Higher'} scores are better."]
+        better = "Higher" if self._scoring.greater_is_better else "Lower"
+        notes = [*self.path._notes, f"{better} scores are better. {_FLATTERED}"]
         if 0 < best == len(self.path.alphas) - 1:
             notes.append("The best alpha is the smallest tried: a lower alpha_min_ratio may help.")
         return Summary(f"{self.model.title}: cross-validation", facts, table, notes)

@@ -10,6 +10,7 @@ from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
 from survaft.fitting.record import Estimate
+from survaft.penalties.overlapping import OverlappingGroupLasso
 from survaft.results.described import Described
 from survaft.results.familiar import Familiar
 from survaft.results.influence import Influence
@@ -17,6 +18,11 @@ from survaft.results.reports.methods import Reports
 from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary, number, p_value
 from survaft.results.validation import Validation
+
+_HONEST = (
+    "Scores on these rows are optimistic, and selection is no test: use nested_cv for performance, "
+    "and rank_aft's fit_double_selection for p-values."
+)
 
 
 class FitResults(Validation, Reports, Familiar, Saveable):
@@ -105,6 +111,17 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         weights = self._estimate.penalty_weights
         names = self.model.data.schema.design.columns.names
         return pd.Series(0.0 if weights is None else weights, index=names, copy=True)
+
+    @property
+    def sets(self) -> pd.DataFrame:
+        """After an overlapping group lasso: each set's members ``found`` and ``missing``.
+
+        ``norm`` is the size of its part of the coefficients, in the units that the penalty sees. It
+        is 0 for a set that was not selected.
+        """
+        if self._point.set_norms is None or not isinstance(self.penalty, OverlappingGroupLasso):
+            raise AttributeError("Only a fit with OverlappingGroupLasso has sets.")
+        return self.penalty._table(self.model.data.schema.design.columns, self._point.set_norms)
 
     @property
     def bse(self) -> pd.Series:
@@ -259,6 +276,13 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             facts["alpha"] = f"{self.alpha:.4g}"
             facts["Standardized"] = "yes" if self._estimate.standardize else "no"
             facts["Selected"] = f"{len(self.selected):,} of {len(self._point.coef):,}"
+            if self._estimate.out_of_fold:
+                facts["Residuals"] = "out of fold"
+            if self._point.set_norms is not None:
+                sets = self.sets
+                facts["Sets selected"] = f"{(sets['norm'] > 0).sum():,} of {len(sets):,}"
+                facts["Members not in the data"] = f"{sets['missing'].sum():,}"
+            notes.append(_HONEST)
             if not self._point.coef.any():
                 notes.append("No column is selected at this alpha.")
             elif len(frame) > check_count("max_rows", max_rows):

@@ -181,6 +181,11 @@ class Predictions:
             variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
             variance[exog[:, unknown].any(axis=1)] = np.nan
             return results(errors=np.sqrt(variance)[:, None])
+        if which != "linear" and self._estimate.out_of_fold:
+            raise ValueError(
+                "Resamples cannot repeat the out-of-fold residuals, so these predictions have no "
+                "interval. Use predict() or predict_survival()."
+            )
         options = Options("perturbation", n_resamples, seed, n_jobs, progress)
         scheme = Scheme(
             self.model.data.sample, "perturbation", self._estimate.estimator.weight_degree

@@ -16,6 +16,7 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 class Codec(NamedTuple):
     write: Callable[[Any, Writer], Json]
     read: Callable[[Json, Reader], Any]
+    required: bool = True
 
 
 def expect(found: Json, kind: type) -> Json:
@@ -41,6 +42,11 @@ def optional(codec: Codec) -> Codec:
         lambda value, out: None if value is None else codec.write(value, out),
         lambda found, file: None if found is None else codec.read(found, file),
     )
+
+
+def added(codec: Codec) -> Codec:
+    """A field that older files lack. The record's builder then uses its own default."""
+    return codec._replace(required=False)
 
 
 def listed(codec: Codec, kind: Callable[[Any], Any] = list) -> Codec:
@@ -88,9 +94,12 @@ def record(
         }
 
     def read(found: Json, file: Reader) -> Any:
-        missing = fields.keys() - expect(found, dict).keys()
+        present = expect(found, dict).keys()
+        missing = [name for name, codec in fields.items() if codec.required and name not in present]
         require(not missing, f"it lacks the field {min(missing, default='')!r}")
-        return build(**{name: codec.read(found[name], file) for name, codec in fields.items()})
+        return build(
+            **{k: codec.read(found[k], file) for k, codec in fields.items() if k in present}
+        )
 
     return Codec(write, read)
 

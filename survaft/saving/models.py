@@ -17,7 +17,7 @@ from survaft.models.buckley_james import BuckleyJames
 from survaft.models.partial_rank import PartialRank
 from survaft.models.rank import RankAFT
 from survaft.models.stute import StuteAFT
-from survaft.penalties import adaptive, concave, grouped, separable
+from survaft.penalties import adaptive, concave, grouped, overlapping, separable
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.results.described import RemovedData, RemovedModel
@@ -28,6 +28,7 @@ from survaft.saving.codecs import (
     NUMBER,
     TEXT,
     Codec,
+    added,
     array,
     by_name,
     checked,
@@ -71,8 +72,8 @@ ESTIMATOR = one_of(
 )  # fmt: skip
 
 
-def _penalty(cls: type, *own: str) -> tuple[type, Codec]:
-    return kind(cls, **dict.fromkeys([*own, "weights", "unpenalized"], VALUE))
+def _penalty(cls: type, *own: str, **others: Codec) -> tuple[type, Codec]:
+    return kind(cls, **dict.fromkeys([*own, "weights", "unpenalized"], VALUE), **others)
 
 
 PENALTY = one_of(
@@ -85,7 +86,10 @@ PENALTY = one_of(
     adaptive_elastic_net=_penalty(
         adaptive.AdaptiveElasticNet, "l1_ratio", "lambda2", "rescale", "gamma"
     ),
-    weighted_elastic_net=_penalty(adaptive.WeightedElasticNet, "l1_ratio", "lambda2", "rescale"),
+    weighted_elastic_net=_penalty(
+        adaptive.WeightedElasticNet, "l1_ratio", "lambda2", "rescale", weigh_l1=added(FLAG)
+    ),
+    overlapping_group_lasso=_penalty(overlapping.OverlappingGroupLasso, "groups", "others"),
     scad=_penalty(concave.SCAD, "a"),
     mcp=_penalty(concave.MCP, "gamma"),
 )
@@ -110,6 +114,15 @@ _TERMS = checked(
     _is_sound,
     "penalty",
 )  # fmt: skip
+_LATENT = checked(
+    record(
+        overlapping._Latent, terms=_TERMS, members=array(np.intp, None), starts=array(np.intp, None),
+        group_weight=array(float, None),
+    ),
+    lambda each: 0 <= each.members.min() <= each.members.max() < len(each.terms.l1)
+    and _is_sound(each.latent(each.terms)[0]),
+    "penalty",
+)  # fmt: skip
 _NET = {"terms": _TERMS, "ridge_share": NUMBER, "lambda2": optional(NUMBER), "rescale": FLAG}
 SPEC = record(
     PathSpec,
@@ -119,7 +132,8 @@ SPEC = record(
         tapering=kind(concave._Tapering, terms=_TERMS, begin=NUMBER, end=NUMBER),
         adaptive_lasso=kind(adaptive._AdaptiveLasso, terms=_TERMS, gamma=NUMBER, pilot=TEXT),
         adaptive_net=kind(adaptive._AdaptiveNet, **_NET, gamma=NUMBER),
-        weighted_net=kind(adaptive._WeightedNet, **_NET, resampled=FLAG),
+        weighted_net=kind(adaptive._WeightedNet, **_NET, resampled=FLAG, weigh_l1=added(FLAG)),
+        latent=(overlapping._Latent, _LATENT),
     ),
     terms=_TERMS,
     standardize=FLAG,

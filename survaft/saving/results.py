@@ -19,9 +19,12 @@ from survaft.penalties.base import Penalty
 from survaft.prediction.curve import ResidualCurve
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
+from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.exact_path import ExactPathResults
 from survaft.results.fit import FitResults
+from survaft.results.nested import NestedCVResults
 from survaft.results.path import KnownFits, PathResults, Refitter
+from survaft.saving import many_columns
 from survaft.saving.archive import Json, Reader, Writer, require
 from survaft.saving.codecs import (
     FLAG,
@@ -29,6 +32,7 @@ from survaft.saving.codecs import (
     NUMBER,
     TEXT,
     Codec,
+    added,
     array,
     checked,
     listed,
@@ -51,6 +55,7 @@ _POINT = record(
     Point, alpha=NUMBER, coef=array(float, "columns"), intercept=optional(NUMBER), loss=NUMBER,
     objective=NUMBER, gap=NUMBER, converged=FLAG, n_iter=INTEGER, cycle_length=optional(INTEGER),
     cycle_width=optional(array(float, "parameters")), fault=optional(TEXT),
+    set_norms=added(optional(_FLOATS)),
 )  # fmt: skip
 _COVARIANCE = record(
     lambda method, **parts: Covariance(method, **parts), lambda each: {"method": each.kind},
@@ -97,7 +102,7 @@ _ESTIMATE = record(
     penalty_weights=optional(array(float, "columns")), method=optional(TEXT),
     scale_floor=optional(NUMBER), coarse=FLAG, doubted=_OF_PARAMETERS, hidden=_OF_PARAMETERS,
     untested=optional(TEXT), spec=optional(SPEC), checked_below=optional(INTEGER),
-    refitted=optional(array(bool, "columns")),
+    refitted=optional(array(bool, "columns")), out_of_fold=added(FLAG),
     unbounded=optional(
         record(Unbounded, directions=array(float, "columns", None), level=array(float, None, None))
     ),
@@ -127,12 +132,13 @@ def _curves(
     }
 
 
+_CURVES = record(
+    _curves, _curve_parts, strata=_INTEGERS, counts=_INTEGERS, last=_FLOATS, steps=_FLOATS,
+    survival=_FLOATS,
+)  # fmt: skip
 _DERIVED = {
     "percentiles": ("_percentiles", checked(_FLOATS, lambda each: len(each) == 99, "percentiles")),
-    "curves": ("_curves", record(
-        _curves, _curve_parts, strata=_INTEGERS, counts=_INTEGERS, last=_FLOATS, steps=_FLOATS,
-        survival=_FLOATS,
-    )),
+    "curves": ("_curves", _CURVES),
     "residual_law": ("_law_facts", record(
         lambda scale, fallback, tail_mass: (scale, fallback, tail_mass),
         lambda facts: dict(zip(["scale", "fallback", "tail_mass"], facts, strict=True)),
@@ -232,17 +238,19 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
             "scoring": cv._scoring,
             "refit": cv._refit,
             "options": cv._options,
+            "laws": cv._laws if with_rows else None,
             **made,
         }
 
     def cv(
-        paths: Any, scores: Any, scoring: Scoring, refit: bool, options: Options, **made: Any
-    ) -> CVResults:
+        paths: Any, scores: Any, scoring: Scoring, refit: bool, options: Options, laws: Any = None,
+        **made: Any,
+    ) -> CVResults:  # fmt: skip
         curves = [Curve(each._points, **score) for each, score in zip(paths, scores, strict=True)]
         require(
             all(len(c.points) == len(c.mean) == len(c.error) for c in curves), "a score is lost"
         )
-        results = CVResults(paths, curves, scoring, refit, options)
+        results = CVResults(paths, curves, scoring, refit, options, laws)
         vars(results).update({name: each for name, each in made.items() if each is not None})
         return results
 
@@ -258,24 +266,33 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
             Options, cov_type=optional(TEXT), n_resamples=INTEGER, seed=INTEGER,
             n_jobs=optional(INTEGER), progress=optional(FLAG),
         ),
-        best=optional(of_fit), best_1se=optional(of_fit),
+        best=optional(of_fit), best_1se=optional(of_fit), laws=added(optional(listed(_CURVES))),
     )  # fmt: skip
+    of_tests = many_columns.double_selection(model)
+    of_nested = many_columns.nested_cv(model, with_rows)
     return one_of(
         fit=(fit_class, of_fit),
         path=(PathResults, of_path),
         exact_path=(ExactPathResults, _with_attributes(of_knots)),
         cross_validation=(CVResults, _with_attributes(of_cv)),
+        double_selection=(DoubleSelectionResults, _with_attributes(of_tests, "term_tests")),
+        nested_cv=(
+            NestedCVResults,
+            _with_attributes(of_nested, "table", "gain", "frequencies", "folds"),
+        ),
     )
 
 
-def _with_attributes(codec: Codec) -> Codec:
+def _with_attributes(codec: Codec, *also_own: str) -> Codec:
+    own = _ATTRIBUTES.union(also_own)
+
     def write(results: Any, out: Writer) -> Json:
-        attributes = write_attributes(results, _ATTRIBUTES, out)
+        attributes = write_attributes(results, own, out)
         return codec.write(results, out) | {"attributes": attributes}
 
     def read(found: Json, file: Reader) -> Any:
         results = codec.read(found, file)
-        read_attributes(results, found["attributes"], _ATTRIBUTES, file)
+        read_attributes(results, found["attributes"], own, file)
         return results
 
     return Codec(write, read)

@@ -38,11 +38,11 @@ class Criterion:
     """Sets a pooled criterion's constants from all the predictions that it will compare."""
 
     def calibrated(self, rounds: list[list[HeldOut]]) -> Criterion:
-        return self if self.calibrate is None else self.calibrate([_pool(each) for each in rounds])
+        return self if self.calibrate is None else self.calibrate([pooled(each) for each in rounds])
 
     def check_folds(self, folds: list[Sample]) -> None:
         if self.pooled:
-            folds = [_concatenate(folds)]
+            folds = [concatenate(folds)]
         if any(len(fold) < 2 or not fold.n_events for fold in folds):
             raise ValueError(
                 f"The {self.label} needs an event and two rows in every set that it scores. "
@@ -57,7 +57,7 @@ class Criterion:
     def score(self, folds: list[HeldOut]) -> tuple[Floats, Floats]:
         """The score at each alpha, and its standard error."""
         if self.pooled or len(folds) == 1:
-            pool = _pool(folds)
+            pool = pooled(folds)
             sample = pool.sample
             scores, errors = [], []
             for predicted in pool.predicted.T:
@@ -73,12 +73,12 @@ def without_exog(sample: Sample) -> Sample:
     return replace(sample, exog=np.empty((len(sample), 0)))
 
 
-def _pool(folds: list[HeldOut]) -> HeldOut:
-    sample = _concatenate([fold.sample for fold in folds])
+def pooled(folds: list[HeldOut]) -> HeldOut:
+    sample = concatenate([fold.sample for fold in folds])
     return HeldOut(sample, np.vstack([fold.predicted for fold in folds]))
 
 
-def _concatenate(samples: list[Sample]) -> Sample:
+def concatenate(samples: list[Sample]) -> Sample:
     parts = {
         each.name: [getattr(sample, each.name) for sample in samples] for each in fields(Sample)
     }

@@ -13,7 +13,7 @@ from survaft._options import Options
 from survaft._runtime import parallel_map
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.scoring.criteria import Criterion, HeldOut, without_exog
+from survaft.scoring.criteria import Criterion, HeldOut, pooled, without_exog
 from survaft.selection.folds import Split
 from survaft.selection.refit import refit_path
 from survaft.solvers.path import PathSolver, PathSpec
@@ -46,6 +46,8 @@ class Curve:
     n_unconverged: int
     fault: str | None = None
     """Why a fold's fit did not converge, if one says."""
+    held: HeldOut | None = None
+    """All the folds' predictions, if they were asked for."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ def cross_validate(
     *,
     learn: Learn,
     options: Options,
+    keep_held: bool = False,
 ) -> list[Curve]:
     n_fits = sum(map(len, rounds)) * sum(len(each.alphas) for each in candidates)
     check_size(
@@ -89,9 +92,9 @@ def cross_validate(
         # Repeats reuse the same rows, so they steady the standard error but do not shrink it.
         mean, error = np.mean([criterion.score(folds) for folds in repeats], axis=0)
         faults = [fault for fits in fitted for fault in fits[k].faults]
-        curves.append(
-            Curve(whole[k].points, mean, error, len(faults), next(filter(None, faults), None))
-        )
+        kept = pooled([fold for folds in repeats for fold in folds]) if keep_held else None
+        fault = next(filter(None, faults), None)
+        curves.append(Curve(whole[k].points, mean, error, len(faults), fault, kept))
     return curves
 
 

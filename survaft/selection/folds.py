@@ -45,12 +45,10 @@ def make_splits(
     sample = data.sample
     check_count("repeats", repeats)
     if isinstance(cv, Integral):
-        n_folds = check_count("cv", cv, 2)
-        _check_fold_count(n_folds, sample)
-        rounds = [random_splits(sample, n_folds, rng) for _ in range(repeats)]
-    elif repeats > 1:
+        return [numbered_splits(sample, check_count("cv", cv, 2), rng) for _ in range(repeats)]
+    if repeats > 1:
         raise ValueError("repeats needs random folds: give cv as a number of folds.")
-    elif isinstance(cv, str):
+    if isinstance(cv, str):
         if cv != "loo":
             raise ValueError(
                 f"cv must be a number of folds, 'loo', fold labels, a splitter or a validation "
@@ -74,6 +72,19 @@ def make_splits(
     for split in (split for splits in rounds for split in splits):
         _check_split(split, sample)
     return rounds
+
+
+def numbered_splits(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Split]:
+    _check_fold_count(n_folds, sample)
+    splits = random_splits(sample, n_folds, rng)
+    for split in splits:
+        _check_split(split, sample)
+    return splits
+
+
+def scores_every_row(splits: list[Split], sample: Sample) -> bool:
+    rows = [split.test for split in splits if not isinstance(split.test, Sample)]
+    return bool(rows) and len(np.unique(np.concatenate(rows))) == len(sample)
 
 
 def _is_pair(item: Any) -> bool:

@@ -10,8 +10,9 @@ from typing import cast
 import numpy as np
 
 from survaft._typing import Floats
+from survaft.data.design import check_design_size
 from survaft.data.sample import Sample
-from survaft.data.scaling import scale_columns, weighted_gram
+from survaft.data.scaling import group_sums, scale_columns, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.screening import Screen
@@ -51,9 +52,14 @@ class PathSolver:
         self.spec = spec
         self.centre, deviation = sample.moments()
         terms = replace(spec.terms, l1=np.where(deviation > 0, spec.terms.l1, np.inf))
+        exog, centre, self._source = sample.exog, self.centre, None
+        if (latent := spec.penalty.latent(terms)) is not None:
+            terms, self._source = latent
+            check_design_size(len(exog), len(self._source))
+            exog, centre, deviation = (a.take(self._source, -1) for a in (exog, centre, deviation))
         scale = deviation if spec.standardize else terms.common_scale(deviation)
         scale = np.where(scale > 0, scale, 1.0)
-        design = scale_columns(sample.exog, self.centre, scale * (deviation > 0), by_column=True)
+        design = scale_columns(exog, centre, scale * (deviation > 0), by_column=True)
         estimator = spec.estimator
         self.scale = scale / unit_of(estimator, sample)
         self._as_given, self._unit = (
@@ -132,7 +138,8 @@ class PathSolver:
         """Fit each alpha from the one before, and the first from ``start`` if given."""
         spec, warm = self.spec, self._null
         follows = spec.estimator.follows_path
-        if start is not None and self._basis is None and (spec.penalty.convex or follows):
+        as_given = self._basis is None and self._source is None
+        if start is not None and as_given and (spec.penalty.convex or follows):
             warm = replace(warm, coef=start * self.scale)
         for alpha in alphas:
             if follows:
@@ -147,7 +154,10 @@ class PathSolver:
                 coef = np.where(self.terms.unpenalized, 1, factor) * final.coef
                 intercept = cast(LeastSquares, self.problem).intercept_for(coef, final)
                 final = replace(final, coef=coef, intercept=intercept)
-            yield Point.of(final, alpha, self.centre, self._unscale, spec.estimator.has_intercept)
+            point = Point.of(final, alpha, self.centre, self._unscale, spec.estimator.has_intercept)
+            if self._source is not None:
+                point = replace(point, set_norms=spec.penalty.set_norms(final.coef * self._unit))
+            yield point
 
     def _penalty_at(self, alpha: float) -> PenaltyAt:
         penalty = self.spec.penalty
@@ -194,4 +204,8 @@ class PathSolver:
         )
 
     def _unscale(self, coef: Floats) -> Floats:
+        if self._source is not None:
+            return group_sums(self._source, np.atleast_2d(coef / self.scale).T).T.reshape(
+                *coef.shape[:-1], -1
+            )
         return (coef if self._basis is None else coef @ self._basis.T) / self.scale

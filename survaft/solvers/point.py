@@ -27,6 +27,8 @@ class Point:
     cycle_width: Floats | None = None
     """The range of each of ``params`` over the cycle."""
     fault: str | None = None
+    set_norms: Floats | None = None
+    """Of each group's part of the coefficients, where groups overlap."""
 
     @property
     def params(self) -> Floats:

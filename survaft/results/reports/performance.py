@@ -159,9 +159,16 @@ def _measured(
 
 
 def measured(
-    measures: Measures, parts: list[tuple[Sample, Forecast]], alpha: float, options: Options
+    measures: Measures,
+    parts: list[tuple[Sample, Forecast]],
+    alpha: float,
+    options: Options,
+    inflation: float = 1.0,
 ) -> pd.DataFrame:
-    """The table for one forecast, or for the difference of two on the same rows."""
+    """The table for one forecast, or for the difference of two on the same rows.
+
+    ``inflation`` multiplies the variances of the measures that depend on the forecast.
+    """
     (sample, first), z = parts[0], critical_z(alpha)
     values = np.array([measures.of(*part) for part in parts])
     defined(values[0, 0])
@@ -172,6 +179,7 @@ def measured(
     value, error = signs @ values, (signs @ draws).std(axis=0, ddof=1)
     error[0] = np.linalg.norm(sample.by_unit(signs @ pulls))
     names = measures.names(first.survival is not None)
+    error *= np.sqrt([1 if name.startswith("Null") else inflation for name in names])
     table = pd.DataFrame({
         "estimate": values[0], "std_err": error, "ci_lower": value - z * error,
         "ci_upper": value + z * error,
@@ -186,6 +194,7 @@ def measured(
     table.loc[bounded, ["ci_lower", "ci_upper"]] = limits
     if first.survival is not None:
         slope, spread = _slope(sample, first.linear)
+        spread *= np.sqrt(inflation)
         table.loc[_SLOPE] = slope, spread, slope - z * spread, slope + z * spread
     return table
 
@@ -283,8 +292,10 @@ def corrected(
     if estimate.refitted is not None:
         raise ValueError(
             "The bootstrap would not repeat the selection of these columns, which is most of the "
-            "optimism. Validate on new data."
+            "optimism. Use nested_cv, or new data."
         )
+    if estimate.out_of_fold:
+        raise ValueError("The bootstrap cannot repeat out-of-fold residuals. Use nested_cv.")
     measures = Measures.checked(sample, times, tau)
     forecast = _forecast(fit, measures, sample, sample.strata)
     table = measured(measures, [(sample, forecast)], alpha, options)
@@ -298,6 +309,8 @@ def corrected(
     table[moved] = table[moved].sub(optimism, axis=0)
     notes = ["The estimates are the apparent ones less the bootstrap's optimism.", *_notes(sample)]
     if estimate.penalty is not None:
-        notes.insert(0, "alpha is held fixed, so any optimism from tuning it remains.")
+        notes.insert(
+            0, "alpha is held fixed, so any optimism from tuning it remains: see nested_cv."
+        )
     facts = {"Rows": f"{sample.size:,}", "Events": f"{sample.n_events:,}"}
     return Performance(table, facts | {"Resamples": f"{options.n_resamples:,}"}, notes)

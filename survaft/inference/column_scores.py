@@ -1,0 +1,141 @@
+"""Rank score tests of many columns, each with controls of its own partialled out.
+
+A column less its regression on the controls, in the metric of the score's variance, has a score
+that hardly moves with their coefficients. So one fit serves every column, and no control is refitted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from survaft._runtime import checkpoint, column_blocks
+from survaft._typing import Floats, Ints
+from survaft.data.sample import Sample
+from survaft.data.scaling import scale_columns
+from survaft.inference.linearity import standard_scores_at
+from survaft.inference.rank_sandwich import event_terms, influence_terms
+from survaft.inference.rank_variance import martingale_product, score_variance
+from survaft.inference.sandwich import residuals
+from survaft.losses.rank_weights import rank_subgradient
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.point import Point
+
+_REACH = np.array([0.6, 1.3, 1.9, 2.5, 3.3, 4.5, 7, 14, 50])
+"""Where a column's score is read, in rough standard errors on each side of its root."""
+
+
+class ColumnScores:
+    """Tests near the fit ``point``, whose coefficients are zero outside its own columns."""
+
+    def __init__(self, sample: Sample, point: Point, rho: float | None) -> None:
+        centre, self._scale = sample.moments()
+        self._sample, self._rho, self._resid = sample, rho, residuals(sample, point)
+        self._coef, self._sets = point.coef * self._scale, RiskSets(sample, self._resid)
+        self._columns = scale_columns(sample.exog, centre, self._scale, by_column=True).T
+        self._products, order = np.empty(self._columns.shape), self._sets.order
+        for block in column_blocks(*sample.exog.shape):
+            product = martingale_product(self._sets, self._columns[block].T[order], rho)
+            self._products[block, order] = product.T
+        self._unit = float(np.einsum("ij,ij->i", self._columns, self._products).max()) or 1.0
+        # Fitted residuals are narrower than errors, which a rank takes for more evidence.
+        room = (sample.size + sample.n_events) / 2
+        self._inflation = room / max(room - np.count_nonzero(point.coef), 1)
+
+    def partialled(self, targets: Ints, controls: Ints) -> Floats:
+        """A row for each target. It is zero if the controls leave nothing of the column."""
+        x, products = self._columns[targets], self._products[targets]
+        if len(controls):
+            others, theirs = self._columns[controls], self._products[controls]
+            gram = others @ theirs.T
+            gram.flat[:: len(gram) + 1] += 1e-11 * self._unit
+            loadings = lapack.dposv(gram, theirs @ x.T)[1].T
+            x, products = x - loadings @ others, products - loadings @ theirs
+        return x * (np.einsum("ij,ij->i", x, products) > 1e-8 * self._unit)[:, None]
+
+    def instruments(self, targets: Ints, controls: Sequence[Ints]) -> Floats:
+        rows = np.empty((len(targets), len(self._resid)))
+        for k, each in enumerate(controls):
+            checkpoint()
+            rows[k] = self.partialled(targets[k : k + 1], each)[0]
+        return rows
+
+    def at_zero(self, targets: Ints, x: Floats) -> Floats:
+        """Each z of no effect: positive for longer survival, and NaN for an empty instrument."""
+        z = self._standardized(self._sets, x)[0]
+        for k in np.flatnonzero(self._coef[targets]):
+            sets = RiskSets(self._sample, self._resid + self._coef[targets[k]] * x[k])
+            z[k] = self._standardized(sets, x[k : k + 1])[0][0]
+        return z
+
+    def joint(self, targets: Ints, controls: Ints) -> tuple[float, int]:
+        """The chi-squared of no effect of several columns, and its degrees of freedom."""
+        x = self.partialled(targets, controls)
+        sets = RiskSets(self._sample, self._resid + self._coef[targets] @ x)
+        x = x.T[sets.order]
+        score = rank_subgradient(sets, self._rho)[sets.order] @ x
+        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
+        known = values > 1e-8 * self._unit
+        statistic = np.sum((score @ vectors[:, known]) ** 2 / values[known]) / self._inflation
+        return float(statistic) if known.any() else np.nan, int(known.sum())
+
+    def curves(self, targets: Ints, x: Floats, at_zero: Floats) -> tuple[Floats, Floats]:
+        """Rising values of each coefficient, zero among them, and the falling z of each value."""
+        sample, fitted = self._sample, self._coef[targets]
+        first, factor = self._standardized(self._sets, x)
+        resid = self._resid - 1e-9 * np.ptp(self._resid) * sample.event  # events before censorings
+
+        def z(moves: Floats) -> Floats:
+            return factor * standard_scores_at(sample, resid - moves[:, :, None] * x, x, self._rho)
+
+        spread = np.sqrt((x * x) @ sample.shares)
+        error = sample.std(resid) / np.sqrt(sample.n_events) / np.where(spread > 0, spread, 1)
+        root = np.nan_to_num(first) * error
+        for _ in range(2):
+            below, above = np.nan_to_num(z(root + np.outer([-1.5, 1.5], error)))
+            error = error / np.clip((below - above) / 3, 0.3, 3)
+            root = root + np.clip((below + above) / 2, -4, 4) * error
+        moves = root + np.outer(np.append(-_REACH, _REACH), error)
+        values = np.vstack([fitted + moves, np.zeros(len(targets))]).T
+        scores = np.vstack([*(z(move[None]) for move in moves), at_zero]).T
+        order = values.argsort(axis=1)
+        values, scores = (np.take_along_axis(each, order, 1) for each in (values, scores))
+        # Made monotone outwards from zero, so that an interval always agrees with the p-value.
+        right = np.minimum.accumulate(np.where(values >= 0, scores, np.inf), axis=1)
+        left = np.maximum.accumulate(np.where(values <= 0, scores, -np.inf)[:, ::-1], axis=1)
+        scale = np.where(self._scale > 0, self._scale, 1)[targets, None]
+        return values / scale, np.where(values >= 0, right, left[:, ::-1])
+
+    def _standardized(self, sets: RiskSets, x: Floats) -> tuple[Floats, Floats]:
+        """Each z, and its ratio to the z that has the martingale variance.
+
+        The variance is the larger of that one and the rows' own squares, and then has the products
+        within clusters. Either alone is too small in the far tail, where multiplicity looks.
+        """
+        sample, rho, x = self._sample, self._rho, x.T[sets.order]
+        terms = sets.unsort(influence_terms(sets, event_terms(sets, rho), x, rho or 0.0, n_terms=1))
+        plain = floor = np.einsum("ij,ij->j", x, martingale_product(sets, x, rho))
+        if not sample.is_simple:
+            floor = np.einsum("ij,ij->j", x, martingale_product(sets, x, rho, squared_weights=True))
+        own, variance = (
+            (each**2).sum(0) for each in (sample.by_copy(terms), sample.by_unit(terms))
+        )
+        variance = (variance + np.maximum(floor - own, 0)) * self._inflation
+        variance = np.where(plain > 1e-9 * self._unit, variance, np.nan)
+        score = rank_subgradient(sets, rho)[sets.order] @ x
+        return score / np.sqrt(variance), np.sqrt(plain / variance)
+
+
+def crossings(values: Floats, scores: Floats, level: float) -> Floats:
+    """Where each row's falling ``scores`` pass a level. It is infinite if they never do."""
+    rows, last = np.arange(len(values)), values.shape[1] - 1
+    passed = np.count_nonzero(scores > level, axis=1)
+    left, right = np.maximum(passed - 1, 0), np.minimum(passed, last)
+    fall = scores[rows, left] - scores[rows, right]
+    share = (scores[rows, left] - level) / np.where(fall > 0, fall, 1)
+    found = values[rows, left] + share * (values[rows, right] - values[rows, left])
+    return np.select(
+        [np.isnan(share), passed == 0, passed > last], [np.nan, -np.inf, np.inf], found
+    )

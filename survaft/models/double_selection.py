@@ -1,0 +1,76 @@
+"""From a rank model and the names of its columns to the results of double selection."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from survaft._options import Options
+from survaft._typing import Bools
+from survaft.data.design import Columns
+from survaft.estimators.rank import RankEstimator
+from survaft.exceptions import InferenceWarning
+from survaft.fitting import cautions, estimates
+from survaft.inference.rounding import rounding_matters
+from survaft.models.assembly import Assembly
+from survaft.penalties.base import ColumnFinder
+from survaft.results.double_selection import DoubleSelectionResults
+from survaft.selection.double import double_selection
+
+_EVENTS_A_SELECTED, _EVENTS_A_CONTROL = 4, 1.5
+_FEW_UNITS = 15
+
+
+def columns_named(columns: Columns, names: Any, option: str) -> Bools:
+    mask, finder = np.zeros(len(columns.names), dtype=bool), ColumnFinder(columns, "")
+    for name in () if names is None else [names] if np.isscalar(names) else names:
+        if isinstance(name, (bool, np.bool_)):
+            raise ValueError(f"{option} takes names of columns or terms, and not a mask.")
+        mask[finder.find(name.item() if isinstance(name, np.generic) else name, option)] = True
+    return mask
+
+
+def fit_double_selection(
+    model: Assembly, estimator: RankEstimator, columns: Any, always: Any, options: Options
+) -> DoubleSelectionResults:
+    sample, design = model.data.sample, model.data.schema.design.columns
+    names, kept = design.names, columns_named(design, always, "always")
+    wanted = columns_named(design, columns, "columns") | (columns is None)
+    if not wanted.any():
+        raise ValueError("columns is empty. Leave it out to test every column.")
+    if sample.n_units_with_events < 2:
+        raise ValueError("A test needs at least two events, in separate clusters.")
+    unbounded = estimates.find_unbounded(estimator, sample, names, kept)
+    term = np.empty(len(names), dtype=np.intp)
+    for k, at in enumerate(design.terms.values()):
+        term[at] = k
+    selection, tests, joint = double_selection(
+        estimator, sample, np.flatnonzero(wanted), kept, term, options
+    )
+    notes = model._cautions(estimator) + cautions.caution_unbounded(names, unbounded)
+    notes += cautions.caution_unconverged(not selection.converged, "the fit of the controls")
+    notes += cautions.caution_coarse(rounding_matters(estimator, sample), False)
+    n_events, size, typical = sample.n_events, selection.chosen.sum(), np.median(tests.n_controls)
+    if (
+        selection.cut_short
+        or max(_EVENTS_A_SELECTED * size, _EVENTS_A_CONTROL * typical) > n_events
+    ):
+        notes += cautions.caution(
+            f"The selected sets are too large for the {n_events} events: {size} columns predict "
+            f"survival{', more would enter,' * selection.cut_short} and a typical test has "
+            f"{typical:.0f} controls. The tests may not hold their level. Use fewer columns.",
+            InferenceWarning,
+        )
+    elif sample.n_units_with_events < _FEW_UNITS:
+        what = "events" if sample.cluster is None else "clusters with events"
+        notes += cautions.caution(
+            f"With only {sample.n_units_with_events} {what}, the p-values are rough.",
+            InferenceWarning,
+        )
+    labels = list(design.terms)
+    rows = [(statistic, df, chdtrc(df, statistic)) for statistic, df in joint.values()]
+    table = pd.DataFrame(rows, [labels[k] for k in joint], ["statistic", "df", "p"], dtype=float)
+    return DoubleSelectionResults(model, tests, selection.chosen, table, selection.converged, notes)

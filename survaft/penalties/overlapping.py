@@ -1,0 +1,129 @@
+"""The group lasso for groups that overlap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_choice, listing
+from survaft._typing import Floats, Ints
+from survaft.data.design import Columns
+from survaft.penalties.base import BoundPenalty, ColumnFinder, Penalty, as_mapping
+from survaft.penalties.grouped import group_weights
+from survaft.penalties.terms import Terms
+
+
+@dataclass(frozen=True)
+class _Latent(BoundPenalty):
+    """Group g has a part for each of the columns ``members[starts[g]:starts[g + 1]]``.
+
+    ``terms`` says only which columns are free, and which are excluded.
+    """
+
+    members: Ints
+    starts: Ints
+    group_weight: Floats
+
+    def latent(self, terms: Terms) -> tuple[Terms, Ints]:
+        """A column's first part keeps its position, and the others follow all the columns."""
+        p, later = len(terms.l1), np.ones(len(self.members), dtype=bool)
+        later[np.unique(self.members, return_index=True)[1]] = False
+        parts = np.where(later, p + np.cumsum(later) - 1, self.members)
+        source = np.append(np.arange(p), self.members[later])
+        l1 = np.where(np.isinf(terms.l1[source]), np.inf, 0.0)
+        grouped = Terms(l1, np.zeros(len(l1)), parts, self.starts, self.group_weight)
+        for anchor in np.intersect1d(np.flatnonzero(terms.unpenalized), self.members):
+            l1[p:][source[p:] == anchor] = np.inf
+            grouped = replace(grouped, l1=l1).freeing(int(anchor))
+        return grouped, source
+
+    def set_norms(self, parts: Floats) -> Floats:
+        grouped = self.latent(Terms.lasso(np.ones(len(self.terms.l1))))[0]
+        return np.sqrt(np.add.reduceat(parts[grouped.members] ** 2, self.starts[:-1]))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OverlappingGroupLasso(Penalty):
+    """The latent group lasso of Jacob, Obozinski and Vert, for pathways that share genes.
+
+    b is a sum of parts, one on each set, and the penalty is alpha sum_g v_g ||part_g||. So whole
+    sets are selected, and a gene is in the model if any of its sets is. See ``fit.sets``.
+
+    Parameters
+    ----------
+    groups : dict
+        From each set's name to its columns or terms. Members that the model lacks are counted.
+    others : {"single", "exclude"}
+        A penalized term that is in no set is a set of its own, or stays out of the model.
+    weights : array, dict or Series, optional
+        The v_g, above zero. The default is the square root of the number of columns found.
+    unpenalized : list of str, optional
+        Columns or terms that carry no penalty. They leave their sets.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> sa.OverlappingGroupLasso({"a": ["x1", "x2"], "b": ["x2"]})
+    OverlappingGroupLasso(groups={'a': ('x1', 'x2'), 'b': ('x2',)})
+    """
+
+    groups: Any
+    others: str = field(default="single", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.groups, dict):  # a Python set's order changes from run to run
+            ordered = {
+                name: sorted(each, key=str) if isinstance(each, (set, frozenset)) else each
+                for name, each in self.groups.items()
+            }
+            object.__setattr__(self, "groups", ordered)
+        super().__post_init__()
+        check_choice("others", self.others, ["single", "exclude"])
+        if not as_mapping(self.groups):
+            raise ValueError("groups must be a dict from each set's name to a list of its columns.")
+
+    def _resolve(self, columns: Columns) -> tuple[list[Ints], Floats, pd.DataFrame]:
+        """Each set's penalized columns, its weight, and its counts."""
+        finder, penalized = ColumnFinder(columns), self._penalized(columns)
+        named, sets, counts = dict(self.groups), [], []
+        for given in named.values():
+            found = [finder.get(name) for name in set(given if type(given) is tuple else [given])]
+            spans = [j for at in found if at is not None for j in range(at.start, at.stop)]
+            members = np.unique(np.array(spans, dtype=np.intp))
+            sets.append(members[penalized[members]])
+            counts.append((len(found) - found.count(None), found.count(None)))
+        weights = group_weights(self.weights, np.array(list(map(len, sets))), list(named))
+        if any(weight == 0 and len(each) for weight, each in zip(weights, sets, strict=True)):
+            raise ValueError("A set's weight must be above 0. List free columns in unpenalized.")
+        return sets, weights, pd.DataFrame(counts, list(named), ["found", "missing"])
+
+    def bind(self, columns: Columns) -> BoundPenalty:
+        (sets, weights, _), penalized = self._resolve(columns), self._penalized(columns)
+        if not any(map(len, sets)):
+            first = next(iter(dict(self.groups).values()))
+            raise ValueError(
+                f"No set has a penalized column of the model. The first set names "
+                f"{listing(np.atleast_1d(first))}, and the columns are {listing(columns.names)}."
+            )
+        homeless = penalized.copy()
+        homeless[np.concatenate(sets)] = False
+        groups = [(s, w) for s, w in zip(sets, weights, strict=True) if len(s) and np.isfinite(w)]
+        for at in columns.terms.values() if self.others == "single" else ():
+            if len(own := at.start + np.flatnonzero(homeless[at])):
+                groups.append((own, np.sqrt(len(own))))
+        if not groups:
+            raise ValueError("Every set has an infinite weight, so no column can enter.")
+        members = np.concatenate([each for each, _ in groups])
+        l1 = np.where(penalized, np.inf, 0.0)
+        l1[members] = 1.0
+        starts = np.cumsum([0, *(len(each) for each, _ in groups)], dtype=np.intp)
+        return _Latent(Terms.lasso(l1), members, starts, np.array([w for _, w in groups]))
+
+    def _table(self, columns: Columns, norms: Floats) -> pd.DataFrame:
+        sets, weights, table = self._resolve(columns)
+        used, sizes = np.isfinite(weights) & [len(each) > 0 for each in sets], np.zeros(len(sets))
+        sizes[used] = norms[: used.sum()]
+        return table.assign(norm=sizes)

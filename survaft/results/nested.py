@@ -1,0 +1,113 @@
+"""The results of nested cross-validation."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from survaft._checks import check_number
+from survaft._typing import Floats
+from survaft.inference.intervals import critical_z, logit_limits
+from survaft.results.described import NEEDS_ROWS, Described
+from survaft.results.risk_groups import RiskGroups
+from survaft.results.saveable import Saveable
+from survaft.results.summary import Summary, number, p_value
+
+SHARED_ROWS = 2.0
+"""Each row trains the other folds' models too. With no signal, that doubles a measure's variance."""
+HARRELL = "Harrell's C"
+
+
+class NestedCVResults(Saveable):
+    """How well the whole procedure, tuning included, predicts rows that it has not seen.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row a measure, as from ``validate``: ``estimate``, ``std_err`` and a 95% interval.
+    gain : DataFrame or None
+        Each measure beside that of the unpenalized columns alone, as ``other``, with their
+        ``difference`` and its interval and ``p``. None if there are no such columns.
+    frequencies : Series
+        The share of the outer folds in which each column was selected.
+    folds : DataFrame
+        Each outer fold's ``penalty``, ``alpha``, ``n_selected`` and ``concordance``.
+    converged : bool
+    """
+
+    def __init__(
+        self,
+        model: Described,
+        table: pd.DataFrame,
+        gain: pd.DataFrame | None,
+        frequencies: pd.Series,
+        folds: pd.DataFrame,
+        converged: bool,
+        facts: dict[str, str],
+        notes: tuple[str, ...],
+        by_row: Floats | None,
+    ) -> None:
+        self.model, self.table, self.gain, self.frequencies = model, table, gain, frequencies
+        self.folds, self.converged, self._facts, self._notes = folds, converged, facts, notes
+        self._by_row = by_row
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def concordance(self) -> float:
+        """Harrell's C, over the pairs within each outer fold."""
+        return float(self.table.loc[HARRELL, "estimate"])
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The limits for ``concordance``."""
+        reach = critical_z(alpha) * self.table.loc[HARRELL, "std_err"]
+        low, high = logit_limits(np.array(self.concordance), reach)
+        return float(low), float(high)
+
+    def _rows(self, column: int) -> pd.Series:
+        if self._by_row is None:
+            raise ValueError(NEEDS_ROWS)
+        return pd.Series(self._by_row[:, column], self.model.data.index, copy=True)
+
+    @property
+    def predictions(self) -> pd.Series:
+        """Each row's linear predictor out of fold, averaged over repeats.
+
+        With no intercept, it is relative to the mean of its training rows. Folds shrink by
+        different amounts, so scoring these together is worse than ``concordance``.
+        """
+        return self._rows(0)
+
+    def risk_groups(self, quantiles: Any = 0.5) -> RiskGroups:
+        """Groups by each row's rank within its own fold, and their observed survival.
+
+        The log-rank statistic is halved, since the folds' models share their rows.
+        """
+        cuts = [check_number("quantiles", q, 0.01, 0.99, closed=True) for q in np.unique(quantiles)]
+        ranks, data = self._rows(1).to_numpy(), self.model.data
+        groups = RiskGroups(data.sample, data.index, ranks, np.quantile(ranks, cuts), False)
+        groups.statistic /= SHARED_ROWS
+        groups.pvalue = float(chdtrc(len(groups.curves) - 1, groups.statistic))
+        groups._test = f"Cross-validated {groups._test.lower()}"
+        return groups
+
+    def summary(self) -> Summary:
+        """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        table = self.table.map(number).astype(object)
+        if self.gain is not None:
+            for name, row in self.gain[self.gain.index.str.startswith(("H", "Brier"))].iterrows():
+                table.loc[f"{name}, unpenalized alone"] = [number(row["other"]), "", "", ""]
+                change = row[["difference", "std_err", "ci_lower", "ci_upper"]].map(number)
+                p = f" (p {p_value(row['p'])})" if row["p"] == row["p"] else ""
+                table.loc[f"{name}, difference{p}"] = list(change)
+        facts = self.model.data.facts | self._facts
+        facts["Selected (median)"] = f"{self.folds['n_selected'].median():,.0f}"
+        facts["Converged"] = "yes" if self.converged else "NO"
+        return Summary(f"{self.model.title}: nested validation", facts, table, list(self._notes))

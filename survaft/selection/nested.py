@@ -1,0 +1,90 @@
+"""One outer fold of nested cross-validation: everything is learnt and tuned on its training rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from survaft._options import Options
+from survaft._typing import Bools
+from survaft.data.sample import Sample
+from survaft.estimators.partial_rank import PartialRankEstimator
+from survaft.inference.identification import check_identified
+from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.selection.cross_validation import Memo
+from survaft.selection.folds import Split, numbered_splits
+from survaft.selection.pilots import learn, learn_plain
+from survaft.selection.refit import refit_path, widen
+from survaft.selection.tuning import Tuning, choices, held_out_law, placed, winner
+from survaft.solvers.path import PathSpec
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+
+
+@dataclass(frozen=True)
+class Trained:
+    point: Point
+    curves: dict[int, ResidualCurve] | None
+    centre: float
+    """The mean linear predictor in training, for a model with no intercept."""
+
+    @classmethod
+    def of(cls, point: Point, curves: dict[int, ResidualCurve] | None, train: Sample) -> Trained:
+        centre = train.shares @ point.predict(train.exog) if point.intercept is None else 0.0
+        return cls(point, curves, float(centre))
+
+
+@dataclass(frozen=True)
+class OuterFold:
+    tuned: Trained
+    baseline: Trained | None
+    """The plain fit of the unpenalized columns, if there are some and they have one."""
+    penalty: int
+    n_unconverged: int
+
+
+@dataclass(frozen=True)
+class Procedure:
+    specs: list[PathSpec]
+    tuning: Tuning
+    n_folds: int
+    one_error: bool
+    free: Bools
+
+    def __call__(self, sample: Sample, task: tuple[Split, int]) -> OuterFold:
+        train, memo, criterion = task[0].fitted(sample), Memo(), self.tuning.criterion
+        specs = [learn(spec, train, memo) for spec in self.specs]
+        splits = numbered_splits(train, self.n_folds, np.random.default_rng(task[1]))
+        curves = self.tuning.run(train, specs, [splits], Options(n_jobs=1, progress=False))
+        best = winner(curves, criterion.label, criterion.greater_is_better)
+        at = choices(curves[best], criterion.greater_is_better)[self.one_error]
+        point, spec = curves[best].points[at], specs[best]
+        failures = sum(curve.n_unconverged for curve in curves) + (not point.converged)
+        if self.tuning.refit:
+            refitted = refit_path(spec.estimator, train, [point], spec.tol)[0]
+            failures += refitted is None or not refitted.converged
+            point = refitted or point
+        law = (
+            placed(held_out_law(curves[best], at), train, point) if self.tuning.keep_held else None
+        )
+        baseline = self._baseline(train)
+        failures += baseline is not None and not baseline.point.converged
+        return OuterFold(Trained.of(point, law, train), baseline, best, failures)
+
+    def _baseline(self, train: Sample) -> Trained | None:
+        free = self.free & (train.moments()[1] > 0)
+        narrow, estimator = train.with_columns(free), self.specs[0].estimator
+        if not free.any():
+            return None
+        try:  # a level with no events still gives predictions
+            check_identified(narrow, [""] * int(free.sum()), True)
+        except ValueError:
+            return None
+        if isinstance(estimator, PartialRankEstimator):  # its anchor may not be among these
+            estimator = PartialRankEstimator(None, None, None)
+        point = widen(fit_plain(learn_plain(estimator, narrow), narrow), free, 0.0)
+        resid = train.log_time - point.predict(train.exog)
+        return Trained.of(
+            point, stratum_curves(train, resid) if estimator.uses_times else None, train
+        )

@@ -1,0 +1,81 @@
+"""Choosing a penalty and its alpha on one sample, with no warnings and no results objects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from survaft._options import Options
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.scoring.criteria import Criterion
+from survaft.selection.cross_validation import Candidate, Curve, cross_validate, lengthened
+from survaft.selection.folds import Split
+from survaft.selection.pilots import learn
+from survaft.solvers.path import PathSolver, PathSpec
+from survaft.solvers.point import Point
+
+
+@dataclass(frozen=True)
+class Tuning:
+    criterion: Criterion
+    alphas: Floats | None
+    n_alphas: int
+    min_ratio: float | None
+    refit: bool
+    keep_held: bool = False
+
+    def run(
+        self, sample: Sample, specs: list[PathSpec], rounds: list[list[Split]], options: Options
+    ) -> list[Curve]:
+        """``specs`` have learnt from this sample. An automatic grid grows while its end is best."""
+        candidates = [Candidate(spec, self._grid(spec, sample), self.refit) for spec in specs]
+        validate = partial(
+            cross_validate, sample, rounds=rounds, criterion=self.criterion, learn=learn,
+            options=options, keep_held=self.keep_held,
+        )  # fmt: skip
+        curves = validate(candidates)
+        while self.alphas is None and self.min_ratio is None:
+            if not (longer := lengthened(candidates, curves, self.criterion, sample)):
+                break
+            candidates, curves = longer, validate(longer)
+        return curves
+
+    def _grid(self, spec: PathSpec, sample: Sample) -> Floats:
+        if self.alphas is not None:
+            return self.alphas
+        return PathSolver(spec, sample).grid(self.n_alphas, self.min_ratio)
+
+
+def winner(curves: list[Curve], label: str, greater_is_better: bool) -> int:
+    sign = -1.0 if greater_is_better else 1.0
+    lowest = [np.fmin.reduce(sign * curve.mean, initial=np.inf) for curve in curves]
+    if not np.isfinite(lowest).any():
+        raise ValueError(
+            f"The {label} is undefined at every alpha: a fold has no comparable pair, or too few "
+            "events to refit. Use fewer folds."
+        )
+    return int(np.argmin(lowest))
+
+
+def choices(curve: Curve, greater_is_better: bool) -> list[int]:
+    """The best alpha's position, and the first within a standard error of it."""
+    loss = -curve.mean if greater_is_better else curve.mean
+    best = int(np.nanargmin(loss))
+    return [best, int(np.argmax(loss <= loss[best] + curve.error[best]))]
+
+
+def held_out_law(curve: Curve, at: int) -> dict[int, ResidualCurve]:
+    """Of the residuals out of fold. With no intercept, they are from centred columns."""
+    assert curve.held is not None
+    sample = curve.held.sample
+    return stratum_curves(sample, sample.log_time - curve.held.predicted[:, at])
+
+
+def placed(law: dict[int, ResidualCurve], sample: Sample, point: Point) -> dict[int, ResidualCurve]:
+    """A ``held_out_law``, moved to go with this fit's linear predictor."""
+    shift = float(sample.shares @ point.predict(sample.exog)) if point.intercept is None else 0.0
+    return {k: ResidualCurve(c.steps - shift, c.survival, c.last - shift) for k, c in law.items()}
