@@ -1,7 +1,7 @@
 """Rank score tests of many columns, each with controls of its own partialled out.
 
 A column less its regression on the controls, in the metric of the score's variance, has a score
-that hardly moves with their coefficients. So one fit serves every column, and no control is refitted.
+that hardly moves with their coefficients. So one fit serves every column.
 """
 
 from __future__ import annotations

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from survaft._checks import check_count
 from survaft._options import Options
 from survaft._typing import Bools
 from survaft.data.design import Columns
@@ -18,7 +19,7 @@ from survaft.inference.rounding import rounding_matters
 from survaft.models.assembly import Assembly
 from survaft.penalties.base import ColumnFinder
 from survaft.results.double_selection import DoubleSelectionResults
-from survaft.selection.double import double_selection
+from survaft.selection.double import double_selection, with_factors
 
 _EVENTS_A_SELECTED, _EVENTS_A_CONTROL = 4, 1.5
 _FEW_UNITS = 15
@@ -34,7 +35,12 @@ def columns_named(columns: Columns, names: Any, option: str) -> Bools:
 
 
 def fit_double_selection(
-    model: Assembly, estimator: RankEstimator, columns: Any, always: Any, options: Options
+    model: Assembly,
+    estimator: RankEstimator,
+    columns: Any,
+    always: Any,
+    n_factors: int | None,
+    options: Options,
 ) -> DoubleSelectionResults:
     sample, design = model.data.sample, model.data.schema.design.columns
     names, kept = design.names, columns_named(design, always, "always")
@@ -44,11 +50,16 @@ def fit_double_selection(
     if sample.n_units_with_events < 2:
         raise ValueError("A test needs at least two events, in separate clusters.")
     unbounded = estimates.find_unbounded(estimator, sample, names, kept)
-    term = np.empty(len(names), dtype=np.intp)
+    if n_factors is not None:
+        most = max(min(sample.n_events // 2 - kept.sum(), np.sum(~kept) // 2), 0)
+        if check_count("n_factors", n_factors, 0) > most:
+            raise ValueError(f"These columns and events bear at most n_factors={most}.")
+    wider, kept = with_factors(sample, kept, n_factors)
+    term = len(design.terms) + np.arange(len(kept))
     for k, at in enumerate(design.terms.values()):
         term[at] = k
     selection, tests, joint = double_selection(
-        estimator, sample, np.flatnonzero(wanted), kept, term, options
+        estimator, wider, np.flatnonzero(wanted), kept, term, options
     )
     notes = model._cautions(estimator) + cautions.caution_unbounded(names, unbounded)
     notes += cautions.caution_unconverged(not selection.converged, "the fit of the controls")
@@ -59,7 +70,7 @@ def fit_double_selection(
         or max(_EVENTS_A_SELECTED * size, _EVENTS_A_CONTROL * typical) > n_events
     ):
         notes += cautions.caution(
-            f"The selected sets are too large for the {n_events} events: {size} columns predict "
+            f"The selected sets are too large for the {n_events} events: {size} controls predict "
             f"survival{', more would enter,' * selection.cut_short} and a typical test has "
             f"{typical:.0f} controls. The tests may not hold their level. Use fewer columns.",
             InferenceWarning,
@@ -73,4 +84,7 @@ def fit_double_selection(
     labels = list(design.terms)
     rows = [(statistic, df, chdtrc(df, statistic)) for statistic, df in joint.values()]
     table = pd.DataFrame(rows, [labels[k] for k in joint], ["statistic", "df", "p"], dtype=float)
-    return DoubleSelectionResults(model, tests, selection.chosen, table, selection.converged, notes)
+    return DoubleSelectionResults(
+        model, tests, selection.chosen[: len(names)], len(kept) - len(names), table,
+        selection.converged, notes,
+    )  # fmt: skip

@@ -29,9 +29,9 @@ from survaft.selection.folds import Split, make_splits, scores_every_row
 from survaft.selection.nested import OuterFold, Procedure, Trained
 
 _NOTE = (
-    "Screening, pilots and tuning were repeated inside each outer fold. Each fold's model had fewer "
-    "rows than the final one, so the figures are slightly pessimistic. Concordance compares rows "
-    "within a fold, and the errors allow for the rows that the folds' models share."
+    "Screening, pilots and tuning were repeated inside each outer fold. Each fold's model had "
+    "fewer rows than the final one, so the figures are slightly pessimistic. Concordance compares "
+    "rows within a fold, and the errors allow for the rows that the folds' models share."
 )
 _NO_CURVES = "Some stratum lies wholly in one fold, so there are no Brier scores."
 

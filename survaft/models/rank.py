@@ -198,14 +198,15 @@ class RankAFT(Model):
         columns: Any = None,
         *,
         always: Any = (),
+        n_factors: int | None = None,
         seed: Any = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DoubleSelectionResults:
         """Estimates, intervals and p-values that hold with far more columns than rows.
 
-        Each column is adjusted for those that a lasso finds to predict survival, and for those that
-        predict the column itself.
+        Each column is adjusted for those that a lasso finds to predict survival, for those that
+        predict the column itself, and for the principal components that all share.
 
         Parameters
         ----------
@@ -213,6 +214,9 @@ class RankAFT(Model):
             The columns or terms to test. By default, all.
         always : list of str
             Columns or terms that every test adjusts for, such as the clinical ones.
+        n_factors : int, optional
+            The number of those components. By default, all that stand above noise, up to 15, one
+            for 8 events and one for 20 columns. Fewer give more power, and shrink real effects.
         seed : int or Generator
             For the draws that set the lasso's alpha.
         n_jobs, progress
@@ -227,7 +231,7 @@ class RankAFT(Model):
         ['x1', 'x2', 'x3', 'x4', 'x5']
         """
         options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
-        return fit_double_selection(self, self._estimator, columns, always, options)
+        return fit_double_selection(self, self._estimator, columns, always, n_factors, options)
 
     def _arguments(self) -> dict[str, Any]:
         return {"rank_weights": self.rank_weights, "rho": self.rho}

@@ -20,8 +20,8 @@ from survaft.selection.double import ColumnTests
 
 _ASSUMED = (
     "Each coefficient is adjusted for all the other columns. The tests assume that log time is "
-    "linear in the columns, that few of them have a large effect, and that a few others predict "
-    "each column as well as all do. Censoring may depend on the columns."
+    "linear in the columns, that few of them have a large effect, and that the common factors and "
+    "a few columns predict each one as well as all do. Censoring may depend on the columns."
 )
 _WITH_NO_VALUE = "A column that the controls leave nothing of, such as a constant or a duplicate"
 
@@ -55,7 +55,9 @@ class DoubleSelectionResults(Saveable):
     Attributes
     ----------
     selected : list of str
-        The columns that every test adjusts for: those ``always`` in, and those that the lasso found.
+        The columns that every test adjusts for: those ``always`` in, and the lasso's.
+    n_factors : int
+        The principal components that every test adjusts for too.
     term_tests : DataFrame
         ``statistic``, ``df`` and ``p`` of each factor or spline as a whole.
     converged : bool
@@ -66,12 +68,14 @@ class DoubleSelectionResults(Saveable):
         model: Described,
         tests: ColumnTests,
         chosen: Bools,
+        n_factors: int,
         term_tests: pd.DataFrame,
         converged: bool,
         notes: tuple[str, ...],
     ) -> None:
         self.model, self.term_tests, self.converged = model, term_tests, converged
         self._tests, self._chosen, self._notes = tests, chosen, notes
+        self.n_factors = n_factors
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -114,7 +118,7 @@ class DoubleSelectionResults(Saveable):
 
     @property
     def n_controls(self) -> pd.Series:
-        """How many other columns each test adjusts for."""
+        """How many other columns and factors each test adjusts for."""
         return self._labelled(self._tests.n_controls)
 
     def adjusted_pvalues(self, method: str = "fdr_bh") -> pd.Series:
@@ -131,18 +135,20 @@ class DoubleSelectionResults(Saveable):
         limits = self.conf_int(alpha)
         frame = pd.DataFrame({
             "coef": self.params, "std_err": self.bse, "z": self.tvalues, "p": self.pvalues,
-            "p_adjusted": self.adjusted_pvalues(method), "ci_lower": limits[0], "ci_upper": limits[1],
+            "p_adjusted": self.adjusted_pvalues(method),
+            "ci_lower": limits[0], "ci_upper": limits[1],
         })  # fmt: skip
         basis = self.model.data.schema.design.basis_columns[self._tests.targets]
         with np.errstate(over="ignore"):
             return frame.assign(time_ratio=np.exp(frame["coef"].mask(basis)))
 
     def summary(self, alpha: float = 0.05, *, method: str = "fdr_bh", top: int = 15) -> Summary:
-        """The ``top`` columns by p-value, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
+        """A report of the ``top`` columns by p-value."""
         frame = self.summary_frame(alpha, method=method)
         facts = self.model.data.facts | {
             "Columns tested": f"{len(frame):,} of {len(self._chosen):,}",
-            "Controls for all": f"{self._chosen.sum():,}",
+            "Columns in every test": f"{self._chosen.sum():,}",
+            "Common factors": str(self.n_factors),
             "Controls for one (median)": f"{np.median(self._tests.n_controls):.0f}",
             f"Below {alpha:g} by {method}": f"{(frame['p_adjusted'] < alpha).sum():,}",
             "Converged": "yes" if self.converged else "NO",

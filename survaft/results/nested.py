@@ -17,7 +17,7 @@ from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary, number, p_value
 
 SHARED_ROWS = 2.0
-"""Each row trains the other folds' models too. With no signal, that doubles a measure's variance."""
+"""Each row trains the other folds' models too. With no signal, that doubles variances."""
 HARRELL = "Harrell's C"
 
 

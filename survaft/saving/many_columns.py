@@ -12,6 +12,7 @@ from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.nested import NestedCVResults
 from survaft.saving.codecs import (
     FLAG,
+    INTEGER,
     TEXT,
     Codec,
     array,
@@ -43,7 +44,7 @@ def double_selection(model: Described) -> Codec:
     return record(
         partial(DoubleSelectionResults, model), lambda r: _private(r, "tests", "chosen", "notes"),
         tests=checked(_TESTS, in_range, "tests"), chosen=array(bool, "columns"), term_tests=VALUE,
-        converged=FLAG, notes=_NOTES,
+        n_factors=INTEGER, converged=FLAG, notes=_NOTES,
     )  # fmt: skip
 
 

@@ -116,8 +116,8 @@ _TERMS = checked(
 )  # fmt: skip
 _LATENT = checked(
     record(
-        overlapping._Latent, terms=_TERMS, members=array(np.intp, None), starts=array(np.intp, None),
-        group_weight=array(float, None),
+        overlapping._Latent, terms=_TERMS, members=array(np.intp, None),
+        starts=array(np.intp, None), group_weight=array(float, None),
     ),
     lambda each: 0 <= each.members.min() <= each.members.max() < len(each.terms.l1)
     and _is_sound(each.latent(each.terms)[0]),

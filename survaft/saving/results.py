@@ -275,7 +275,10 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
         path=(PathResults, of_path),
         exact_path=(ExactPathResults, _with_attributes(of_knots)),
         cross_validation=(CVResults, _with_attributes(of_cv)),
-        double_selection=(DoubleSelectionResults, _with_attributes(of_tests, "term_tests")),
+        double_selection=(
+            DoubleSelectionResults,
+            _with_attributes(of_tests, "term_tests", "n_factors"),
+        ),
         nested_cv=(
             NestedCVResults,
             _with_attributes(of_nested, "table", "gain", "frequencies", "folds"),

@@ -1,15 +1,48 @@
-"""For each of many columns, the few others that predict it."""
+"""What predicts each of many columns: their common factors, and a few other columns."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import eigh
 
 from survaft._runtime import checkpoint
-from survaft._typing import Bools, Ints
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.data.scaling import group_sums, scale_columns
 
 _MOST = 50
+_MOST_FACTORS, _EVENTS_A_FACTOR, _COLUMNS_A_FACTOR = 15, 8, 20
+
+
+def _centred(sample: Sample) -> Floats:
+    w, strata = sample.shares, sample.strata
+    x = scale_columns(sample.exog, *sample.moments())
+    if strata is not None:
+        x -= (group_sums(strata, w[:, None] * x) / np.bincount(strata, w)[:, None])[strata]
+    return x
+
+
+def _effective_rows(sample: Sample) -> float:
+    used = 0 if sample.strata is None else sample.strata.max()
+    return float((1 - used / sample.size) / (sample.shares @ (sample.shares / sample.copies)))
+
+
+def common_factors(sample: Sample, count: int | None) -> Floats:
+    """The first principal components. By default, those above the Marchenko-Pastur edge.
+
+    No few columns stand for a factor that all share. Left in, it makes the lasso take stand-ins for
+    real effects, which pulls their estimates towards zero.
+    """
+    n, p = sample.exog.shape
+    most = min(_MOST_FACTORS, sample.n_events // _EVENTS_A_FACTOR, p // _COLUMNS_A_FACTOR)
+    if not (most := min(most if count is None else count, n - 1, p)):
+        return np.empty((n, 0))
+    x = _centred(sample) * np.sqrt(sample.shares)[:, None]
+    size = min(n, p)
+    values, vectors = eigh(x @ x.T if n < p else x.T @ x, subset_by_index=(size - most, size - 1))
+    edge = (1 + np.sqrt(p / _effective_rows(sample))) ** 2 if count is None else 1e-9
+    vectors = vectors[:, values > edge]
+    return (vectors if n < p else x @ vectors) / np.sqrt(sample.shares)[:, None]
 
 
 class Neighbours:
@@ -19,24 +52,28 @@ class Neighbours:
     """
 
     def __init__(self, sample: Sample, always: Bools) -> None:
-        w, strata = sample.shares, sample.strata
-        x = scale_columns(sample.exog, *sample.moments())
-        if strata is not None:
-            x -= (group_sums(strata, w[:, None] * x) / np.bincount(strata, w)[:, None])[strata]
-        x *= np.sqrt(w)[:, None]
+        self._sample, self._always = sample, always
+        x = _centred(sample) * np.sqrt(sample.shares)[:, None]
         if always.any():
             x -= x[:, always] @ np.linalg.lstsq(x[:, always], x, rcond=1e-9)[0]
         lengths = np.linalg.norm(x, axis=0)
         self._columns = np.ascontiguousarray((x / np.where(lengths > 1e-7, lengths, np.inf)).T)
-        n_rows = 1 / (w @ (w / sample.copies))
-        n_rows *= 1 - (0 if strata is None else strata.max()) / sample.size
+        n_rows = _effective_rows(sample)
         self.threshold = 0.9 * np.sqrt(2 * np.log(max(x.shape[1], 2)) / n_rows)
-        self.most = int(min(n_rows / 5, _MOST, x.shape[1] - 1))
+        self.most = min(int(n_rows / 5), _MOST, x.shape[1] - 1)
 
     def of(self, targets: Ints) -> list[Ints]:
+        found = self._forward(targets)
+        for k in np.flatnonzero(self._always[targets]):
+            others = self._always & (np.arange(len(self._always)) != targets[k])
+            found[k] = Neighbours(self._sample, others)._forward(targets[k : k + 1])[0]
+        return found
+
+    def _forward(self, targets: Ints) -> list[Ints]:
         """All the targets step together, so that each step is one matrix product."""
         columns, going = self._columns, np.arange(len(targets))
-        resid, bases = columns[targets], []
+        resid = columns[targets]
+        bases: list[Floats] = []
         chosen = np.full((len(targets), self.most), -1)
         for step in range(self.most):
             checkpoint()

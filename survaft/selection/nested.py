@@ -1,4 +1,4 @@
-"""One outer fold of nested cross-validation: everything is learnt and tuned on its training rows."""
+"""One outer fold of nested cross-validation: all is learnt and tuned on its training rows."""
 
 from __future__ import annotations
 

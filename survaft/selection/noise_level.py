@@ -45,7 +45,7 @@ def select_at_noise_level(
     for _ in range(_ROUNDS):
         if chosen.all():
             break
-        terms = Terms.lasso(1.0 * ~chosen)
+        terms = Terms.lasso(np.where(chosen, 0.0, 1.0))
         solver = PathSolver(
             PathSpec(RankEstimator(), BoundPenalty(terms), terms, True, 1e-6), sample
         )
@@ -73,11 +73,11 @@ def _noise_level(sample: Sample, design: Floats, resid: Floats, rng: np.random.G
     a, terms = event_terms(sets, None), np.empty(design.shape)
     for block in column_blocks(*design.shape):
         terms[sets.order, block] = influence_terms(sets, a, design[sets.order, block], None)
-    terms = sample.by_unit(terms)
+    units, draws = sample.by_unit(terms), np.zeros((_DRAWS, design.shape[1]))
     # In an order of their own, so that the draws do not depend on that of the rows.
-    terms, draws = terms[np.argsort(np.einsum("ij,ij->i", terms, terms))], 0.0
-    for rows in row_blocks(len(terms), _DRAWS + terms.shape[1]):
-        draws += rng.standard_normal((len(terms[rows]), _DRAWS)).T @ terms[rows]
+    order = np.argsort(np.einsum("ij,ij->i", units, units))
+    for rows in row_blocks(len(units), _DRAWS + design.shape[1]):
+        draws += rng.standard_normal((len(order[rows]), _DRAWS)).T @ units[order[rows]]
     return float(np.median(np.abs(draws).max(axis=1)))
 
 

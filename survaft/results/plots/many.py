@@ -26,8 +26,9 @@ def volcano(frame: pd.DataFrame, found: pd.Series, rule: str, n_labels: int, ax:
     for name in y.nlargest(n_labels).index:  # each side's labels step down, so as not to overlap
         right = bool(x[name] > 0)
         above[right] = min(y[name], above[right] - 0.045 * ax.get_ylim()[1])
+        beside = x[name] + np.ptp(x) * (0.03 if right else -0.03)
         ax.annotate(
-            text(name), (x[name], y[name]), (x[name] + np.ptp(x) * (0.03 if right else -0.03), above[right]),
+            text(name), (x[name], y[name]), (beside, above[right]),
             ha="left" if right else "right", va="center", fontsize=8,
             arrowprops={"arrowstyle": "-", "color": "0.7", "linewidth": 0.5},
         )  # fmt: skip
