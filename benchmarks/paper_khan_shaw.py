@@ -4,7 +4,7 @@ Cells are mean selection frequencies in percent for each block of columns, ours 
 the log-normal model. To save time, lambda2 takes three of the paper's ten values.
 
 The second table takes tuning out. It stops each path, at lambda2 = 0, where it has as many columns
-as the paper selected.
+as the paper selected. The third does so for other readings of the paper's censoring.
 """
 
 from __future__ import annotations
@@ -66,6 +66,43 @@ def at_papers_size(table: int, censored: float, rho: float, seed: int) -> Any:
     return 100 * np.array(shares)
 
 
+READINGS = {
+    "Normal, variance 2": lambda y, rng: np.sqrt(2) * rng.standard_normal(len(y)),
+    "Normal, as wide as log time": lambda y, rng: y.std() * rng.standard_normal(len(y)),
+    "Uniform over the range of log time": lambda y, rng: np.ptp(y) * rng.random(len(y)),
+    "Uniform time": lambda y, rng: np.log(rng.random(len(y))),
+    "Rows flagged at random": None,
+}
+
+
+def by_reading(table: int, censored: float, reading: str, seed: int) -> Any:
+    rng = np.random.default_rng(seed)
+    data, truth = sa.datasets.simulate_khan_shaw(wide=table == 2, seed=seed)
+    y = 1 + data[truth.index].to_numpy() @ truth.to_numpy() + rng.standard_normal(len(data))
+    event, observed = rng.random(len(y)) > censored, y
+    if draw := READINGS[reading]:
+        limit = draw(y, rng)
+        limit += np.quantile(y - limit, 1 - censored)
+        event, observed = y <= limit, np.minimum(y, limit)
+    model, shares = sa.StuteAFT(np.exp(observed), event, data[truth.index]), []
+    penalties = [sa.WeightedElasticNet(lambda2=0, weigh_l1=each) for each in (True, False)]
+    for penalty, k in zip([sa.AdaptiveElasticNet(lambda2=0), *penalties], [0, 2, 2], strict=True):
+        path = model.fit_path(penalty, n_alphas=60, alpha_min_ratio=1e-3)
+        size = truth.groupby(-truth).size() @ PAPER[table, censored, 0.0][k] / 100
+        params = path.params.iloc[np.argmin(np.abs(path.n_selected - size))]
+        shares.append((params[truth.index] != 0).groupby(-truth).mean())
+    return 100 * np.array(shares)
+
+
+def print_readings(n_sets: int = 20) -> None:
+    print_row("Table, censoring", "Reading", "AEnet", "WEnet", "With weigh_l1=False", header=True)
+    for table, censored, _ in list(PAPER)[::2]:
+        for reading in READINGS:
+            found = over_seeds(partial(by_reading, table, censored, reading), n_sets).mean(axis=0)
+            cells = (", ".join(f"{share:.0f}" for share in row) for row in found)
+            print_row(f"{table}, {censored:.0%}", reading, *cells)
+
+
 def print_table(title: str, measure: Any, methods: slice) -> None:
     print_row(title, *METHODS[methods], header=True)
     for design, published in PAPER.items():
@@ -81,6 +118,8 @@ if __name__ == "__main__":
     print_table("Table, censoring, correlation", one_set, slice(None))
     print()
     print_table("At the paper's size", at_papers_size, slice(None, None, 2))
+    print()
+    print_readings()
     print()
     warnings.simplefilter("ignore", sa.ModelWarning)
     model = sa.stute(DOT, survset("MCLcleaned"))

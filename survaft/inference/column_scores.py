@@ -17,7 +17,7 @@ from survaft.data.sample import Sample
 from survaft.data.scaling import scale_columns
 from survaft.inference.linearity import standard_scores_at
 from survaft.inference.rank_sandwich import event_terms, influence_terms
-from survaft.inference.rank_variance import martingale_product, score_variance
+from survaft.inference.rank_variance import larger_variance, martingale_product
 from survaft.inference.sandwich import residuals
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
@@ -76,7 +76,7 @@ class ColumnScores:
         sets = RiskSets(self._sample, self._resid + self._coef[targets] @ x)
         x = x.T[sets.order]
         score = rank_subgradient(sets, self._rho)[sets.order] @ x
-        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
+        values, vectors = np.linalg.eigh(larger_variance(self._sample, sets, x, self._rho))
         known = values > 1e-8 * self._unit
         statistic = np.sum((score @ vectors[:, known]) ** 2 / values[known]) / self._inflation
         return float(statistic) if known.any() else np.nan, int(known.sum())

@@ -141,6 +141,11 @@ def score_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None)
     """
     if sample.is_simple:
         return martingale_variance(sets, x, rho)
+    return larger_variance(sample, sets, x, rho)
+
+
+def larger_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
+    """The robust variance away from the root, raised to the martingale one in every direction."""
     variance = own = robust_variance(sample, sets, x, rho, at_root=False)
     if sample.cluster is not None:
         own = robust_variance(replace(sample, cluster=None), sets, x, rho, at_root=False)

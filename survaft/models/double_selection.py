@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from survaft.selection.noise_level import open_sides
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from survaft._options import Options
 from survaft._typing import Bools
 from survaft.data.design import Columns
 from survaft.estimators.rank import RankEstimator
-from survaft.exceptions import InferenceWarning
+from survaft.exceptions import InferenceWarning, UnboundedEstimateWarning
 from survaft.fitting import cautions, estimates
 from survaft.inference.rounding import rounding_matters
 from survaft.models.assembly import Assembly
@@ -27,6 +28,8 @@ _FEW_UNITS = 15
 
 def columns_named(columns: Columns, names: Any, option: str) -> Bools:
     mask, finder = np.zeros(len(columns.names), dtype=bool), ColumnFinder(columns, "")
+    if not (names is None or np.isscalar(names) or np.iterable(names)):
+        raise ValueError(f"{option} takes a name, or a list of names; got {names!r}.")
     for name in () if names is None else [names] if np.isscalar(names) else names:
         if isinstance(name, (bool, np.bool_)):
             raise ValueError(f"{option} takes names of columns or terms, and not a mask.")
@@ -64,6 +67,12 @@ def fit_double_selection(
     notes = model._cautions(estimator) + cautions.caution_unbounded(names, unbounded)
     notes += cautions.caution_unconverged(not selection.converged, "the fit of the controls")
     notes += cautions.caution_coarse(rounding_matters(estimator, sample), False)
+    if (endless := wanted & (open_sides(sample) != 0) & ~kept[: len(names)]).any():
+        notes += cautions.caution(
+            f"The data put no limit on {cautions.named(names, endless)}, as when a level has no "
+            "events. The estimate is infinite, and the interval has one side.",
+            UnboundedEstimateWarning,
+        )
     n_events, size, typical = sample.n_events, selection.chosen.sum(), np.median(tests.n_controls)
     if (
         selection.cut_short

@@ -121,6 +121,11 @@ def stability_selection(
     failures = sum(not converged for _, converged in outcomes)
     cautions.caution_unconverged(failures > 0, f"{failures} of the halves")
     frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)
+    if strict and not frequencies[penalized].any():
+        raise ValueError(
+            f"max_false={max_false:g} allows {most} columns from each half, and the first to enter "
+            "are more, as a group is. Raise max_false."
+        )
     ordered = frequencies.sort_values(ascending=False, kind="stable")
     bound = float(frequencies[penalized].sum()) ** 2 / margin if margin > 0 else np.inf
     return StabilityResults(frequencies, list(ordered.index[ordered >= threshold]), bound)

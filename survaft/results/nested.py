@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,15 @@ class NestedCVResults(Saveable):
         """
         cuts = [check_number("quantiles", q, 0.01, 0.99, closed=True) for q in np.unique(quantiles)]
         ranks, data = self._rows(1).to_numpy(), self.model.data
-        groups = RiskGroups(data.sample, data.index, ranks, np.quantile(ranks, cuts), False)
+        if not (sample := data.sample).is_simple:
+            raise ValueError(
+                "The log-rank test of risk groups needs independent, unweighted rows. Cut "
+                "`predictions` into groups, and compare them with rank_aft's score_test."
+            )
+        rows = np.arange(len(sample)).repeat(sample.copies.astype(np.intp))
+        sample, ranks = sample.with_columns(rows[:0]).take(rows), ranks[rows]
+        sample = replace(sample, weights=np.ones(len(rows)), counts=None, cluster=None)
+        groups = RiskGroups(sample, data.index[rows], ranks, np.quantile(ranks, cuts), False)
         groups.statistic /= SHARED_ROWS
         groups.pvalue = float(chdtrc(len(groups.curves) - 1, groups.statistic))
         groups._test = f"Cross-validated {groups._test.lower()}"

@@ -19,7 +19,7 @@ from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.inference.column_scores import ColumnScores
 from survaft.selection.neighbours import Neighbours, common_factors
-from survaft.selection.noise_level import Selection, select_at_noise_level
+from survaft.selection.noise_level import Selection, open_sides, select_at_noise_level
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,9 @@ def double_selection(
     task = partial(_test_block, scores, neighbours, selection.chosen, term)
     parts = parallel_map(task, blocks, f"columns, in blocks of {size}", options)
     tests = ColumnTests(targets, *map(np.concatenate, zip(*parts, strict=True)))
+    side = open_sides(sample)[targets, None]
+    one_sided = side * np.maximum(side * tests.scores, 1e-9)
+    tests = replace(tests, scores=np.where(side == 0, tests.scores, one_sided))
     joint, widths = {}, np.bincount(term)
     for wide in np.flatnonzero(
         (np.bincount(term[targets], None, len(widths)) == widths) & (widths > 1)

@@ -23,8 +23,16 @@ def _centred(sample: Sample) -> Floats:
 
 
 def _effective_rows(sample: Sample) -> float:
+    """The independent rows that would measure a correlation between two columns as well."""
     used = 0 if sample.strata is None else sample.strata.max()
-    return float((1 - used / sample.size) / (sample.shares @ (sample.shares / sample.copies)))
+    rows = float((1 - used / sample.size) / (sample.shares @ (sample.shares / sample.copies)))
+    if sample.cluster is None or (p := sample.exog.shape[1]) < 2:
+        return rows
+    x = _centred(sample.with_columns(np.unique(np.linspace(0, p - 1, 100).astype(np.intp))))
+    products = x[:, 1:] * x[:, :-1]
+    products = sample.shares[:, None] * (products - sample.shares @ products)
+    together, apart = (np.sum(by(products) ** 2) for by in (sample.by_unit, sample.by_copy))
+    return rows / max(float(together / (apart or 1.0)), 1)
 
 
 def common_factors(sample: Sample, count: int | None) -> Floats:
@@ -59,7 +67,7 @@ class Neighbours:
         lengths = np.linalg.norm(x, axis=0)
         self._columns = np.ascontiguousarray((x / np.where(lengths > 1e-7, lengths, np.inf)).T)
         n_rows = _effective_rows(sample)
-        self.threshold = 0.9 * np.sqrt(2 * np.log(max(x.shape[1], 2)) / n_rows)
+        self.threshold = 0.9 * np.sqrt(2 * np.log(max(np.count_nonzero(lengths > 1e-7) + always.sum(), 2)) / n_rows)
         self.most = min(int(n_rows / 5), _MOST, x.shape[1] - 1)
 
     def of(self, targets: Ints) -> list[Ints]:

@@ -42,10 +42,11 @@ def select_at_noise_level(
     design = scale_columns(sample.exog, *sample.moments())
     chosen, converged, cut_short = always, True, False
     point = _refit(RankEstimator(), sample, chosen)
+    weights = np.where(open_sides(sample) == 0, 1.0, np.inf)  # those would have no refit
     for _ in range(_ROUNDS):
-        if chosen.all():
+        if (chosen | np.isinf(weights)).all():
             break
-        terms = Terms.lasso(np.where(chosen, 0.0, 1.0))
+        terms = Terms.lasso(np.where(chosen, 0.0, weights))
         solver = PathSolver(
             PathSpec(RankEstimator(), BoundPenalty(terms), terms, True, 1e-6), sample
         )
@@ -61,6 +62,16 @@ def select_at_noise_level(
     if estimator.rho is not None:
         point = _refit(estimator, sample, chosen)
     return Selection(chosen, point, converged and point.converged, cut_short)
+
+
+def open_sides(sample: Sample) -> Floats:
+    """1 for a column whose events all have its least value, -1 for its largest, and otherwise 0.
+
+    Its coefficient has no limit on that side.
+    """
+    events = sample.exog[sample.event]
+    low, high = events.max(0) == sample.exog.min(0), events.min(0) == sample.exog.max(0)
+    return 1.0 * low - high
 
 
 def _refit(estimator: RankEstimator, sample: Sample, chosen: Bools) -> Point:
