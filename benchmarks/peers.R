@@ -54,6 +54,23 @@ glmnet_cox_cv <- function(time, event, x) {
   list(seconds = median(replicate(3, system.time(cox_cv(time, event, x, 50))[["elapsed"]])))
 }
 
+cox_start_stop <- function(time, event, x) {
+  loadNamespace("survival")
+  list(seconds = system.time(survival::coxph(survival::Surv(x[, 1], time, event) ~ x[, -1]))[["elapsed"]])
+}
+
+kidney <- function(...) with(survival::kidney, list(time = time, event = status, id = id, age = age, sex = sex))
+
+# The first column has the clusters, in order.
+aftgee_exchangeable <- function(time, event, x) {
+  suppressMessages(library(aftgee))
+  data <- data.frame(time, event, id = x[, 1] - min(x[, 1]) + 1, x1 = x[, 2], x2 = x[, 3])
+  seconds <- system.time(fit <- aftgee(
+    survival::Surv(time, event) ~ x1 + x2, data, id = id, corstr = "exchangeable", B = 200
+  ))[["elapsed"]]
+  list(seconds = seconds, coef = unname(fit$coef.res))
+}
+
 wilms <- function(...) {
   with(survival::nwtco, list(
     time = edrel, event = rel, histol2 = 1 * (histol == 2), age = age / 12,

@@ -107,6 +107,19 @@ def as_numbers(column: pd.Series, name: str) -> Floats:
     )
 
 
+def as_durations(time: pd.Series, name: str) -> tuple[Floats, str | None]:
+    """Times as floats, and their unit if they came with one."""
+    kind = pd.api.types.infer_dtype(time)
+    if time.dtype.kind == "M" or kind in ("date", "datetime"):
+        raise ValueError(
+            f"{name} holds dates, and the model needs durations. "
+            "Subtract the date at which follow-up started."
+        )
+    if time.dtype.kind == "m" or kind == "timedelta":
+        return as_numbers(time.astype("timedelta64[us]") / pd.Timedelta(days=1), name), "days"
+    return as_numbers(time, name), None
+
+
 def describe_rows(index: pd.Index, mask: Bools) -> str:
     """'3 rows (index 4, 9, 11)'"""
     count = int(np.count_nonzero(mask))
@@ -174,9 +187,23 @@ def array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
 
 
 def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
-    """Clusters and strata, numbered in order of appearance."""
-    return {
+    """Clusters, strata and margins, numbered in order of appearance, and visits in their own.
+
+    Margins serve as visits if none repeats within a cluster.
+    """
+    codes = {
         name: pd.factorize(given[name])[0].astype(np.intp)
-        for name in ("cluster", "strata")
+        for name in ("cluster", "strata", "margin")
         if name in given
     }
+    places = given.get("visit", given.get("margin") if "cluster" in given else None)
+    if places is not None:
+        visit = pd.factorize(places, sort=True)[0].astype(np.intp)
+        pairs = pd.DataFrame({"cluster": codes.get("cluster", 0), "visit": visit})
+        if not (twice := pairs.duplicated(keep=False).to_numpy()).any():
+            codes["visit"] = visit
+        elif "visit" in given:
+            raise ValueError(
+                f"visit repeats within a cluster in {describe_rows(places.index, twice)}."
+            )
+    return codes

@@ -15,7 +15,7 @@ from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.data.variables import NOT_KEPT, Overview, row_variables
 
-COUNTED = "Rows, by their counts"
+COUNTED, SUBJECTS, DELAYED, GAPS = "Rows, by their counts", "Subjects", "Delayed entries", "Gaps"
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,9 @@ class Labels:
     def of_columns(self, chosen: Bools) -> Labels:
         names = [self.names[j] for j in np.flatnonzero(chosen)]
         return replace(self, names=names, basis=self.basis[chosen])
+
+    def merged(self, sample: Sample) -> Labels:
+        return self if sample.span is None else replace(self, rows=self.rows[sample.merging[1]])
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,18 @@ class Dataset:
             "Response": schema.response_name + unit,
             "Rows": f"{len(sample):,}",
             "Events": f"{sample.n_events:,}",
-            "Censored": f"{1 - sample.n_events / sample.size:.1%}",
+            "Censored": f"{1 - sample.n_events / sample.n_subjects:.1%}",
             "Rows dropped (missing)": f"{self.n_missing:,}",
         }
+        if "subject" in schema.row_options:
+            facts[SUBJECTS] = f"{sample.n_subjects:,}"
+        if sample.recurrent:
+            del facts["Censored"]
+        if sample.span is not None:
+            late, first = sample.span[:, 0] > 0, sample.clock.previous < 0
+            facts[DELAYED] = f"{sample.copies[late & first].sum():,.0f}"
+            if sample.subject is not None:
+                facts[GAPS] = f"{np.sum(~first & ~sample.clock.follows):,}"
         if self.n_weightless:
             facts["Rows dropped (zero weight)"] = f"{self.n_weightless:,}"
         if "freq_weights" in schema.row_options:
@@ -113,9 +125,9 @@ class Dataset:
             facts["Offset"] = term.text if term else schema.row_options["offset"] or "yes"
         if "weights" in schema.row_options:
             facts["Sum of weights"] = f"{sample.weights.sum():,.6g}"
-        for label, codes in [("Clusters", sample.cluster), ("Strata", sample.strata)]:
-            if codes is not None:
-                facts[label] = f"{codes.max() + 1:,}"
+        for name, label in [("cluster", "Clusters"), ("strata", "Strata"), ("margin", "Margins")]:
+            if name in schema.row_options:
+                facts[label] = f"{getattr(sample, name).max() + 1:,}"
         return facts
 
     def align(self, values: Any, name: str) -> pd.Series:

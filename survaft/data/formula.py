@@ -14,6 +14,7 @@ from typing import Any
 
 from survaft._checks import suggestion
 from survaft.data.expression import Expression
+from survaft.data.left_side import response_parts
 from survaft.data.spellings import ROW_TERMS
 
 Term = tuple[str, ...]
@@ -35,10 +36,12 @@ class Formula:
     event: Expression | None = None
     response_name: str = "Surv(time, event)"
     row_terms: dict[str, list[Expression]] = field(default_factory=dict)
-    """The arguments of strata(), cluster() and offset()."""
+    """The arguments of strata(), cluster() and offset(), and any start as "entry"."""
     absorbed: list[Term] = field(default_factory=list)
     """Main effects that the strata stand for. Interactions are coded as if they were there."""
     notes: tuple[str, ...] = ()
+    right: Expression | None = None
+    """The upper end of an interval, whose lower end is ``time``."""
 
 
 def parse_formula(
@@ -50,8 +53,10 @@ def parse_formula(
         raise ValueError(f"A formula looks like 'Surv(time, event) ~ age + sex'; got {text!r}.")
     reader = _TermReader(set(columns), scope)
     left, right = sides[0][1], _QUOTED.sub(reader.one_spelling, sides[1][1])
-    time, event = _parse_response(left, reader)
-    taken = {*time.columns, *(event.columns if event else ()), *not_in_dot}
+    response = {
+        name: reader.expression(ast.unparse(node)) for name, node in response_parts(left).items()
+    }
+    taken = {*(column for each in response.values() for column in each.columns), *not_in_dot}
 
     summands = list(_split(right, "+-"))
     if not summands[0][1] and len(summands) > 1:
@@ -87,7 +92,7 @@ def parse_formula(
                 terms.setdefault(frozenset(term), term)
             else:
                 terms.pop(frozenset(term), None)
-    row_terms: dict[str, list[Expression]] = {}
+    row_terms = {"entry": [response["entry"]]} if "entry" in response else {}
     kept: list[Term] = []
     absorbed: list[Term] = []
     for term in terms.values():
@@ -112,8 +117,9 @@ def parse_formula(
     expressions = {name: e for name, e in reader.expressions.items() if name in used}
     absorbed = [term for term in absorbed if term[0] in used]
     return Formula(
-        kept, expressions, drops_intercept, time, event, left, row_terms, absorbed, notes
-    )
+        kept, expressions, drops_intercept, response["time"], response.get("event"), left,
+        row_terms, absorbed, notes, response.get("right"),
+    )  # fmt: skip
 
 
 def _call(code: str) -> ast.Call | None:
@@ -147,32 +153,6 @@ def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
     if depth:
         raise ValueError(f"The formula has unbalanced brackets: {text!r}.")
     yield sign, text[start:].strip()
-
-
-def _parse_response(left: str, reader: _TermReader) -> tuple[Expression, Expression | None]:
-    call = _call(left)
-    if call is None or ast.unparse(call.func) != "Surv":
-        raise ValueError(
-            f"The left side of the formula must be Surv(time, event); got {left!r}. Give the time "
-            "on its own scale, and quote an unusual column name as Q('name')."
-        )
-    given = dict(zip(["time", "event"], call.args, strict=False))
-    given.update({keyword.arg or "": keyword.value for keyword in call.keywords})
-    if len(call.args) > 2 or len(given) != len(call.args) + len(call.keywords):
-        given["time2"] = call
-    kind = ast.unparse(given.pop("type", ast.Constant("right")))
-    if kind == "'left'":
-        raise ValueError(
-            "Left-censored times are right-censored once inverted: fit Surv(1 / time, event), and "
-            "reverse the coefficients' signs."
-        )
-    if kind != "'right'" or "time" not in given or set(given) - {"time", "event"}:
-        raise ValueError(
-            f"Only right-censored data, Surv(time, event), are supported; got {left}. "
-            "Start-stop, left-truncated and interval-censored data are not supported."
-        )
-    read = {key: reader.expression(ast.unparse(node)) for key, node in given.items()}
-    return read["time"], read.get("event")
 
 
 class _TermReader:

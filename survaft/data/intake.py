@@ -25,6 +25,7 @@ from survaft.data.columns import (
 from survaft.data.dataset import Dataset
 from survaft.data.design import Design, check_design_size, source_columns
 from survaft.data.expression import Expression
+from survaft.data.follow_up import check_rows_are_subjects, follow_up_notes
 from survaft.data.formula import Formula, parse_formula
 from survaft.data.misread import misreading
 from survaft.data.response import (
@@ -40,6 +41,8 @@ from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.data.variables import kept_variables
 
+_KEPT = ("strata", "margin", "offset")
+
 
 @dataclass(frozen=True)
 class FormulaInput:
@@ -51,17 +54,33 @@ class FormulaInput:
     scope: Mapping[str, Any]
 
 
-def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_options: Any) -> Dataset:
-    """Validate a model's input, with one mask of missing values for every array."""
+def refusal(model: str, option: str) -> ValueError:
+    """For a model that lacks one of the row options."""
+    if option in ("entry", "subject"):
+        return ValueError(
+            f"{model} takes no start-stop rows or delayed entry. Use rank_aft or flexible_aft, "
+            "with Surv(start, stop, event) and subject=."
+        )
+    return ValueError(f"{model} takes no {option}(). Use rank_aft.")
+
+
+def read_dataset(
+    time: Any, event: Any, exog: Any, *, model: str, missing: str, **row_options: Any
+) -> Dataset:
+    """Validate a model's input, with one mask of missing values for every array.
+
+    ``row_options`` has every one that the ``model`` takes, given or not.
+    """
     if isinstance(exog, Dataset):  # from a saved file
         return exog
     check_choice("missing", missing, ["drop", "raise"])
+    taken = set(row_options)
     row_options = {name: value for name, value in row_options.items() if value is not None}
     exog = dense(exog)
     if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
         return clean
     try:
-        return _read(time, event, exog, missing, row_options)
+        return _read(time, event, exog, missing, row_options, model, taken)
     except ValueError as error:
         from_file = isinstance(exog, FormulaInput) and isinstance(exog.data, pd.DataFrame)
         if from_file and (cause := misreading(as_frame(exog.data), str(exog.formula), str(error))):
@@ -69,7 +88,10 @@ def read_dataset(time: Any, event: Any, exog: Any, *, missing: str, **row_option
         raise
 
 
-def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str, Any]) -> Dataset:
+def _read(
+    time: Any, event: Any, exog: Any, missing: str, row_options: dict[str, Any], model: str,
+    taken: set[str],
+) -> Dataset:  # fmt: skip
     if isinstance(exog, FormulaInput):
         own = as_frame(exog.data)
         vectors = _callers_vectors(own, exog)
@@ -102,6 +124,8 @@ def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str,
         chosen, text = np.ones(len(frame), dtype=bool), None
         given = outcome_columns(time, event, frame)
     row_parts = dict(formula.row_terms)
+    if lacking := row_parts.keys() - taken:
+        raise refusal(model, min(lacking))
     if twice := row_parts.keys() & row_options.keys():
         raise ValueError(f"{min(twice)} is in the formula and is an argument too. Give it once.")
     if listed:
@@ -143,6 +167,9 @@ def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str,
     if not design.columns.names:
         raise ValueError("The model has no covariates. Give it at least one.")
     sample = make_sample(times, events, design.build(used), weights[rows], given)
+    if sample.span is not None and "subject" not in given:
+        check_rows_are_subjects(sample.span, frame.iloc[rows[:20_000]], sample.cluster)
+    laws = given.get("strata", given.get("margin"))
     options = {
         name: value if isinstance(value, str) else None for name, value in row_options.items()
     }
@@ -155,14 +182,13 @@ def _read(time: Any, event: Any, exog: Any, missing: str, row_options: dict[str,
         unit,
         formula.drops_intercept,
         options | dict.fromkeys(row_terms),
-        tuple(given["strata"].unique().tolist()) if "strata" in given else (),
+        () if laws is None else tuple(laws.unique().tolist()),
         row_terms,
-        formula.notes,
+        formula.notes + follow_up_notes(sample),
+        sample.recurrent,
     )
     dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
-    beside = {
-        c: frame[c].iloc[rows].array for n, c in options.items() if c and n in ("strata", "offset")
-    }
+    beside = {c: frame[c].iloc[rows].array for n, c in options.items() if c and n in _KEPT}
     kept = kept_variables(schema, used.assign(**beside) if beside else used)
     return Dataset(sample, schema, frame.index, rows, *dropped, any(map(has_labels, inputs)), kept)
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
-from survaft.data.columns import as_numbers, describe_rows, label_codes, plain_column
+from survaft.data.columns import as_durations, as_numbers, describe_rows, label_codes, plain_column
 from survaft.data.expression import Expression
+from survaft.data.follow_up import with_follow_up
 from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 
@@ -37,16 +38,7 @@ def _is_indicator(column: pd.Series) -> bool:
 
 
 def _read_times(time: pd.Series, name: str) -> tuple[Floats, str | None]:
-    kind = pd.api.types.infer_dtype(time)
-    if time.dtype.kind == "M" or kind in ("date", "datetime"):
-        raise ValueError(
-            f"The time {name!r} holds dates, and the model needs durations. "
-            "Subtract the date at which follow-up started."
-        )
-    unit = None
-    if time.dtype.kind == "m" or kind == "timedelta":
-        time, unit = time.astype("timedelta64[us]") / pd.Timedelta(days=1), "days"
-    times = as_numbers(time, f"The time {name!r}")
+    times, unit = as_durations(time, f"The time {name!r}")
     for bad, fault, remedy in [
         (np.isinf(times), "infinite", "Give a censored subject its last time under observation."),
         (times < 0, "negative", "Correct or drop these rows."),
@@ -131,11 +123,9 @@ def read_offset(offset: pd.Series) -> Floats:
 def make_sample(
     times: Floats, events: Bools, exog: Floats, weights: Floats, given: dict[str, pd.Series]
 ) -> Sample:
-    """``given`` has any counts, offsets, clusters and strata of these rows."""
-    labels = label_codes(given)
-    sample = Sample(
-        np.log(times), events, exog, weights, labels.get("cluster"), labels.get("strata")
-    )
+    """``given`` has any of the other row options, for these rows."""
+    sample = Sample(np.log(times), events, exog, weights, **label_codes(given))  # type: ignore[arg-type]
     if "freq_weights" in given and (counts := read_counts(given["freq_weights"])).max() > 1:
         sample = replace(sample, counts=counts)
+    sample = with_follow_up(sample, times, given)
     return sample.less(read_offset(given["offset"])) if "offset" in given else sample

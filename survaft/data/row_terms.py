@@ -1,4 +1,4 @@
-"""Strata, clusters and offsets that a formula, or a list of columns, gives."""
+"""Strata, clusters, offsets and starts that a formula, or a list of columns, gives."""
 
 from __future__ import annotations
 
@@ -50,12 +50,14 @@ class RowTerm:
         complete = frame[required].notna().to_numpy(dtype=bool).all(axis=1)
         values = np.full(len(frame), np.nan, dtype=float if self.is_sum else object)
         if complete.any():
-            rows = frame[complete]
+            rows = frame if complete.all() else frame[complete]
             parts = [
                 plain_column(per_row(getattr(value, "array", value), rows, part.code))
                 for part in self.parts
                 for value in [part.evaluate(rows)]
             ]
+            if len(parts) == 1 and complete.all() and not self.is_sum:
+                return parts[0].rename(None)
             values[complete] = self._combined(parts)
         return pd.Series(values, frame.index, dtype=values.dtype)
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.clock import Clock
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 
 
@@ -27,6 +28,14 @@ class Sample:
     offset: Floats | None = None
     recorded: Floats | None = None
     """With an offset, the log times as they were: adding it back would break their ties."""
+    span: Floats | None = None
+    """Each row is at risk on (start, stop]. None if all are from zero, and are whole subjects."""
+    subject: Ints | None = None
+    """None if no subject has several rows. Otherwise there are clusters, of whole subjects."""
+    margin: Ints | None = None
+    """Groups with error laws of their own, which are still compared with each other."""
+    visit: Ints | None = None
+    """Each row's place in its cluster."""
 
     def __len__(self) -> int:
         return len(self.event)
@@ -87,10 +96,86 @@ class Sample:
         return self.n_events if self.cluster is None else len(np.unique(self.cluster[self.event]))
 
     @cached_property
+    def n_subjects(self) -> int:
+        return self.size if self.subject is None else int(np.sum(self.clock.previous < 0))
+
+    @cached_property
+    def recurrent(self) -> bool:
+        """Whether any subject is followed beyond an event."""
+        if self.subject is None:
+            return False
+        return bool(self.event[self.clock.previous[self.clock.previous >= 0]].any())
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether events depend on each other. A subject's rows that lead to one event do not."""
+        return self.n_units < self.n_subjects or self.recurrent
+
+    @cached_property
     def is_simple(self) -> bool:
-        """Whether the rows are independent and of equal weight."""
+        """Whether the subjects are independent and of equal weight."""
         weights = self.own_weights
-        return self.n_units == self.size and bool(weights.max() <= weights.min() * (1 + 1e-12))
+        return not self.is_clustered and bool(weights.max() <= weights.min() * (1 + 1e-12))
+
+    @cached_property
+    def clock(self) -> Clock:
+        assert self.span is not None
+        return Clock(self.span, self.subject)
+
+    def on_clock(self, resid: Floats) -> Sample:
+        """With residuals as the response, and rows that can be taken apart from their subjects."""
+        rest = replace(self, exog=self.exog[:, :0], offset=None, recorded=None, subject=None)
+        if self.span is None:
+            return replace(rest, log_time=resid)
+        low, high = self.clock.read(resid)
+        span = np.column_stack([np.exp(low - high), np.ones(len(self))])
+        return replace(rest, log_time=high, span=span)
+
+    @property
+    def log_entry(self) -> Floats:
+        """On the scale of ``observed``."""
+        if self.span is None:
+            return np.full(len(self), -np.inf)
+        with np.errstate(divide="ignore"):
+            return self.observed + np.log(self.span[:, 0] / self.span[:, 1])
+
+    @property
+    def merged(self) -> Sample:
+        """With a subject's rows joined where nothing changes, so that cuts cannot affect a fit."""
+        return self if self.span is None else self.merging[0]
+
+    @cached_property
+    def merging(self) -> tuple[Sample, Ints]:
+        """That sample, and the position here of the last part of each of its rows."""
+        assert self.span is not None
+        order, previous = self.clock.order, self.clock.previous
+        rows = np.flatnonzero(self.clock.follows & ~self.event[previous])
+        for values in (self.weights, self.strata, self.offset, *self.exog.T):
+            if values is not None and len(rows):
+                rows = rows[values[rows] == values[previous[rows]]]
+        continues = np.isin(order, rows, kind="table")
+        last = order[np.append(~continues[1:], True)]
+        span = np.column_stack([self.span[order[~continues], 0], self.span[last, 1]])
+        same = len(last) == len(self) and (np.diff(last) > 0).all()
+        joined = replace(self if same else self.take(last), span=span)
+        if self.subject is not None and self.n_subjects == len(last):
+            cluster = joined.cluster if self.n_units < len(last) else None
+            joined = replace(joined, subject=None, cluster=cluster)
+        return replace(joined, span=span if span[:, 0].any() else None), last
+
+    def refuse_entry(self, what: str, remedy: str) -> None:
+        if self.span is not None:
+            raise ValueError(f"{what} cannot allow for delayed entry or start-stop rows. {remedy}")
+
+    @property
+    def laws(self) -> Ints:
+        """The groups that each have a curve of residuals."""
+        return self.strata_or_zeros if self.margin is None else self.margin
+
+    @property
+    def by_law(self) -> Sample:
+        """For ranks, which compare rows of one error law only."""
+        return self if self.margin is None else replace(self, strata=self.margin)
 
     @property
     def strata_or_zeros(self) -> Ints:

@@ -36,12 +36,22 @@ class Schema:
     time_unit: str | None
     drops_intercept: bool
     row_options: dict[str, str | None]
-    """The weights, counts, offset, clusters and strata in use, with their columns if any."""
+    """The weights, offset, clusters, strata, starts and so on in use, with their columns if any."""
     strata_levels: tuple[Any, ...] = ()
     row_terms: dict[str, RowTerm] | None = None
     """Those of the options that are worked out from columns."""
     notes: tuple[str, ...] = ()
     """Cautions about the formula."""
+    recurrent: bool = False
+
+    @property
+    def benefit(self) -> str:
+        return "that events come more slowly" if self.recurrent else "longer survival"
+
+    @property
+    def law_option(self) -> str:
+        """The row option whose groups each have a curve."""
+        return "margin" if "margin" in self.row_options else "strata"
 
     def new_rows(self, newdata: Any) -> tuple[pd.DataFrame, Bools, Floats]:
         """New data as a frame, which of its rows are complete, and their design matrix."""
@@ -85,15 +95,15 @@ class Schema:
 
     def strata_of(self, frame: pd.DataFrame) -> Ints | None:
         """Each row's stratum as coded in training, or -1 if it is missing."""
-        if "strata" not in self.row_options:
+        if self.law_option not in self.row_options:
             return None
-        labels = self.row_values(frame, "strata")
+        labels = self.row_values(frame, self.law_option)
         known = pd.Index(self.strata_levels, dtype=object, tupleize_cols=False)
         codes = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
         unseen = (codes < 0) & labels.notna().to_numpy()
         if unseen.any():
             raise ValueError(
-                f"{listing(self.row_columns('strata'))} has the stratum "
+                f"{listing(self.row_columns(self.law_option))} has the stratum "
                 f"{listing(labels[unseen].unique())}, but the model knows only "
                 f"{listing(self.strata_levels, 10)}. Recode or drop these rows."
             )
@@ -108,7 +118,7 @@ class Schema:
         given = {
             name: self.row_values(frame, name)
             for name, column in self.row_options.items()
-            if name in ("strata", "offset")
+            if name in ("strata", "offset", "entry")
             or (
                 (column or name in (self.row_terms or ()))
                 and frame.columns.isin(self.row_columns(name)).any()

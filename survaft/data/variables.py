@@ -24,12 +24,15 @@ class Overview:
     typical: pd.DataFrame
     """One row: the median or the commonest value of each variable that the design transforms."""
     counts: dict[str, list[list[int]]]
-    """For each factor, and each column of 0 and 1: the rows in each level, and then the events."""
+    """For each factor, and each column of 0 and 1: each level's subjects, and then its events."""
 
     @classmethod
     def of(cls, sample: Sample, design: Design, variables: pd.DataFrame) -> Overview:
         def tally(codes: np.ndarray, n_levels: int) -> list[list[int]]:
-            counted = (sample.copies, sample.copies * sample.event)
+            counted = [sample.copies, sample.copies * sample.event]
+            if sample.subject is not None:  # once in each level that a subject has
+                counted[0] = np.zeros(len(sample))
+                counted[0][np.unique(sample.subject * n_levels + codes, return_index=True)[1]] = 1
             return [
                 np.bincount(codes, each, n_levels).round().astype(int).tolist() for each in counted
             ]
@@ -72,7 +75,7 @@ def _typical(column: pd.Series, weights: np.ndarray) -> Any:
 def kept_variables(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
     """Copies of the columns that cannot be read back from the design matrix."""
     names = [c for factor in schema.design.factors.values() for c in factor.expression.columns]
-    names += row_variables(schema, "strata") + row_variables(schema, "offset")
+    names += row_variables(schema, schema.law_option) + row_variables(schema, "offset")
     columns = {name: plain_column(frame[name]).array.copy() for name in names}
     return pd.DataFrame(columns, range(len(frame)))
 
@@ -86,7 +89,7 @@ def row_variables(schema: Schema, option: str) -> list[str]:
 def check_variable(schema: Schema, name: object) -> None:
     known = [
         *schema.design.sources,
-        *row_variables(schema, "strata"),
+        *row_variables(schema, schema.law_option),
         *row_variables(schema, "offset"),
     ]
     if name not in known:

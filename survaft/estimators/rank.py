@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.estimators.roots import search_roots
 from survaft.inference.rank_sandwich import rank_sandwich, rank_slope, sorted_design
 from survaft.inference.rank_variance import floored_variance, robust_variance
 from survaft.inference.sandwich import sandwich_covariance
@@ -18,6 +19,7 @@ from survaft.solvers.admm import PAPER_TOL, AdmmProblem
 from survaft.solvers.base import Estimator, Problem, Solution, solve_from
 from survaft.solvers.induced import smooth_root
 from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
+from survaft.solvers.score_steps import ScoreProblem
 from survaft.solvers.weighted_rank import ReweightedGehan, find_root
 
 
@@ -46,7 +48,7 @@ class RankEstimator(Estimator):
         """
         if sample.is_simple:
             return 0.0 if self.rho is None else 0.25
-        if sample.cluster is None:
+        if sample.cluster is None or (sample.subject is not None and not sample.is_clustered):
             return 0.5
         return 0.1 if sample.strata is None else 1.0
 
@@ -58,6 +60,8 @@ class RankEstimator(Estimator):
         return PAPER_TOL if self.admm else super().default_tol
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
+        if sample.span is not None:
+            return ScoreProblem(sample, design, self.rho)
         if self.rho is not None:
             return ReweightedGehan(sample, design, self.rho)
         loss = GehanLoss(sample.event, sample.shares, sample.strata)
@@ -69,6 +73,8 @@ class RankEstimator(Estimator):
     def solve_plain(
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
+        if sample.span is not None:
+            return search_roots(sample, design, self.rho, start)
         if self.rho is None:
             tol = PAPER_TOL / 100 if self.admm else tol
             problem = cast(NewtonProblem, self.problem(sample, design))
@@ -79,8 +85,9 @@ class RankEstimator(Estimator):
             if start is None:
                 start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
             resid = sample.log_time - design @ start
-            parts = rank_sandwich(sample, design.copy("F"), resid, self.rho)
-            solution = find_root(sample, design, self.rho, start, *parts)
+            slope, influence = rank_sandwich(sample, design.copy("F"), resid, self.rho)
+            influence = sample.by_copy(influence)
+            solution = find_root(sample, design, self.rho, start, slope, influence.T @ influence)
         if not self.smoothed:
             return solution
         resid = sample.log_time - design @ solution.coef

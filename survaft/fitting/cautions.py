@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from survaft._checks import listing
-from survaft._typing import Bools
+from survaft._typing import Bools, Floats
 from survaft.exceptions import (
     ConvergenceWarning,
     ModelWarning,
@@ -51,3 +51,14 @@ def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[st
 
 def caution_coarse(coarse: bool, penalized: bool) -> tuple[str, ...]:
     return caution(COARSE_PATH if penalized else COARSE_FIT, ModelWarning) if coarse else ()
+
+
+def caution_rival(names: list[str], coef: Floats, rival: Floats) -> tuple[str, ...]:
+    shown = ", ".join(
+        f"{name} {b:.3g} (not {a:.3g})" for name, a, b in zip(names[:6], coef, rival, strict=False)
+    )
+    return caution(
+        f"The rank score has another root, far from this one: {shown}. The errors hold near one "
+        "root only. Compare with other rank weights, or with flexible_aft.",
+        ConvergenceWarning,
+    )

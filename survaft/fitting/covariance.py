@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def with_covariance(
         assert estimate.refit is not None
         covariance = resampled_covariance(
             estimate.refit, sample, point.params, positions, options,
-            estimator.weight_degree, estimator.score_rho,
+            estimator.weight_degree, estimator.score_rho, partial(estimator.reweigher, sample, point),
         )  # fmt: skip
     else:
         at, kept = (point, chosen) if unbounded is None else unbounded.limit(sample, point)

@@ -11,7 +11,12 @@ from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
-from survaft.fitting.cautions import caution_coarse, caution_unbounded, caution_unconverged
+from survaft.fitting.cautions import (
+    caution_coarse,
+    caution_rival,
+    caution_unbounded,
+    caution_unconverged,
+)
 from survaft.fitting.covariance import with_covariance
 from survaft.fitting.record import Estimate
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
@@ -62,6 +67,7 @@ def plain_estimate(
     options: Options,
     learnt: bool = False,
 ) -> Estimate:
+    sample, labels = sample.merged, labels.merged(sample)
     names, everything = labels.names, np.ones(len(labels.names), dtype=bool)
     unbounded = find_unbounded(estimator, sample, names, everything)
     estimator = estimator if learnt else learn_plain(estimator, sample)
@@ -119,7 +125,7 @@ def refitted_estimate(
 def penalized_estimate(
     spec: PathSpec, sample: Sample, names: list[str], point: Point, options: Options
 ) -> Estimate:
-    analytic = options.cov_type not in ("none", *RESAMPLED)
+    sample, analytic = sample.merged, options.cov_type not in ("none", *RESAMPLED)
     if analytic and spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
         raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
     if analytic and point.set_norms is not None:
@@ -153,4 +159,6 @@ def penalized_estimate(
 def _cautions(point: Point, names: list[str], unbounded: Unbounded | None) -> tuple[str, ...]:
     what = "the fit" if np.isnan(point.gap) else f"the fit (gap {point.gap:.1e})"
     notes = caution_unbounded(names, unbounded)
+    if point.rival is not None and unbounded is None:
+        notes += caution_rival(names, point.coef, point.rival)
     return notes + caution_unconverged(not point.converged, what, [point.fault])

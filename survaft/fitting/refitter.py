@@ -32,7 +32,7 @@ class PlainRefitter:
     def __call__(self, resample: Sample) -> Point | None:
         if self.chosen is not None:
             resample = resample.with_columns(self.chosen)
-        if len(resample) < self.n_rows and not is_identified(
+        if len(resample.merged) < self.n_rows and not is_identified(
             resample, self.estimator.uses_censored_rows
         ):
             return None

@@ -50,7 +50,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     floored = covariance.corrected and estimator.has_martingale_variance and sample.is_simple
     n_units, names = sample.n_units, labels.names
     messages, hidden = [], np.zeros(len(names), dtype=bool)
-    if n_units < sample.size:
+    if sample.is_clustered:
         hidden = judged & (leverage.visible < _HIDDEN) & ~_is_outlier(leverage)
     if hidden.any():
         messages.append(
@@ -74,11 +74,11 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     thin |= events.effective < (_FEW_OWN_EVENTS if floored else least)
     thin = judged & (thin & ~labels.basis | (sample.n_events < max(_FEW_EVENTS, 3 * least)))
     tests = "score tests" if estimator.uses_times else "rank_aft"
-    if n_units < min(_FEW_CLUSTERS, sample.size):
+    if n_units < _FEW_CLUSTERS and sample.is_clustered:
         messages.append(f"With only {n_units} clusters, the errors are unreliable. Use {tests}.")
         thin = judged
     elif (unsaid := thin & (leverage.top_row != deciding[:_MOST_ROWS_NAMED, None]).all(0)).any():
-        what = "subjects or events" if n_units == sample.size else "clusters with events"
+        what = "subjects or events" if not sample.is_clustered else "clusters with events"
         messages.append(
             f"Too few {what} bear on {named(names, unsaid)} for a standard error to hold. Use "
             f"{tests}, merge rare levels, or transform skewed columns."

@@ -18,6 +18,8 @@ from survaft.data.scaling import (
     scale_columns,
     weighted_gram,
 )
+from survaft.losses.rank_weights import risk_scatter
+from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.point import Point
 
 _OTHER = "Leave it out, or use a penalty."
@@ -98,12 +100,31 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Un
             f"{names[error.column]!r} is {fault}{where}, so its coefficient is not identified. "
             + (_SPLINE if names[error.column].startswith(("cr(", "cc(", "te(")) else _OTHER)
         ) from None
+    if sample.span is not None:
+        _check_compared(sample, design, names)
     directions = _open_directions(design, sample.event, strata, use_censored) / deviation[:, None]
     if not directions.size:
         return None
     return Unbounded(
         directions, _means(sample.exog @ directions, strata, sample.event.astype(float))
     )
+
+
+def _check_compared(sample: Sample, design: Floats, names: list[str]) -> None:
+    """Columns must differ between subjects who are at risk together."""
+    sets = RiskSets(sample, sample.observed)
+    scatter = risk_scatter(sets, design[sets.order], 0.0)[0] / (sample.shares @ sample.event)
+    try:
+        cholesky_of_independent(scatter)
+    except DependentColumnError as error:
+        if np.ptp(design[sample.event, error.column]) == 0 and not error.partners.any():
+            return  # a level with no events is reported as such
+        partners = listing(names[j] for j in np.flatnonzero(error.partners))
+        fault = f"collinear with {partners}" if partners else "the same"
+        raise ValueError(
+            f"{names[error.column]!r} is {fault} among those at risk at each event, as when it is "
+            "a function of time. So its coefficient is not identified. Leave it out."
+        ) from None
 
 
 def is_identified(sample: Sample, use_censored: bool = True) -> bool:

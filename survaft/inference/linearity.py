@@ -9,7 +9,9 @@ from survaft._runtime import column_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.inference.groups import Cells
+from survaft.inference.rank_sandwich import rank_slope
 from survaft.inference.rank_variance import martingale_variance, robust_variance
+from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 
 _LIMIT = 1.96
@@ -61,7 +63,16 @@ def _readings(
     errors = np.sqrt(np.diag(covariance))
     tested = moves = (sample.exog - sample.exog[0]) @ (covariance / errors)[:, judged]
     design_effect: Floats | float = 1.0
-    if not sample.is_simple:  # the covariance no longer says how to partial the others out
+    if sample.span is not None:  # the slope is not shaped like the variance
+        sets = RiskSets(sample, resid)
+        exog = (sample.exog - sample.shares @ sample.exog) / sample.moments()[1]
+        slope = rank_slope(sample, sets, exog[sets.order], rho)
+        tested = exog @ np.linalg.pinv(slope).T[:, judged]
+        if not sample.is_simple:
+            x = tested[sets.order]
+            design_effect = np.diag(robust_variance(sample, sets, x, rho))
+            design_effect = design_effect / np.diag(martingale_variance(sets, x, rho))
+    elif not sample.is_simple:  # the covariance no longer says how to partial the others out
         sets = RiskSets(sample, resid)
         exog = (sample.exog - sample.exog[0]) * errors
         inverse = np.linalg.pinv(martingale_variance(sets, exog[sets.order], rho), hermitian=True)
@@ -83,6 +94,13 @@ def _readings(
 
 def standard_scores_at(sample: Sample, resid: Floats, x: Floats, rho: float | None) -> Floats:
     """Many one-column score tests at once, along the last axis. Ties are taken in any order."""
+    if sample.span is not None:
+        z = np.zeros(resid.shape[:2])
+        for k, j in np.ndindex(z.shape):
+            sets = RiskSets(sample, resid[k, j])
+            if (variance := martingale_variance(sets, x[j, sets.order, None], rho).item()) > 1e-30:
+                z[k, j] = rank_subgradient(sets, rho) @ x[j] / np.sqrt(variance)
+        return z
     if sample.strata is not None:
         resid = resid + 2 * np.ptp(resid) * sample.strata
     return standard_scores(

@@ -7,6 +7,7 @@ import numpy as np
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.groups import Cells
+from survaft.inference.rank_sandwich import event_terms
 from survaft.inference.rank_variance import martingale_variance, robust_variance
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
@@ -44,7 +45,10 @@ class PairGauge:
         """The score of each coefficient, and then the loss, which grows as the slope does."""
         sets, x = self._sorted(sample)
         dual = rank_subgradient(sets, self._rho)[sets.order]
-        return np.append(dual @ x @ self._to_coefficients, dual @ sets.resid)
+        size = dual @ sets.resid
+        if sets.enter is not None:  # there is no loss, so the pairs' total weight stands in
+            size = event_terms(sets, self._rho) @ (sets.at_risk - sets.weights)
+        return np.append(dual @ x @ self._to_coefficients, size)
 
     def stretch(self, readings: list[Floats]) -> Floats:
         scores, losses = np.split(np.array(readings), [-1], axis=1)

@@ -13,8 +13,9 @@ from survaft._runtime import column_blocks
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import counted_quantiles, weighted_gram
+from survaft.inference.clock_slope import clock_slope
 from survaft.inference.differences import difference_slope
-from survaft.losses.rank_weights import event_factors, rank_subgradient
+from survaft.losses.rank_weights import event_factors, rank_subgradient, risk_scatter
 from survaft.losses.risk_sets import RiskSets
 
 _SERIES_TERMS = 3
@@ -51,6 +52,10 @@ def event_terms(sets: RiskSets, rho: float | None) -> Floats:
 def rank_slope(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> Floats:
     """The slope of U, for a design in sorted order."""
     a = event_terms(sets, rho)
+    if sets.enter is not None:
+        scatter, size = risk_scatter(sets, x, rho)
+        variance = scatter * size * _coarseness(sample) ** 2 * _scarcity(sets)
+        return clock_slope(sample, sets, x, variance, rho)
     slope = _kernel_slope(sets, a, x)
     if rho is None or not np.linalg.cond(slope) < 1e12:
         return slope

@@ -65,7 +65,7 @@ def robust_variance(
     clusters could never reject. Large strata then use the score residuals.
     """
     a, small = event_terms(sets, rho), np.zeros(len(x), dtype=bool)
-    if sample.strata is not None or sample.cluster is not None:
+    if sample.strata is not None or sample.n_units < sample.n_subjects:
         cells = Cells(sample)
         small = cells.in_small_stratum[sets.order]
     terms = np.empty(x.shape, order="F")
@@ -78,10 +78,14 @@ def robust_variance(
         if small.any():
             terms[small, block] = influence_terms(sets, a, part, None)[small]
     if sample.cluster is not None:
-        within = RiskSets(replace(sample, strata=cells.label), sets.unsort(sets.resid), 0)
-        own = sets.unsort(a)[within.order]
-        pull = within.unsort(own * within.at_risk - within.weights * within.sum_until(own))
-        pull = pull[sets.order] * (small | at_root)
+        pull = np.zeros(len(x))
+        if sample.n_units < sample.n_subjects:
+            tied = sets.unsort(sets.resid) if sets.enter is None else sets.given
+            width = 0 if sets.enter is None else 1e-10
+            within = RiskSets(replace(sample, strata=cells.label), tied, width)
+            own = sets.unsort(a)[within.order]
+            pull = within.unsort(own * within.at_risk - within.weights * within.sum_until(own))
+            pull = pull[sets.order] * (small | at_root)
         terms = group_sums(sample.units[sets.order], terms - pull[:, None] * x)
     else:
         terms = sets.by_copy(terms)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -11,7 +11,7 @@ import numpy as np
 
 from survaft._limits import check_size, fit_operations
 from survaft._options import Options
-from survaft._runtime import checkpoint, parallel_map
+from survaft._runtime import checkpoint, parallel_map, with_progress
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.covariance import Covariance
@@ -54,6 +54,9 @@ class Scheme:
         """A perturbed sample's weights for a sum over rows, and not over pairs."""
         return self.sample.weights * (drawn.weights / self.sample.weights) ** (1 / self._power)
 
+    def perturbed_weights(self, rng: np.random.Generator) -> Floats:
+        return self.sample.weights * (rng.exponential(size=self._n) ** self._power)[self._units]
+
     def draw(self, rng: np.random.Generator) -> Sample:
         sample, n = self.sample, self._n
         if self._by_copy:
@@ -62,10 +65,9 @@ class Scheme:
             if self.kind == "bootstrap":
                 return sample.recounted(rng.multinomial(n, sample.copies / n))
             return sample.recounted(draw_copies(sample.copies, self._size, rng))
-        counts: np.ndarray
         if self.kind == "perturbation":
-            counts = rng.exponential(size=n)
-        elif self.kind == "bootstrap":
+            return replace(sample, weights=self.perturbed_weights(rng))
+        if self.kind == "bootstrap":
             counts = np.bincount(rng.integers(n, size=n), minlength=n)
         else:
             counts = np.bincount(rng.choice(n, self._size, replace=False), minlength=n)
@@ -86,18 +88,22 @@ def draw_copies(counts: Floats, size: int, rng: np.random.Generator) -> Floats:
     return rng.binomial(counts.astype(np.int64), size / total).astype(float)
 
 
+def _check_affordable(scheme: Scheme, count: int) -> None:
+    n, p = scheme.sample.exog.shape
+    check_size(
+        f"{count:,} resamples of {n:,} rows and {p:,} columns",
+        "Use fewer, or cov_type='sandwich'",
+        operations=count * fit_operations(n, p),
+    )
+
+
 def resample(
     statistic: Callable[[Sample, np.random.Generator], Outcome | None],
     scheme: Scheme,
     options: Options,
 ) -> list[Outcome]:
     """The statistic on each resample that has one. Own seeds make workers irrelevant."""
-    n, p = scheme.sample.exog.shape
-    check_size(
-        f"{options.n_resamples:,} resamples of {n:,} rows and {p:,} columns",
-        "Use fewer, or cov_type='sandwich'",
-        operations=options.n_resamples * fit_operations(n, p),
-    )
+    _check_affordable(scheme, options.n_resamples)
     seeds = np.random.default_rng(options.seed).integers(2**63, size=options.n_resamples)
     batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
     outcomes = parallel_map(
@@ -121,12 +127,17 @@ def resampled_covariance(
     options: Options,
     degree: int = 1,
     rho: float | None = None,
+    reweigher: Callable[[], Callable[[Floats], Floats | None] | None] | None = None,
 ) -> Covariance:
     """``degree`` and ``rho`` describe the rank score, for a sample with strata."""
     scheme, gauge = Scheme(sample, str(options.cov_type), degree), None
     if sample.strata is not None and not scheme.whole_strata:
         gauge = PairGauge.if_needed(sample, estimate, positions, rho)
-    outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, options)
+    quick = reweigher() if reweigher and scheme.kind == "perturbation" and not gauge else None
+    if quick is None or sample.counts is not None:
+        outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, options)
+    else:
+        outcomes = [(params, np.empty(0)) for params in _reweighted(quick, refit, scheme, options)]
     draws = np.array([params[positions] for params, _ in outcomes])
     draws, estimate = draws.reshape(len(draws), len(positions)), estimate[positions]
     matrix = np.full((len(estimate), len(estimate)), np.nan)
@@ -136,6 +147,20 @@ def resampled_covariance(
         centred = draws - draws.mean(axis=0)
         matrix = centred.T @ centred / (len(draws) - 1)
     return Covariance(scheme.kind, positions, matrix, draws, options.n_resamples - len(draws))
+
+
+def _reweighted(
+    quick: Callable[[Floats], Floats | None], refit: Refit, scheme: Scheme, options: Options
+) -> Iterator[Floats]:
+    """On one thread, since each of these fits takes less time than handing it to another."""
+    rng, count = np.random.default_rng(options.seed), options.n_resamples
+    _check_affordable(scheme, count)
+    for _ in with_progress(range(count), count, "resamples", options.progress):
+        weights = scheme.perturbed_weights(rng)
+        if (params := quick(weights)) is not None:
+            yield params
+        elif (point := refit(replace(scheme.sample, weights=weights))) is not None:
+            yield point.params
 
 
 def _fit_and_gauge(

@@ -72,6 +72,10 @@ def unrounded(sample: Sample) -> Sample | None:
     log_time = log_time.copy()
     log_time[events[order]] += np.log1p((place - below) * width[which] / times[which])
     spread = replace(sample, log_time=log_time, recorded=None)
+    if sample.span is not None:
+        start, stop = sample.span.T
+        moved = np.maximum(stop * np.exp(log_time - sample.observed), start + 1e-3 * (stop - start))
+        spread = replace(spread, log_time=np.log(moved), span=np.column_stack([start, moved]))
     return spread if sample.offset is None else spread.less(sample.offset)
 
 
@@ -90,6 +94,7 @@ def rounding_matters(
     With no plain fit at hand, that of the strongest columns stands for a penalized one. A
     coefficient that is not ``bounded`` is free to move anyway.
     """
+    sample = sample.merged
     if not estimator.uses_times or (spread := unrounded(sample)) is None:
         return False
     if point is None:

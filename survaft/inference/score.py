@@ -31,6 +31,7 @@ class RankScore:
     def __init__(
         self, sample: Sample, estimator: Estimator, rho: float | None, coef: Floats
     ) -> None:
+        sample = sample.merged
         whitening = Whitening(sample.exog, sample.weights)
         self._sample, self._estimator, self._rho = sample, estimator, rho
         self._design, self._to_user = whitening.design, whitening.matrix
@@ -52,8 +53,11 @@ class RankScore:
         x = self._design[sets.order]
         tested = matrix.T
         if free.size:
-            information = martingale_variance(sets, x, self._rho)
-            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10, hermitian=True)
+            if self._sample.subject is None:
+                information = martingale_variance(sets, x, self._rho)
+            else:  # covariates that change act through the whole past, so the slope has a new shape
+                information = self._slope_and_variance[0].T
+            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10)
             tested = tested - free @ inverse @ free.T @ information @ tested
         x = x @ tested
         score = rank_subgradient(sets, self._rho)[sets.order] @ x
@@ -96,7 +100,8 @@ class RankScore:
             return coef
         design = self._design @ free
         held = replace(sample, log_time=sample.log_time - self._design @ offset, exog=design)
-        solution = self._estimator.solve_plain(held, design, None, 1e-9)
+        start = None if sample.span is None else self._estimate @ free
+        solution = self._estimator.solve_plain(held, design, start, 1e-9)
         self.converged &= solution.converged or solution.gap < 1e-6
         return offset + free @ solution.coef
 

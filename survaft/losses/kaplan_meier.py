@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from survaft._kernels.residual_law import ResidualLaw
@@ -25,6 +27,20 @@ class LawMaker:
         law = ResidualLaw(resid, self.event, self.weights, self._order, self._tie_width)
         self._order = law.order
         return law
+
+
+def law_rows(sample: Sample) -> list[Ints]:
+    """The rows of each stratum or margin."""
+    order = np.argsort(laws := sample.laws, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(laws[order])) + 1)
+
+
+def expected_by_law(sample: Sample, resid: Floats, values: Floats) -> Floats:
+    """Each row's expectation of a function with these values at the residuals."""
+    out, responses = np.empty(len(sample)), replace(sample, exog=sample.exog[:, :0])
+    for rows in law_rows(sample):
+        out[rows] = LawMaker(responses.take(rows))(resid[rows]).expect(values[rows])
+    return out
 
 
 def tail_mass(law: ResidualLaw, sample: Sample) -> float:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from survaft._runtime import column_blocks
 from survaft._typing import Floats
+from survaft.data.scaling import weighted_gram
 from survaft.losses.risk_sets import RiskSets
 
 
@@ -23,3 +25,25 @@ def rank_subgradient(sets: RiskSets, rho: float | None) -> Floats:
     """The n-vector u, in the sample's order, with U(b) = -X'u."""
     a = sets.weights * sets.event * event_factors(sets, rho)
     return sets.unsort(sets.weights * sets.sum_until(a) - a * sets.at_risk)
+
+
+def risk_scatter(sets: RiskSets, x: Floats, rho: float | None) -> tuple[Floats, float]:
+    """A and v, for ``x`` in sorted order. U has about the variance v A, and a slope shaped like A.
+
+    A is the sum over events of their weight times the covariance of x in their risk sets.
+    """
+    a, events = sets.weights * sets.event * event_factors(sets, rho), np.flatnonzero(sets.event)
+    totals = np.empty((len(events), x.shape[1]))
+    for block in column_blocks(*x.shape):
+        totals[:, block] = sets.sum_from(sets.weights[:, None] * x[:, block])[events]
+    second = weighted_gram(x, sets.weights * np.maximum(sets.sum_until(a), 0))
+    each = a * sets.at_risk
+    size = each @ (each * sets.own_weights / sets.weights) / each.sum()
+    return second - weighted_gram(totals, (a / sets.at_risk)[events]), float(size)
+
+
+def event_spread(sets: RiskSets) -> float:
+    """The scale of the events' residuals, or of all if those are nearly one value."""
+    spread = float(sets.resid[sets.event].std()) if sets.event.any() else 0.0
+    whole = float(sets.resid.std())
+    return max(spread, 0.1 * whole) or 1.0

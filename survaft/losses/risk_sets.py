@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from survaft._typing import Floats
+from survaft._kernels.spans import covering_sums
+from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
+
+_THIN = 0.05
+"""Of its stratum's largest risk set."""
 
 
 class RiskSets:
@@ -13,10 +17,16 @@ class RiskSets:
 
     An exact fit ties some residuals up to rounding. They are made equal, so that results do not
     depend on which way the rounding fell.
+
+    Start-stop rows are put on their subjects' clocks. Each is then at risk from the position
+    ``enter``, which is None without them. ``given`` keeps the residuals as they came.
     """
 
     def __init__(self, sample: Sample, resid: Floats, tie_width: float = 1e-10) -> None:
         n, self._stratified = len(resid), sample.strata is not None
+        self.given, low = resid, None
+        if sample.span is not None:
+            low, resid = sample.clock.read(resid)
         if sample.strata is None:
             self.order, self.stratum = resid.argsort(), np.zeros(n, dtype=np.intp)
         else:
@@ -30,7 +40,7 @@ class RiskSets:
         )
         self.own_weights = self.weights if self.counts is None else self.weights / self.counts
         new_value = np.ones(n, dtype=bool)
-        new_value[1:] = resid[1:] - resid[:-1] > tie_width * (resid.max() - resid.min())
+        new_value[1:] = resid[1:] - resid[:-1] > (width := tie_width * (resid.max() - resid.min()))
         if sample.strata is None:
             self.stratum_start, self.stratum_stop = self.stratum, np.full(n, n, dtype=np.intp)
         else:
@@ -39,27 +49,51 @@ class RiskSets:
             self.stratum_start, self.stratum_stop = _runs(new_stratum)
         self.tie_start, self.tie_stop = _runs(new_value)
         self.resid = resid[self.tie_start]
+        self.enter = None if low is None else self._entries(sample, low + width)
         self.at_risk = np.maximum(self.sum_from(self.weights), self.weights)
 
+    def _entries(self, sample: Sample, low: Floats) -> Ints:
+        """The first position of its stratum that lies above each row's start."""
+        clock, enter = sample.clock, self.stratum_start.copy()
+        follows, previous = clock.follows, clock.previous
+        if sample.strata is not None:
+            follows = follows & (sample.strata == sample.strata[previous])
+        follows, low = follows[self.order], low[self.order]
+        enter[follows] = self.unsort(self.tie_stop)[previous[self.order[follows]]]
+        late = np.flatnonzero(~follows & (low > -np.inf))
+        keys, wanted = self.resid, low[late]
+        if self._stratified:  # complex numbers sort by their real part first
+            keys, wanted = self.stratum + 1j * keys, self.stratum[late] + 1j * wanted
+        ordered = wanted.argsort()
+        enter[late[ordered]] = keys.searchsorted(wanted[ordered], "right")
+        return np.minimum(enter, self.tie_start)
+
     def sum_from(self, values: Floats) -> Floats:
-        """For each row, the sum over its stratum's rows with a residual at least as large."""
+        """For each row, the sum over those at risk at its residual."""
+        if self.enter is not None:
+            columns = np.ascontiguousarray(values.reshape(len(values), -1), float)
+            return covering_sums(columns, self.enter, self.tie_stop).reshape(values.shape)
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
         np.add.accumulate(values[::-1], 0, float, totals[-2::-1])
         sums = totals.take(self.tie_start, axis=0)
         return sums - totals.take(self.stratum_stop, axis=0) if self._stratified else sums
 
     def sum_until(self, values: Floats, *, strict: bool = False) -> Floats:
-        """For each row, the sum over its stratum's rows with a smaller, or equal, residual."""
+        """For each row, the sum over those at whose residuals it is at risk."""
+        return self._sum_below(values, strict, self.enter)
+
+    def _sum_below(self, values: Floats, strict: bool, start: Ints | None) -> Floats:
         totals = np.zeros((len(values) + 1, *values.shape[1:]))
         np.add.accumulate(values, 0, float, totals[1:])
         sums = totals.take(self.tie_start if strict else self.tie_stop, axis=0)
-        return sums - totals.take(self.stratum_start, axis=0) if self._stratified else sums
+        start = self.stratum_start if start is None and self._stratified else start
+        return sums if start is None else sums - totals.take(start, axis=0)
 
     @property
     def n_at_risk(self) -> np.ndarray:
-        if self.counts is None:
+        if self.counts is None and self.enter is None:
             return self.stratum_stop - self.tie_start
-        return self.sum_from(self.counts)
+        return self.sum_from(np.ones(len(self.resid)) if self.counts is None else self.counts)
 
     @property
     def n_events(self) -> np.ndarray:
@@ -75,9 +109,13 @@ class RiskSets:
         deaths = np.bincount(self.tie_start, self.weights * self.event, len(self.resid))
         # Only a stratum's last step can reach zero, and no row lies after that one.
         steps = np.where(self.tie_stop < self.stratum_stop, deaths / self.at_risk, 0)
-        return np.exp(self.sum_until(np.log1p(-np.minimum(steps, 1 - 1e-16)), strict=True))
+        if self.enter is not None:  # as weights, which a thin early risk set must not take to zero
+            starts, sizes = np.unique(self.stratum_start, return_counts=True)
+            floor = _THIN * np.maximum.reduceat(self.at_risk, starts).repeat(sizes)
+            steps = np.minimum(deaths / np.maximum(self.at_risk, floor), 0.5)
+        return np.exp(self._sum_below(np.log1p(-np.minimum(steps, 1 - 1e-16)), True, None))
 
-    def unsort(self, values: Floats) -> Floats:
+    def unsort(self, values: np.ndarray) -> np.ndarray:
         out = np.empty_like(values)
         out[self.order] = values
         return out

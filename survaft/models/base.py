@@ -20,6 +20,7 @@ from survaft.penalties.separable import ElasticNet
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
+from survaft.scoring.criteria import usable_criteria
 from survaft.scoring.screening import Screen
 from survaft.selection.cross_validation import Memo
 from survaft.selection.folds import make_splits, scores_every_row
@@ -205,6 +206,8 @@ class Model(Assembly):
         out_of_fold = residuals == "out_of_fold"
         if out_of_fold and not self._estimator.uses_times:
             raise ValueError(f"{type(self).__name__} has no residuals, in or out of fold.")
+        if out_of_fold and self.data.sample.subject is not None:
+            raise ValueError("residuals='out_of_fold' needs one row for each subject.")
         tuning = self._tuning(criterion, alphas, n_alphas, alpha_min_ratio, refit, out_of_fold)
         options = Options(cov_type, n_resamples, None, n_jobs, progress)
         penalties = as_penalties(penalty)
@@ -237,7 +240,7 @@ class Model(Assembly):
         self, criterion: str | None, alphas: Any, n_alphas: int, min_ratio: float | None,
         refit: bool, keep_held: bool,
     ) -> Tuning:  # fmt: skip
-        criteria = self._estimator.criteria()
+        criteria = usable_criteria(self._estimator.criteria(), self.data.sample)
         criterion = next(iter(criteria)) if criterion is None else criterion
         check_choice("criterion", criterion, criteria)
         given = _given_grid(alphas, n_alphas, min_ratio)

@@ -5,8 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, ClassVar
 
-from survaft._checks import check_count, check_number
+import numpy as np
+
+from survaft._checks import check_choice, check_count, check_number, listing
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.estimators.gee import GeeEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
 from survaft.fitting.record import Estimate
@@ -15,7 +18,10 @@ from survaft.losses.robust import as_loss
 from survaft.models.base import Model
 from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
+from survaft.solvers.gee import CORRELATIONS, visits
+from survaft.solvers.path import PathSpec
 
+_LEAST_EVENTS, _MOST_VISITS = 3, 30
 _COLLAPSED = (
     "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
     "robustness weights mean little. Use a larger alpha, fewer columns, or a fixed scale."
@@ -44,6 +50,15 @@ class BuckleyJames(Model):
         Hold d at this value. By default each E-step estimates it.
     max_iter : int
         The most iterations for one fit.
+    correlation : {"independence", "exchangeable", "ar1", "unstructured"}
+        The working correlation within a ``cluster``. Any gives valid errors, and the right one
+        gives the smallest. This, and ``margin``, need the squared loss and no penalty.
+    margin : array or column name, optional
+        Labels of rows with error laws of their own, such as the kinds of event. Each has mean
+        zero, so give the formula a term for it too.
+    visit : array or column name, optional
+        Each row's place in its cluster, for ``"ar1"`` and ``"unstructured"``. By default its
+        margin, or else its turn among the cluster's rows.
 
     Examples
     --------
@@ -67,6 +82,9 @@ class BuckleyJames(Model):
         loss: Any = "squared",
         scale: float | None = None,
         max_iter: int = 1000,
+        correlation: str = "independence",
+        margin: Any = None,
+        visit: Any = None,
         weights: Any = None,
         cluster: Any = None,
         freq_weights: Any = None,
@@ -79,20 +97,67 @@ class BuckleyJames(Model):
             if not self.loss._scaled:
                 raise ValueError(f"The loss {self.loss!r} has no scale to fix.")
         self._estimator = BuckleyJamesEstimator(self.loss, scale, check_count("max_iter", max_iter))
+        check_choice("correlation", correlation, CORRELATIONS)
+        if visit is not None and correlation not in ("ar1", "unstructured"):
+            raise ValueError("visit goes with correlation='ar1' or 'unstructured'.")
         self._read(
             time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset,
+            cluster=cluster, offset=offset, margin=margin, visit=visit,
         )  # fmt: skip
+        if correlation != "independence" or self.data.sample.margin is not None:
+            self._check_gee(correlation)
+            self._estimator = GeeEstimator(self.loss, None, max_iter, correlation)
+
+    def _check_gee(self, correlation: str) -> None:
+        sample, schema = self.data.sample, self.data.schema
+        if not self.loss._least_squares:
+            raise ValueError("correlation and margin need loss='squared'.")
+        if (few := np.bincount(sample.laws, sample.copies * sample.event) < _LEAST_EVENTS).any():
+            which = listing(np.array(schema.strata_levels or ["the data"], dtype=object)[few])
+            raise ValueError(f"An error law needs {_LEAST_EVENTS} events, and {which} has fewer.")
+        if correlation == "independence":
+            return
+        if sample.cluster is None or sample.n_units == len(sample):
+            raise ValueError(f"correlation={correlation!r} needs cluster=, with several rows each.")
+        one = np.unique(sample.cluster, return_index=True)[1][sample.units]
+        if sample.counts is not None or not np.allclose(
+            sample.weights, sample.weights[one], 1e-9, 0
+        ):
+            raise ValueError(
+                "A working correlation needs one weight for all of a cluster's rows, and no "
+                "freq_weights. Leave correlation out: the errors still allow for clusters."
+            )
+        most = min(_MOST_VISITS, sample.n_units // 2)
+        if correlation == "unstructured" and (count := visits(sample).max() + 1) > most:
+            raise ValueError(
+                f"{count} visits are too many for an unstructured correlation, which takes {most} "
+                "here. Use 'exchangeable' or 'ar1'."
+            )
 
     @property
     def title(self) -> str:
+        if isinstance(self._estimator, GeeEstimator):
+            return f"Buckley-James regression (GEE, {self._estimator.correlation})"
         return f"Buckley-James regression ({repr(self.loss).removesuffix('()')} loss)"
 
     def _arguments(self) -> dict[str, Any]:
         estimator = self._estimator
-        return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter}
+        own = {"correlation": estimator.correlation} if isinstance(estimator, GeeEstimator) else {}
+        return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter, **own}
+
+    def _spec(self, *args: Any, **options: Any) -> PathSpec:
+        if isinstance(self._estimator, GeeEstimator):
+            raise ValueError(
+                "Penalized fits take no correlation or margin. Leave them out: with cluster= "
+                "alone, folds and resamples still keep clusters whole."
+            )
+        return super()._spec(*args, **options)
 
     def _finish(self, estimate: Estimate) -> FitResults:
+        if isinstance(self._estimator, GeeEstimator):
+            sample = self.data.sample
+            resid = sample.log_time - estimate.point.predict(sample.exog)
+            estimate = replace(estimate, estimator=self._estimator.at(sample, resid))
         if self._estimator.scale or not self.loss._scaled:
             return super()._finish(estimate)
         sample, chosen = self.data.sample, estimate.refitted

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from survaft.selection.noise_level import open_sides
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from survaft.models.assembly import Assembly
 from survaft.penalties.base import ColumnFinder
 from survaft.results.double_selection import DoubleSelectionResults
 from survaft.selection.double import double_selection, with_factors
+from survaft.selection.noise_level import open_sides
 
 _EVENTS_A_SELECTED, _EVENTS_A_CONTROL = 4, 1.5
 _FEW_UNITS = 15
@@ -30,7 +30,8 @@ def columns_named(columns: Columns, names: Any, option: str) -> Bools:
     mask, finder = np.zeros(len(columns.names), dtype=bool), ColumnFinder(columns, "")
     if not (names is None or np.isscalar(names) or np.iterable(names)):
         raise ValueError(f"{option} takes a name, or a list of names; got {names!r}.")
-    for name in () if names is None else [names] if np.isscalar(names) else names:
+    given: Any = () if names is None else [names] if np.isscalar(names) else names
+    for name in given:
         if isinstance(name, (bool, np.bool_)):
             raise ValueError(f"{option} takes names of columns or terms, and not a mask.")
         mask[finder.find(name.item() if isinstance(name, np.generic) else name, option)] = True

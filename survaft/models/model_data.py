@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from typing import Any, Self
 from survaft._checks import check_count
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
-from survaft.data.intake import FormulaInput, read_dataset
+from survaft.data.intake import FormulaInput, read_dataset, refusal
 from survaft.data.scaling import with_ones
 from survaft.solvers.base import Estimator
 
@@ -37,7 +38,7 @@ class ModelData:
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: this many frames above the caller, or here.
         **options
-            As for the constructor. Weights, counts, offsets, clusters and strata may be columns.
+            As for the constructor. Any with a value for each row may name a column.
         """
         scope = eval_env
         if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment
@@ -46,6 +47,9 @@ class ModelData:
             frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
             scope = ChainMap(frame.f_locals, frame.f_globals)
         constructor: Any = cls
+        for name in sorted(options.keys() & {"entry", "subject"}):
+            if not {name, "options", "kwargs"} & inspect.signature(cls).parameters.keys():
+                raise refusal(cls.__name__, name)
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -59,9 +63,8 @@ class ModelData:
 
     def _read(self, time: Any, event: Any, exog: Any, missing: str, **row_options: Any) -> None:
         """Set ``data``, once ``_estimator`` is set."""
-        self.data = read_dataset(time, event, exog, missing=missing, **row_options)
-        if lacking := self.data.schema.row_options.keys() - row_options.keys():
-            raise ValueError(f"{type(self).__name__} takes no {min(lacking)}(). Use rank_aft.")
+        name = type(self).__name__
+        self.data = read_dataset(time, event, exog, model=name, missing=missing, **row_options)
         if self._estimator.has_intercept and self.data.schema.drops_intercept:
             raise ValueError(
                 f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."

@@ -60,6 +60,10 @@ class RankAFT(Model):
         Counts. Estimates and errors are those of the rows repeated so many times.
     offset : array or column name, optional
         A part of the log time whose coefficient is known to be 1.
+    entry : array or column name, optional
+        The time from which each row is at risk. In a formula, write ``Surv(start, stop, event)``.
+    subject : array or column name, optional
+        Labels of one subject's rows, for covariates that change or events that recur.
     missing : {"drop", "raise"}
 
     Examples
@@ -86,6 +90,8 @@ class RankAFT(Model):
         strata: Any = None,
         freq_weights: Any = None,
         offset: Any = None,
+        entry: Any = None,
+        subject: Any = None,
         missing: str = "drop",
     ) -> None:
         check_choice("rank_weights", rank_weights, _RANK_WEIGHTS)
@@ -98,13 +104,14 @@ class RankAFT(Model):
         )
         self._read(
             time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, strata=strata,
+            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
         )  # fmt: skip
 
     @property
     def title(self) -> str:
         power = "" if self.rho is None else f" {self.rho:g}"
-        return f"Rank AFT regression ({_RANK_WEIGHTS[self.rank_weights]}{power})"
+        kind = "accelerated mean" if self.data.schema.recurrent else "AFT"
+        return f"Rank {kind} regression ({_RANK_WEIGHTS[self.rank_weights]}{power})"
 
     def fit(
         self,
@@ -141,6 +148,8 @@ class RankAFT(Model):
         """
         method = "exact" if method is None else method
         check_choice("method", method, ["exact", "smoothed"])
+        if method == "smoothed":
+            self.data.sample.merged.refuse_entry("method='smoothed'", "Leave method out.")
         options = Options(cov_type, n_resamples, seed, n_jobs, progress)
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
         return self._plain_results(estimator, options, method)
@@ -167,7 +176,7 @@ class RankAFT(Model):
             Past this many the path stops, with a warning. Knots grow as the square of the rows.
         """
         self._require_gehan("The exact path")
-        penalty, sample = as_penalty(penalty), self.data.sample
+        penalty, sample = as_penalty(penalty), self.data.sample.merged
         spec = self._spec(penalty, standardize, None, None)
         grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
         if not spec.penalty.convex or spec.terms.l2.any() or grouped:
@@ -230,6 +239,7 @@ class RankAFT(Model):
         >>> tests.params.index[tests.adjusted_pvalues("holm") < 0.05].tolist()
         ['x1', 'x2', 'x3', 'x4', 'x5']
         """
+        self.data.sample.refuse_entry("Double selection", "Use screen(model, adjust=...).")
         options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
         return fit_double_selection(self, self._estimator, columns, always, n_factors, options)
 
@@ -239,6 +249,7 @@ class RankAFT(Model):
     def _require_gehan(self, what: str) -> None:
         if self.rank_weights != "gehan":
             raise ValueError(f"{what} needs rank_weights='gehan'; got {self.rank_weights!r}.")
+        self.data.sample.merged.refuse_entry(what, "Use fit() or fit_path(), as they come.")
 
     def _with_solver(self, solver: str | None) -> RankEstimator:
         check_choice("solver", "newton" if solver is None else solver, ["newton", "admm"])

@@ -111,11 +111,11 @@ def screen(
     order = order[~held[order]]
     scores = pd.Series(values, design.names, name=method).iloc[order]
     pvalues = pd.Series(2 * ndtr(-np.abs(z[order])), scores.index, name="p")
-    return ScreenResults(scores, list(scores.index[: rule.count(sample.size)]), pvalues)
+    return ScreenResults(scores, list(scores.index[: rule.count(sample.n_subjects)]), pvalues)
 
 
 def _z_scores(model: Model, held: Bools) -> Floats:
-    sample, names = model.data.sample, model._columns
+    sample, names = model.data.sample.by_law.merged, model._columns
     estimator = RankEstimator(model._estimator.score_rho)
     cautions.caution_unbounded(names, estimates.find_unbounded(estimator, sample, names, held))
     point = widen(fit_plain(estimator, sample.with_columns(held)), held, 0.0)

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.losses.kaplan_meier import LawMaker, tail_mass
+from survaft.losses.kaplan_meier import LawMaker, law_rows, tail_mass
+from survaft.losses.risk_sets import RiskSets
 
 _HEAVY_TAIL = 0.05
 """A last event that inherits this much mass does not close the curve."""
+_ENOUGH_AT_RISK, _NOTABLE_HAZARD = 10, 0.1
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,46 @@ class ResidualCurve:
     steps: Floats
     survival: Floats
     last: float
+    first: float = -np.inf
+    """With late entries: below this, too few were at risk to measure a hazard that matters."""
+    hazard: Floats | None = None
+    """With start-stop rows: Nelson and Aalen's expected events, beside ``survival``."""
 
     @classmethod
     def of(cls, sample: Sample, resid: Floats) -> ResidualCurve:
+        if sample.span is not None:
+            return cls._after_entry(
+                RiskSets(sample, resid), sample.copies[sample.span[:, 0] == 0].sum()
+            )
         law = LawMaker(sample)(resid)
         events = law.order[sample.event[law.order]]
         remaining = np.append(np.cumsum(law.jumps()[events][::-1])[::-1], 0) + law.tail_mass
         if not law.tail_mass and tail_mass(law, sample) > _HEAVY_TAIL:
             events, remaining = events[:-1], remaining[:-1]
         return cls(resid[events], np.minimum(remaining / remaining[0], 1), float(resid.max()))
+
+    @classmethod
+    def _after_entry(cls, sets: RiskSets, from_zero: float) -> ResidualCurve:
+        deaths = np.bincount(sets.tie_start, sets.weights * sets.event, len(sets.resid))
+        at = np.flatnonzero(deaths)
+        steps, jumps = sets.resid[at], np.minimum(deaths[at] / sets.at_risk[at], 1)
+        hazard = np.append(0, np.cumsum(jumps))
+        # A risk set that dies out must not end the curve of those who enter later.
+        final = sets.tie_stop[at] == len(deaths)
+        falls = np.where((jumps > 1 - 1e-9) & ~final, np.exp(-1), 1 - jumps)
+        survival = np.append(1, np.cumprod(falls))
+        if final.any() and survival[-1] < 1e-9 and survival[-2] > _HEAVY_TAIL:
+            survival[-1] = survival[-2]
+        at_risk = sets.n_at_risk
+        enough = min(_ENOUGH_AT_RISK, at_risk.max() / 2)
+        first = float(sets.resid[np.argmax(at_risk >= enough)])
+        near = hazard[np.searchsorted(steps, first + np.log(2))]
+        matters = from_zero < enough and near > _NOTABLE_HAZARD
+        return cls(steps, survival, float(sets.resid[-1]), first if matters else -np.inf, hazard)
+
+    def moved(self, shift: float) -> ResidualCurve:
+        ends = {"first": self.first + shift, "last": self.last + shift}
+        return replace(self, steps=self.steps + shift, **ends)  # type: ignore[arg-type]
 
     @property
     def is_open(self) -> bool:
@@ -52,8 +85,22 @@ class ResidualCurve:
         return np.where(alive > 0, alive, np.nan)
 
     def survival_at(self, linear: Floats, given: Floats, times: Floats) -> tuple[Floats, Bools]:
-        resid = self._resid(linear[:, None], times)
-        chance = np.minimum(self._at(resid) / self._alive(linear, given)[:, None], 1)
+        return self.survival_between(
+            self._resid(linear, given), self._resid(linear[:, None], times)
+        )
+
+    def count_between(self, start: Floats, resid: Floats) -> tuple[Floats, Bools]:
+        """From each subject's log clock at ``start`` to those in its row of ``resid``."""
+        assert self.hazard is not None
+        before, after = (
+            self.hazard[np.searchsorted(self.steps, each + 1e-12, side="right")]
+            for each in (start, resid)
+        )
+        return np.maximum(after - before[:, None], 0), np.asarray((resid > self.last).any(axis=1))
+
+    def survival_between(self, start: Floats, resid: Floats) -> tuple[Floats, Bools]:
+        alive = self._at(start)
+        chance = np.minimum(self._at(resid) / np.where(alive > 0, alive, np.nan)[:, None], 1)
         return chance, np.asarray(
             ((resid > self.last) & self.is_open | np.isnan(chance)).any(axis=1)
         )
@@ -85,12 +132,13 @@ class ResidualCurve:
 
 
 def stratum_curves(sample: Sample, resid: Floats) -> dict[int, ResidualCurve]:
-    if sample.strata is None:
+    if sample.span is not None:
+        sample = sample.on_clock(resid)
+        resid = sample.log_time
+    if sample.strata is None and sample.margin is None:
         return {0: ResidualCurve.of(sample, resid)}
-    responses = sample.with_columns(np.zeros(0, dtype=np.intp))
-    order = np.argsort(sample.strata, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(sample.strata[order])) + 1)
+    responses, laws = replace(sample, exog=sample.exog[:, :0], strata=None), sample.laws
     return {
-        int(sample.strata[rows[0]]): ResidualCurve.of(responses.take(rows), resid[rows])
-        for rows in groups
+        int(laws[rows[0]]): ResidualCurve.of(responses.take(rows), resid[rows])
+        for rows in law_rows(sample)
     }

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from survaft._kernels.residual_law import ResidualLaw
+from survaft._typing import Floats
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
-from survaft.losses.kaplan_meier import LawMaker, robust_scale, tail_mass
+from survaft.losses.kaplan_meier import LawMaker, expected_by_law, robust_scale, tail_mass
 from survaft.results.described import RemovedModel
 from survaft.results.fit import FitResults
 
@@ -38,10 +39,23 @@ class BuckleyJamesResults(FitResults):
     def _law(self) -> ResidualLaw:
         return LawMaker(self.model.data.sample)(self.resid.to_numpy(copy=True))
 
+    def _expected(self, values: Floats) -> Floats:
+        return expected_by_law(self.model.data.sample, self.resid.to_numpy(), values)
+
+    @property
+    def working_correlation(self) -> float | pd.DataFrame:
+        """One number, or if unstructured a matrix by visit.
+
+        It is that of the imputed residuals, which censoring makes lower than the errors'.
+        """
+        found = getattr(self._estimator, "found", (0.0,))
+        size = round(len(found) ** 0.5)
+        return found[0] if size == 1 else pd.DataFrame(np.reshape(found, (size, size)))
+
     @property
     def imputed_times(self) -> pd.Series:
         """The observed time of an event, or exp E[log time] for a censored row."""
-        return np.exp(self.fittedvalues + self._law().expect(self.resid.to_numpy()))
+        return np.exp(self.fittedvalues + self._expected(self.resid.to_numpy()))
 
     @property
     def robustness_weights(self) -> pd.Series:
@@ -51,7 +65,7 @@ class BuckleyJamesResults(FitResults):
         the scale over the residual's size, up to 1.
         """
         scaled = self.resid.to_numpy() / max(self.scale, 1e-12)
-        weights = self._law().expect(self._estimator.loss._robustness(scaled))
+        weights = self._expected(self._estimator.loss._robustness(scaled))
         return pd.Series(weights, index=self.model.data.index)
 
     @property
@@ -71,7 +85,10 @@ class BuckleyJamesResults(FitResults):
         if not self._knows_law:
             return {"Iterations": str(self.n_iter)}
         kind = " (mean dev.)" if self._law_facts[1] else ""
-        return {
+        facts = {}
+        if getattr(self._estimator, "correlation", "") in ("exchangeable", "ar1"):
+            facts["Working correlation"] = f"{self.working_correlation:.3f}"
+        return facts | {
             "Robust scale": f"{self.scale:.4g}{kind}",
             "Mass in the tail": f"{self.tail_mass:.1%}",
             "Iterations": str(self.n_iter),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NoReturn, Protocol
 
-from survaft.data.dataset import COUNTED, Dataset
+from survaft.data.dataset import COUNTED, SUBJECTS, Dataset
 from survaft.data.schema import Schema
 from survaft.data.variables import Overview
 
@@ -47,14 +47,19 @@ class RemovedModel:
         return self.data.nobs
 
 
+def counted(data: Dataset | RemovedData, fact: str) -> int | None:
+    """One of the summary's counts, which outlive the rows."""
+    text = data.facts.get(fact)
+    return None if text is None else int(text.replace(",", ""))
+
+
 def size_of(data: Dataset | RemovedData) -> int:
-    """The rows, with every copy counted."""
-    return int(data.facts.get(COUNTED, str(data.nobs)).replace(",", ""))
+    """The subjects, with every copy counted."""
+    return counted(data, SUBJECTS) or counted(data, COUNTED) or data.nobs
 
 
 def n_clusters(data: Dataset | RemovedData) -> int | None:
-    text = data.facts.get("Clusters")
-    return None if text is None else int(text.replace(",", ""))
+    return counted(data, "Clusters")
 
 
 class Described(Protocol):

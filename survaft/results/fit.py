@@ -9,9 +9,10 @@ from scipy.special import ndtr, ndtri
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.dataset import DELAYED, GAPS
 from survaft.fitting.record import Estimate
 from survaft.penalties.overlapping import OverlappingGroupLasso
-from survaft.results.described import Described
+from survaft.results.described import Described, counted
 from survaft.results.familiar import Familiar
 from survaft.results.influence import Influence
 from survaft.results.reports.methods import Reports
@@ -22,6 +23,12 @@ from survaft.results.validation import Validation
 _HONEST = (
     "Scores on these rows are optimistic, and selection is no test: use nested_cv for performance, "
     "and rank_aft's fit_double_selection for p-values."
+)
+
+
+_UNSEEN = (
+    " Before entry, covariates are taken to be those of a subject's first row; in a gap, those of "
+    "the row before."
 )
 
 
@@ -288,7 +295,8 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             elif len(frame) > check_count("max_rows", max_rows):
                 notes.append(f"The first {max_rows} selected columns are shown; params has all.")
                 frame = frame.head(max_rows)
-        facts["Objective"] = f"{self.objective:.7g}"
+        if not np.isnan(self.objective):
+            facts["Objective"] = f"{self.objective:.7g}"
         facts["Converged"] = "yes" if self.converged else "NO"
         covariance = self._estimate.covariance
         corrected = covariance is not None and covariance.corrected
@@ -334,7 +342,11 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         return {}
 
     def _reading(self) -> str:
-        return "A time ratio, exp(coef), above 1 means longer survival."
+        data = self.model.data
+        unseen = (counted(data, DELAYED) or counted(data, GAPS)) and counted(data, GAPS) is not None
+        return f"A time ratio, exp(coef), above 1 means {data.schema.benefit}." + _UNSEEN * bool(
+            unseen
+        )
 
     def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"

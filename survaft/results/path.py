@@ -109,6 +109,8 @@ class BasePath(Saveable):
         check_choice("criterion", criterion, criteria)
         if not self._spec.terms.sparse.any():
             raise ValueError("Ridge selects no columns for a criterion to count. Use fit_cv().")
+        if np.isnan(self._losses).all():
+            raise ValueError("Rank fits to start-stop rows have no loss to judge by. Use fit_cv().")
         values = criteria[criterion](self.model.data.sample, self._losses, self.n_selected)
         return pd.Series(values, pd.Index(self.alphas, name="alpha"), name=criterion)
 
@@ -145,7 +147,9 @@ class BasePath(Saveable):
         table = pd.DataFrame(
             {
                 "selected": self.n_selected[rows].astype(str),
-                "objective": [f"{value:.7f}" for value in self.objective[rows]],
+                "objective": [
+                    "" if np.isnan(value) else f"{value:.7f}" for value in self.objective[rows]
+                ],
                 "gap": ["" if np.isnan(gap) else f"{gap:.0e}" for gap in self.gap[rows]],
                 "converged": np.where(self.converged[rows], "yes", "NO"),
                 "entering": entering,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,10 +12,8 @@ import pandas as pd
 from survaft._checks import listing
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
-from survaft._typing import Bools, Floats, Ints
+from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
-from survaft.data.response import read_offset
-from survaft.data.rows import labelled_like, per_row
 from survaft.data.sample import Sample
 from survaft.data.scaling import with_ones
 from survaft.exceptions import (
@@ -35,33 +32,12 @@ from survaft.inference.resampling import (
     too_many_failed,
 )
 from survaft.prediction.curve import ResidualCurve, stratum_curves
-from survaft.prediction.question import Question, check_times
-from survaft.results.described import Described
+from survaft.prediction.question import Question
+from survaft.prediction.subjects import Subjects, new_subjects, rows_used
+from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.predicted import PredictionResults
 from survaft.scoring.concordance import concordance, defined
 from survaft.solvers.point import Point
-
-
-@dataclass(frozen=True)
-class _Subjects:
-    """The complete rows of some data, and where they belong in it."""
-
-    index: pd.Index
-    complete: Bools
-    exog: Floats
-    strata: Ints
-    given: Floats
-    offset: Floats | float = 0.0
-
-    def linear(self, point: Point) -> Floats:
-        return point.predict(self.exog) + self.offset
-
-    def label(self, values: Floats, question: Question) -> pd.Series | pd.DataFrame:
-        full = np.full((len(self.index), values.shape[1]), np.nan)
-        full[self.complete] = values
-        if question.times is None:
-            return pd.Series(full[:, 0], self.index)
-        return pd.DataFrame(full, self.index, pd.Index(question.times, name="time"))
 
 
 class Predictions:
@@ -73,6 +49,15 @@ class Predictions:
 
     def _check_question(self, question: Question) -> None:
         """Refuse what this model cannot predict."""
+
+    def _check_kind(self, question: Question) -> None:
+        recurrent = self.model.data.schema.recurrent
+        if question.which != "linear" and recurrent != (question.which == "count"):
+            raise ValueError(
+                "These events recur, so there is no one survival time. Use predict_count()."
+                if recurrent
+                else "Counts are for recurrent events. Use predict_survival()."
+            )
 
     @cached_property
     def _curves(self) -> dict[int, ResidualCurve]:
@@ -126,14 +111,27 @@ class Predictions:
         return subjects.label(self._answer(question, subjects), question)
 
     def predict_survival(
-        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None
+        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
     ) -> pd.DataFrame:
         """The chance of surviving beyond each time: a row a subject, and a column a time.
 
-        ``newdata``, ``given`` and ``offset`` are as for :meth:`predict`.
+        ``newdata``, ``given`` and ``offset`` are as for :meth:`predict`. With ``path``, the rows
+        are the stages of a subject whose covariates change: each holds from its start until the
+        next. If they have the model's subject column, there is a curve for each subject.
         """
         question = Question.checked("survival", None, None, times)
-        subjects = self._subjects(newdata, question, given, offset)
+        subjects = self._subjects(newdata, question, given, offset, path)
+        return subjects.label(self._answer(question, subjects), question)
+
+    def predict_count(
+        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
+    ) -> pd.DataFrame:
+        """For recurrent events: the number expected by each time, since zero or since ``given``.
+
+        The arguments are those of :meth:`predict_survival`.
+        """
+        question = Question.checked("count", None, None, times)
+        subjects = self._subjects(newdata, question, given, offset, path)
         return subjects.label(self._answer(question, subjects), question)
 
     @single_blas_thread()
@@ -148,6 +146,7 @@ class Predictions:
         given: Any = None,
         offset: Any = None,
         exog: Any = None,
+        path: bool = False,
         n_resamples: int = 200,
         seed: Any = None,
         n_jobs: int | None = None,
@@ -161,18 +160,22 @@ class Predictions:
         Parameters
         ----------
         newdata, which, q, tau, given, offset, exog
-            As for :meth:`predict`. ``which`` may also be ``"survival"``, with ``times``.
+            As for :meth:`predict`. With ``times``, ``which`` is ``"survival"`` or ``"count"``.
+        path : bool
+            As for :meth:`predict_survival`.
         n_resamples, seed, n_jobs, progress
             As for ``fit``.
         """
         question = Question.checked(which, q, tau, times)
-        subjects = self._subjects(_either(newdata, exog), question, given, offset)
+        subjects = self._subjects(_either(newdata, exog), question, given, offset, path)
         values = self._answer(question, subjects)
         label = partial(subjects.label, question=question)
         covariance, open_rows = self._estimate.covariance, self._open_rows(question, subjects)
         if which == "linear":
             _caution_open(open_rows)
-        self._caution_doubted(subjects.exog[~open_rows], self._estimate.coarse)
+        self._caution_doubted(
+            subjects.exog if path else subjects.exog[~open_rows], self._estimate.coarse
+        )
         results = partial(PredictionResults, label, values, unknown=open_rows, span=question.span)
         if which == "linear" and covariance is not None:
             exog = subjects.exog
@@ -193,11 +196,7 @@ class Predictions:
         assert self._estimate.refit is not None
         task = partial(_answer_again, self._estimate.refit, question, subjects, scheme.whole_strata)
         draws = self._resampled(task, scheme, options)
-        linear = subjects.linear(self._point)
-        cut_short = (
-            which == "mean"
-            and question.answer(self._curves, linear, subjects.strata, subjects.given)[1]
-        )
+        cut_short = which == "mean" and subjects.answer(question, self._curves, self._point)[1]
         return results(draws=np.array(draws), cut_short=cut_short)
 
     @staticmethod
@@ -255,62 +254,52 @@ class Predictions:
         return bool(np.isin(theirs[0], ours[0]).sum() > 0.5 * min(len(theirs[0]), len(ours[0])))
 
     def _subjects(
-        self, newdata: Any, question: Question, given: Any, offset: Any = None
-    ) -> _Subjects:
+        self, newdata: Any, question: Question, given: Any, offset: Any = None, path: bool = False
+    ) -> Subjects:
         self._check_question(question)
-        data = self.model.data
+        self._check_kind(question)
+        data, timed = self.model.data, question.which != "linear"
         if offset is not None and ("offset" not in data.schema.row_options or newdata is None):
             raise ValueError("offset is for new data, and a model that was fitted with one.")
-        if newdata is None:
-            offset = data.sample.offset
-            frame, exog = pd.DataFrame(index=data.index), data.sample.exog
-            complete, strata = np.ones(len(frame), dtype=bool), data.sample.strata
-            if isinstance(given, str):
-                raise ValueError("given can name a column only of newdata. Pass the frame too.")
-            if np.ndim(given) and isinstance(data, Dataset):
-                given = data.align(given, "given").to_numpy()
-        else:
-            frame, complete, exog = data.schema.new_rows(newdata)
-            frame = labelled_like(frame, newdata, [given, offset])
-            if offset is None and "offset" in data.schema.row_options:
-                offset = data.schema.row_values(frame, "offset")
-            if offset is not None:
-                scalar = np.ndim(offset) == 0 and not isinstance(offset, str)
-                offset = per_row([offset] * len(frame) if scalar else offset, frame, "offset")
-                known = offset.notna().to_numpy()
-                exog, complete = exog[known[complete]], complete & known
-                offset = read_offset(offset[complete])
-            strata = None if question.which == "linear" else data.schema.strata_of(frame)
-        if given is not None and question.which == "linear":
+        if given is not None and not timed:
             raise ValueError("given applies to times and survival, not to the linear predictor.")
-        if np.ndim(given) or isinstance(given, str):
-            given = per_row(given, frame, "given").to_numpy()[complete]
-        lived = np.broadcast_to(check_times("given", 0 if given is None else given), len(exog))
-        codes = np.zeros(len(exog), dtype=np.intp) if strata is None else strata[complete]
-        return _Subjects(
-            frame.index, complete, exog, codes, lived, 0.0 if offset is None else offset
-        )
+        if path and (newdata is None or question.times is None):
+            raise ValueError("path=True needs new data, and is for survival or counts at times.")
+        if newdata is not None:
+            return new_subjects(data.schema, newdata, timed, given, offset, path)
+        if not isinstance(data, Dataset):
+            raise ValueError(NEEDS_ROWS)
+        return rows_used(data, given)
 
-    def _answer(self, question: Question, subjects: _Subjects) -> Floats:
-        linear = subjects.linear(self._point)
+    def _answer(self, question: Question, subjects: Subjects) -> Floats:
         if question.which == "linear":
-            return linear[:, None]
-        values, beyond = question.answer(self._curves, linear, subjects.strata, subjects.given)
+            return subjects.linear(self._point)[:, None]
+        values, beyond = subjects.answer(question, self._curves, self._point)
         _caution_open(self._open_rows(question, subjects))
         if beyond.any():
             warn(
                 question.caution(int(beyond.sum()), bool(subjects.given.any())),
                 ExtrapolationWarning,
             )
+        if (early := subjects.too_early(self._curves, self._point)).any():
+            first = np.array([self._curves[k].first for k in subjects.strata[early]])
+            linear = subjects.linear(self._point)
+            safe = np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
+            warn(
+                f"For {early.sum()} row{'s' * int(early.sum() != 1)}, the curve starts where too "
+                "few had entered to measure it, and every later value shares that error. Condition "
+                f"on survival to about {safe:.3g} or later, with given=.",
+                ExtrapolationWarning,
+            )
         return values
 
-    def _open_rows(self, question: Question, subjects: _Subjects) -> Bools:
+    def _open_rows(self, question: Question, subjects: Subjects) -> Bools:
         """The subjects whose answer moves along a direction in which the fit has no limit."""
         if (unbounded := self._estimate.unbounded) is None:
-            return np.zeros(len(subjects.exog), dtype=bool)
+            return np.zeros(len(subjects.strata), dtype=bool)
         relative = question.which != "linear" or self._point.intercept is not None
-        heights = unbounded.heights(subjects.exog, subjects.strata if relative else None)
-        return np.count_nonzero(heights, axis=1) > 0
+        heights = unbounded.heights(subjects.exog, subjects.row_strata if relative else None)
+        return subjects.any_row(np.count_nonzero(heights, axis=1) > 0)
 
 
 def _either(newdata: Any, exog: Any) -> Any:
@@ -332,7 +321,7 @@ def _caution_open(rows: Bools) -> None:
 def _answer_again(
     refit: Refit,
     question: Question,
-    subjects: _Subjects,
+    subjects: Subjects,
     whole_strata: bool,
     sample: Sample,
     rng: np.random.Generator,
@@ -340,12 +329,11 @@ def _answer_again(
     point = refit(sample)
     if point is None:
         return None
-    linear = subjects.linear(point)
     if question.which == "linear":
-        return linear[:, None]
+        return subjects.linear(point)[:, None]
     if whole_strata:  # a weight on the whole stratum leaves its own curve as it was
         sample = perturbed(sample, rng)
     curves = stratum_curves(sample, sample.log_time - point.predict(sample.exog))
-    values = question.answer(curves, linear, subjects.strata, subjects.given)[0]
+    values = subjects.answer(question, curves, point)[0]
     # A quantile that is not reached lies above all those that are.
     return np.nan_to_num(values, nan=np.inf) if question.which == "quantile" else values

@@ -124,7 +124,7 @@ class ScoreTests(WaldTests):
     def _scorer(self, spread: bool) -> RankScore:
         """Coarse times can test no effect as they are. Any other value needs them spread out."""
         columns = self._scored_columns()
-        sample: Sample = self.model.data.sample
+        sample: Sample = self.model.data.sample.by_law.merged
         sample = sample if columns.all() else sample.with_columns(columns)
         if sample.is_simple:
             sample = replace(sample, cluster=None)
@@ -182,5 +182,5 @@ def _is_text(parts: Any) -> bool:
 
 def _check_converged(scorer: RankScore) -> None:
     if not scorer.converged:
-        message = "A fit under the score test's hypothesis did not converge. Use Gehan's weights."
+        message = "A fit under the score test's hypothesis did not converge. Try other weights."
         warn(message, ConvergenceWarning)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +53,7 @@ class Validation(Predictions):
         else:
             sample, rows = self.model.data.schema.read_sample(newdata)
             index = rows.index
+        sample.refuse_entry("The test of risk groups", "Use score(), or predict_survival().")
         linear = sample.with_offset(self._point.predict(sample.exog))
         return RiskGroups(sample, index, linear, cuts, self._has_seen(sample))
 
@@ -63,6 +63,7 @@ class Validation(Predictions):
         The observed value is NaN for a group that nobody was followed in for that long.
         """
         sample, frame = self.model.data.schema.read_sample(newdata)
+        sample.refuse_entry("Calibration", "Use score() or check().")
         predicted = (
             self.predict_survival(frame, [time := check_time("time", time)]).to_numpy().ravel()
         )
@@ -81,22 +82,24 @@ class Validation(Predictions):
         """Draw :meth:`calibration` with 95% intervals, and return the axes."""
         return diagnostics.calibration(self.calibration(newdata, time, n_groups=n_groups), time, ax)
 
-    def plot_survival(self, newdata: Any, times: Any = None, *, ax: Any = None) -> Any:
+    def plot_survival(
+        self, newdata: Any, times: Any = None, *, given: Any = None, path: bool = False,
+        ax: Any = None,
+    ) -> Any:  # fmt: skip
         """Draw each row's predicted survival, as far as the data show it, and return the axes.
 
-        By default, times run from zero to the longest in training.
+        By default, times run from zero to the longest in training. ``given`` and ``path`` are as
+        for :meth:`predict_survival`.
         """
         question = Question.checked("survival", None, None, 0 if times is None else times)
-        subjects = self._subjects(newdata, question, None)
+        subjects = self._subjects(newdata, question, given, None, path)
         times = np.linspace(0, self.model.data.longest_time, 400) if times is None else times
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            curves = self.predict_survival(newdata, times)[subjects.complete]
+            warnings.filterwarnings("ignore", ".*beyond the", ExtrapolationWarning)
+            curves = self.predict_survival(newdata, times, given=given, path=path)
         last = [getattr(self._curves.get(stratum), "last", np.inf) for stratum in subjects.strata]
-        known = np.exp(subjects.linear(self._point) + last)
-        return survival_plots.survival_curves(
-            curves.where(curves.columns.to_numpy() <= known[:, None]), ax
-        )
+        known = subjects.clock(self._point, curves.columns.to_numpy()) <= np.array(last)[:, None]
+        return survival_plots.survival_curves(curves[subjects.complete].where(known), ax)
 
     def plot_residuals(self, by: Any = None, *, ax: Any = None) -> Any:
         """Draw the residuals' Kaplan-Meier curve in groups of rows, and return the axes.
@@ -149,11 +152,18 @@ class Validation(Predictions):
         order = order or list(column.dropna().sort_values().unique())
         if len(order) > 2 * _MOST_GROUPS:
             raise ValueError(f"by has {len(order)} levels, which are too many to draw.")
-        resid = replace(sample, log_time=sample.log_time - fitted, exog=sample.exog[:, :0])
+        resid = sample.on_clock(sample.log_time - fitted)
         members = {str(level): np.flatnonzero(column.isin([level])) for level in order}
-        return {k: resid.take(rows) for k, rows in members.items() if len(rows)}, str(
-            column.name or ""
-        )
+        groups = {name: resid.take(rows) for name, rows in members.items() if len(rows)}
+        return groups if sample.span is None else _from_one_start(groups), str(column.name or "")
+
+
+def _from_one_start(groups: dict[str, Sample]) -> dict[str, Sample]:
+    """Curves after late entry are comparable from where every group has a few at risk."""
+    entries = (np.sort(each.log_entry) for each in groups.values())
+    start = max(each[min(9, len(each) // 4)] for each in entries)
+    kept = {name: np.flatnonzero(each.log_time > start) for name, each in groups.items()}
+    return {name: groups[name].take(rows) for name, rows in kept.items() if len(rows)}
 
 
 def _kaplan_meier_at(sample: Sample, time: float) -> tuple[float, float]:

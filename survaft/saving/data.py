@@ -19,6 +19,7 @@ from survaft.saving.codecs import (
     FLAG,
     INTEGER,
     TEXT,
+    added,
     array,
     by_name,
     checked,
@@ -102,6 +103,7 @@ SCHEMA = record(
         by_name(record(RowTerm, parts=listed(EXPRESSION), is_sum=FLAG, row_wise=FLAG))
     ),
     notes=listed(TEXT, tuple),
+    recurrent=added(FLAG),
 )
 
 
@@ -109,12 +111,16 @@ def _is_sound(sample: Sample) -> bool:
     """The kernels check no bounds, and take all this for granted."""
     numbers, labels = (
         (sample.log_time, sample.exog, sample.weights),
-        (sample.cluster, sample.strata),
+        (sample.cluster, sample.strata, sample.subject, sample.margin, sample.visit),
     )
+    span = np.array([[0.0, 1.0]]) if sample.span is None else sample.span
     return (
         sample.n_events > 0
         and all(np.isfinite(each).all() for each in numbers)
         and min(sample.weights.min(), sample.copies.min()) > 0
+        and span.shape[1] == 2
+        and bool(((span[:, 0] >= 0) & (span[:, 0] < span[:, 1]) & (span[:, 1] < np.inf)).all())
+        and (sample.subject is None or not (sample.span is None or sample.cluster is None))
         and (sample.offset is None) == (sample.recorded is None)
         and all(each is None or 0 <= each.min() <= each.max() < len(sample) for each in labels)
     )
@@ -129,6 +135,8 @@ _SAMPLE = record(
     cluster=optional(array(np.intp, "rows")),
     strata=optional(array(np.intp, "rows")),
     **dict.fromkeys(["counts", "offset", "recorded"], optional(array(float, "rows"))),
+    span=added(optional(array(float, "rows", None))),
+    **dict.fromkeys(["subject", "margin", "visit"], added(optional(array(np.intp, "rows")))),
 )
 _TABLE = checked(VALUE, lambda table: isinstance(table, pd.DataFrame), "variables")
 OVERVIEW = record(Overview, typical=_TABLE, counts=by_name(listed(listed(INTEGER))))

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft.data.dataset import Dataset
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.estimators.gee import GeeEstimator
 from survaft.estimators.partial_rank import PartialRankEstimator
 from survaft.estimators.rank import RankEstimator
 from survaft.estimators.stute import StuteEstimator
@@ -60,6 +61,10 @@ _LOSS = one_of(
 ESTIMATOR = one_of(
     rank_aft=kind(RankEstimator, rho=optional(NUMBER), admm=FLAG, smoothed=FLAG),
     buckley_james=kind(BuckleyJamesEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER),
+    gee=kind(
+        GeeEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER, correlation=TEXT,
+        found=listed(NUMBER, tuple),
+    ),
     stute=kind(
         StuteEstimator, censoring_penalty=NUMBER, efron=FLAG, synthetic=FLAG, tail_mass=NUMBER,
         effective_nobs=NUMBER,

@@ -16,7 +16,6 @@ from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty
-from survaft.prediction.curve import ResidualCurve
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
 from survaft.results.double_selection import DoubleSelectionResults
@@ -40,6 +39,7 @@ from survaft.saving.codecs import (
     optional,
     record,
 )
+from survaft.saving.curves import CURVES
 from survaft.saving.models import ESTIMATOR, MODELS, PENALTY, SPEC, kind_of, read_model, write_model
 from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.selection.cross_validation import Curve
@@ -109,36 +109,9 @@ _ESTIMATE = record(
 )  # fmt: skip
 
 
-def _curve_parts(curves: dict[int, ResidualCurve]) -> dict[str, Any]:
-    """End to end, since there may be thousands of strata."""
-    return {
-        "strata": list(curves),
-        "counts": [len(curve.steps) for curve in curves.values()],
-        "last": [curve.last for curve in curves.values()],
-        "steps": np.concatenate([[], *(curve.steps for curve in curves.values())]),
-        "survival": np.concatenate([[], *(curve.survival[1:] for curve in curves.values())]),
-    }
-
-
-def _curves(
-    strata: Any, counts: Any, last: Any, steps: Any, survival: Any
-) -> dict[int, ResidualCurve]:
-    require(counts.sum() == len(steps) == len(survival) and (counts >= 0).all(), "a curve is cut")
-    return {
-        int(stratum): ResidualCurve(steps[a:b], np.append(1.0, survival[a:b]), float(end))
-        for stratum, end, a, b in zip(
-            strata, last, counts.cumsum() - counts, counts.cumsum(), strict=True
-        )
-    }
-
-
-_CURVES = record(
-    _curves, _curve_parts, strata=_INTEGERS, counts=_INTEGERS, last=_FLOATS, steps=_FLOATS,
-    survival=_FLOATS,
-)  # fmt: skip
 _DERIVED = {
     "percentiles": ("_percentiles", checked(_FLOATS, lambda each: len(each) == 99, "percentiles")),
-    "curves": ("_curves", _CURVES),
+    "curves": ("_curves", CURVES),
     "residual_law": ("_law_facts", record(
         lambda scale, fallback, tail_mass: (scale, fallback, tail_mass),
         lambda facts: dict(zip(["scale", "fallback", "tail_mass"], facts, strict=True)),
@@ -266,7 +239,7 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
             Options, cov_type=optional(TEXT), n_resamples=INTEGER, seed=INTEGER,
             n_jobs=optional(INTEGER), progress=optional(FLAG),
         ),
-        best=optional(of_fit), best_1se=optional(of_fit), laws=added(optional(listed(_CURVES))),
+        best=optional(of_fit), best_1se=optional(of_fit), laws=added(optional(listed(CURVES))),
     )  # fmt: skip
     of_tests = many_columns.double_selection(model)
     of_nested = many_columns.nested_cv(model, with_rows)

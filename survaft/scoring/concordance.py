@@ -19,16 +19,16 @@ def concordance(
     it. Tied predictions count half. Also returns each row's influence on the share. It is NaN if no
     pair is comparable. Any offset is added to ``predicted``.
     """
-    n, w = len(sample), sample.shares
-    a = w * sample.event * (1 if event_weights is None else event_weights)
-    comparable, concordant = np.zeros(n), np.zeros(n)
-    strata, key = sample.strata_or_zeros, sample.time_order
+    source, key, w, a = _ends(sample)
+    a = a if event_weights is None else a * event_weights[source]
+    comparable, concordant = np.zeros(len(key)), np.zeros(len(key))
+    strata = sample.strata_or_zeros[source]
     order = np.lexsort((key, strata))
     # Equal predictions can differ by rounding, and must still count as tied. A ``linear`` predictor
     # near zero has the rounding of its larger terms. Others may span many orders of magnitude.
     values, rank = np.unique(sample.with_offset(predicted), return_inverse=True)
     size = np.maximum(np.abs(values), 10 * np.median(np.abs(values)) if linear else 0)
-    levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-13 * size)[rank]
+    levels = np.cumsum(np.diff(values, prepend=values[0]) > 1e-13 * size)[rank[source]]
     total = agreeing = 0.0
     for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         rank = np.unique(levels[rows], return_inverse=True)[1]
@@ -39,9 +39,29 @@ def concordance(
         concordant[rows] = w[rows] * lower + a[rows] * higher[::-1]
         total += float(w[rows] @ earlier)
         agreeing += float(w[rows] @ lower)
-    if total == 0:
-        return np.nan, np.full(n, np.nan)
-    return float(agreeing / total), (concordant - agreeing / total * comparable) / total
+    if not total > 1e-14 * a.sum() * (len(source) > len(sample)):
+        return np.nan, np.full(len(sample), np.nan)
+    influence = (concordant - agreeing / total * comparable) / total
+    return float(agreeing / total), np.asarray(np.bincount(source, influence), float)
+
+
+def _ends(sample: Sample) -> tuple[Ints, Ints, Floats, Floats]:
+    """Rows, codes of their times, and their weights at risk and as events.
+
+    A late row comes again, censored at its start with its weight negated.
+    """
+    rows, w = np.arange(len(sample)), sample.shares
+    if sample.span is None:
+        return rows, sample.time_order, w, w * sample.event
+    late = np.flatnonzero(sample.span[:, 0])
+    times = np.append(sample.span[:, 1], sample.span[late, 0])
+    event, w = np.append(sample.event, late < 0), np.append(w, -w[late])
+    return (
+        np.append(rows, late),
+        2 * np.unique(times, return_inverse=True)[1] + ~event,
+        w,
+        w * event,
+    )
 
 
 def defined(value: float) -> float:
@@ -52,10 +72,9 @@ def defined(value: float) -> float:
 
 def column_concordances(sample: Sample, columns: Floats) -> Floats:
     """The concordance of each column on its own, ignoring strata. 0.5 if no pair is comparable."""
-    key = sample.time_order
+    source, key, w, a = _ends(sample)
     order = np.argsort(key, kind="stable")
-    key, w = key[order], sample.shares[order]
-    a = w * sample.event[order]
+    key, w, a, order = key[order], w[order], a[order], source[order]
     out = np.empty(columns.shape[1])
     step = max(10**6 // len(key), 1)
     for start in range(0, len(out), step):
@@ -63,7 +82,7 @@ def column_concordances(sample: Sample, columns: Floats) -> Floats:
         block = np.ascontiguousarray(columns[order, start : start + step].T)
         for j, rank in enumerate(_dense_ranks(block), start):
             earlier, lower = sums_before(key, rank, a)
-            out[j] = w @ lower / total if (total := w @ earlier) > 0 else 0.5
+            out[j] = w @ lower / total if (total := w @ earlier) > 1e-15 else 0.5
     return out
 
 

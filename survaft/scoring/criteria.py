@@ -90,12 +90,36 @@ def concatenate(samples: list[Sample]) -> Sample:
 def gehan_loss(sample: Sample, predicted: Floats) -> tuple[float, Floats]:
     resid = sample.log_time - predicted
     resid -= resid.mean()
+    if sample.span is not None:
+        return _gehan_loss_after_entry(sample, resid)
     loss = GehanLoss(sample.event, sample.shares, sample.strata).value(resid)
     sets = RiskSets(sample, resid)
     e, w, a = sets.resid, sets.weights, sets.weights * sets.event
     as_event = a * (sets.sum_from(w * e) - e * sets.at_risk)
     at_risk = w * (e * sets.sum_until(a) - sets.sum_until(a * e))
     return loss, sets.unsort(as_event + at_risk - 2 * w * loss)
+
+
+def _gehan_loss_after_entry(sample: Sample, resid: Floats) -> tuple[float, Floats]:
+    """A pair counts the part of a row's time at risk that lies above the event's residual."""
+    low, high = sample.clock.read(resid)
+    late, n = np.flatnonzero(low > -np.inf), len(sample)
+    rows, signs = np.append(np.arange(n), late), np.append(np.ones(n), -np.ones(len(late)))
+    ends = replace(without_exog(sample), span=None, subject=None).take(rows)
+    sets = RiskSets(ends, np.append(high, low[late]))
+    e, w = sets.resid, (signs * sample.shares[rows])[sets.order]
+    a = np.maximum(w, 0) * sets.event
+    as_event = a * (sets.sum_from(w * e) - e * sets.sum_from(w))
+    at_risk = w * (e * sets.sum_until(a) - sets.sum_until(a * e))
+    loss = float(as_event.sum())
+    return loss, np.bincount(rows[sets.order], as_event + at_risk) - 2 * sample.shares * loss
+
+
+def usable_criteria(criteria: dict[str, Criterion], sample: Sample) -> dict[str, Criterion]:
+    """With covariates that change, the true coefficients minimize no Gehan loss."""
+    if sample.merged.subject is None:
+        return criteria
+    return {name: each for name, each in criteria.items() if each.measure is not gehan_loss}
 
 
 LINEAR_PREDICTOR = Criterion("cross-validated linear-predictor score", gehan_loss, pooled=True)

@@ -17,6 +17,7 @@ from survaft.scoring.concordance import column_concordances
 
 
 def _correlations(sample: Sample, columns: Floats) -> Floats:
+    sample.refuse_entry("The weighted correlation", "Use 'somers'.")
     weights = kaplan_meier_jumps(sample, efron=True)[0]
     rows = weights > 0
     both, weights = np.column_stack([sample.log_time[rows], columns[rows]]), weights[rows]
@@ -63,5 +64,5 @@ class Screen:
         candidates = np.flatnonzero(~terms.unpenalized & np.isfinite(terms.l1))
         order = self.rank(sample, sample.exog[:, candidates])[1]
         l1 = terms.l1.copy()
-        l1[candidates[order[self.count(sample.size) :]]] = np.inf
+        l1[candidates[order[self.count(sample.n_subjects) :]]] = np.inf
         return replace(terms, l1=l1)

@@ -67,7 +67,9 @@ class Neighbours:
         lengths = np.linalg.norm(x, axis=0)
         self._columns = np.ascontiguousarray((x / np.where(lengths > 1e-7, lengths, np.inf)).T)
         n_rows = _effective_rows(sample)
-        self.threshold = 0.9 * np.sqrt(2 * np.log(max(np.count_nonzero(lengths > 1e-7) + always.sum(), 2)) / n_rows)
+        self.threshold = 0.9 * np.sqrt(
+            2 * np.log(max(np.count_nonzero(lengths > 1e-7) + always.sum(), 2)) / n_rows
+        )
         self.most = min(int(n_rows / 5), _MOST, x.shape[1] - 1)
 
     def of(self, targets: Ints) -> list[Ints]:

@@ -22,6 +22,11 @@ def alpha_before_noise(
     p = sample.exog.shape[1]
     typical = np.median(sample.exog[:, spec.terms.sparse].std(axis=0)) or 1.0
     noise = typical * np.random.default_rng(seed).standard_normal((len(sample), n_noise))
+    noise = (
+        noise
+        if sample.subject is None
+        else noise[np.unique(sample.subject, return_inverse=True)[1]]
+    )
     sample = replace(sample, exog=np.hstack([sample.exog, noise]))
     penalty = replace(spec.penalty, terms=spec.penalty.terms.with_typical_columns(n_noise))
     solver = PathSolver(learn_weights(replace(spec, penalty=penalty), sample), sample)

@@ -17,6 +17,7 @@ from survaft.inference.resampling import Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
+from survaft.scoring.criteria import usable_criteria
 from survaft.selection.cross_validation import Candidate, Memo, cross_validate
 from survaft.selection.folds import ordered_splits
 from survaft.solvers.anchoring import Anchored, fixed_column, on_columns, unit_of
@@ -130,7 +131,7 @@ class SamplePilots:
             spec = replace(self._with(like, 0.5), tol=max(self.spec.tol, _PILOT_TOL))
             n, p = self.sample.n_events, len(like.l1)
             grid = PathSolver(spec, self.sample).grid(20, 0.01 if n > p else 0.05)[1:]
-            criterion = next(iter(spec.estimator.criteria().values()))
+            criterion = next(iter(usable_criteria(spec.estimator.criteria(), self.sample).values()))
             (curve,) = cross_validate(
                 self.sample, [Candidate(spec, grid)], [ordered_splits(self.sample, 5)], criterion,
                 learn=lambda spec, *_: spec, options=Options(progress=False),

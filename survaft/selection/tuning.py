@@ -78,4 +78,4 @@ def held_out_law(curve: Curve, at: int) -> dict[int, ResidualCurve]:
 def placed(law: dict[int, ResidualCurve], sample: Sample, point: Point) -> dict[int, ResidualCurve]:
     """A ``held_out_law``, moved to go with this fit's linear predictor."""
     shift = float(sample.shares @ point.predict(sample.exog)) if point.intercept is None else 0.0
-    return {k: ResidualCurve(c.steps - shift, c.survival, c.last - shift) for k, c in law.items()}
+    return {stratum: curve.moved(-shift) for stratum, curve in law.items()}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Solution:
     cycle: Cycle | None = None
     fault: str | None = None
     """Why it did not converge, where more is known than that."""
+    rival: Floats | None = None
+    """Another root, far from this one."""
 
     def widened(self, chosen: Bools) -> Solution:
         """With a zero coefficient for each column not ``chosen``. The score stays as it is."""
@@ -188,6 +191,13 @@ class Estimator(Protocol):
     ) -> Solution:
         """The fit with no penalty, on a whitened design."""
         return solve_from(self.problem(sample, design), start, tol)
+
+    def reweigher(self, sample: Sample, point: Any) -> Callable[[Floats], Floats | None] | None:
+        """A quick way, for one thread, from other weights on these rows to the parameters.
+
+        It gives None where it fails, and a full fit is then made.
+        """
+        return None
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
         """The slope of the loss's gradient, and each row's pull against it; any intercept first.

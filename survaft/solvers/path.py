@@ -49,7 +49,7 @@ class PathSolver:
     """
 
     def __init__(self, spec: PathSpec, sample: Sample) -> None:
-        self.spec = spec
+        self.spec, sample = spec, sample.merged
         self.centre, deviation = sample.moments()
         terms = replace(spec.terms, l1=np.where(deviation > 0, spec.terms.l1, np.inf))
         exog, centre, self._source = sample.exog, self.centre, None

@@ -23,6 +23,7 @@ def fit_plain(
     estimator: Estimator, sample: Sample, start: Floats | None = None, tol: float = EXACT
 ) -> Point:
     """Solve on whitened columns, so that units and correlation cannot affect the accuracy."""
+    sample = sample.merged
     n, p = sample.exog.shape
     check_size(
         f"A fit of {n:,} rows and {p:,} columns with no penalty",

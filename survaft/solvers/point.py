@@ -29,6 +29,7 @@ class Point:
     fault: str | None = None
     set_norms: Floats | None = None
     """Of each group's part of the coefficients, where groups overlap."""
+    rival: Floats | None = None
 
     @property
     def params(self) -> Floats:
@@ -71,4 +72,5 @@ class Point:
             length,
             width,
             solution.fault,
+            rival=None if solution.rival is None else unscale(solution.rival),
         )

@@ -63,7 +63,12 @@ class ReweightedGehan(IteratedProblem):
 
 
 def find_root(
-    sample: Sample, design: Floats, rho: float, start: Floats, slope: Floats, influence: Floats
+    sample: Sample,
+    design: Floats,
+    rho: float | None,
+    start: Floats,
+    slope: Floats,
+    variance: Floats,
 ) -> Solution:
     """Newton steps on the score, halved whenever they turn back.
 
@@ -71,8 +76,7 @@ def find_root(
     converged if what remains is small beside the score's standard deviation, or is no more than
     the jumps that the discreteness of the data makes nearby.
     """
-    influence = sample.by_copy(influence)
-    spread = np.linalg.pinv(influence.T @ influence, hermitian=True)
+    spread = np.linalg.pinv(variance, hermitian=True)
     inverse = np.linalg.pinv(slope)
     coef, length, previous = start, 1.0, np.zeros(len(start))
     best, size, jump = (np.inf, start, start, start), np.inf, 0.0
@@ -91,5 +95,5 @@ def find_root(
         coef, previous = coef + length * (inverse @ score), score
     size, coef, dual, score = best
     converged = size <= 0.1 or (count < MAX_STEPS and size <= jump)
-    loss = float(dual @ (sample.log_time - design @ coef))
+    loss = float(dual @ (sample.log_time - design @ coef)) if sample.span is None else np.nan
     return Solution(coef, dual, score, loss, loss, np.nan, converged, count)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import survaft as sa
+
 from common import make_problem
 
 SETS = {"a": ["x1", "x2", "x3"], "b": ["x3", "x4", "absent"], "c": ["x1", "x4", "x5"]}

@@ -8,6 +8,7 @@ import pytest
 from statsmodels.stats.multitest import multipletests
 
 import survaft as sa
+
 from common import MODELS, make_frame
 
 

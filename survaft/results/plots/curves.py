@@ -24,7 +24,16 @@ def kaplan_meier(sample: Sample, values: Floats) -> pd.DataFrame:
         np.cumsum(np.bincount(which, w)[::-1])[::-1]
         for w in (sample.weights, sample.weights * sample.own_weights)
     )
-    hazard = np.minimum(deaths / at_risk, 1)
+    if sample.span is not None:  # the values are then on the log scale
+        entered = np.searchsorted(steps, values + sample.log_entry - sample.observed + 1e-10)
+        at_risk, squares = (
+            total - np.cumsum(np.bincount(entered, w, len(steps) + 1)[::-1])[::-1][1:]
+            for total, w in [
+                (at_risk, sample.weights),
+                (squares, sample.weights * sample.own_weights),
+            ]
+        )
+    hazard = np.minimum(deaths / np.maximum(at_risk, 1e-300), 1)
     survival = np.cumprod(1 - hazard)
     variance = np.cumsum(hazard / np.maximum(1 - hazard, 1e-12) * squares / at_risk**2)
     survival[survival < 1e-12] = 0

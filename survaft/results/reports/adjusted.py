@@ -181,6 +181,7 @@ def adjusted_survival(
     data, estimate = fit.model.data, fit._estimate
     check_variable(data.schema, variable)
     sample, frame = data.sample, data.variables
+    sample.refuse_entry("An average over the rows", "Use predict_survival(), with given=.")
     if values is None and frame[variable].nunique() > _MOST_LEVELS:
         raise ValueError(f"{variable!r} has many values. Choose a few, as in values=[...].")
     levels = (
@@ -189,7 +190,7 @@ def adjusted_survival(
     caution_outside(data, variable, levels)
     arms = [_arm(fit, with_values(frame, {variable: level})) for level in levels]
     groups = None
-    if own_curves and variable not in row_variables(data.schema, "strata"):
+    if own_curves and variable not in row_variables(data.schema, data.schema.law_option):
         groups, arms = _own_curves(sample, frame[variable], levels, arms)
     changed = np.zeros((1, sample.exog.shape[1]))
     changed[0, np.concatenate([arm.columns for arm in arms])] = 1
@@ -217,7 +218,7 @@ def _own_curves(
 ) -> tuple[Ints, list[_Arm]]:
     """Strata split by level, for the residuals' curves: the rows' own, and those of each arm."""
     width = len(levels) + 1
-    groups = sample.strata_or_zeros * width
+    groups = sample.laws * width
     for k, level in enumerate(levels, 1):
         groups[(column == level).to_numpy(dtype=bool)] += k
     arms = [replace(arm, strata=arm.strata * width + k) for k, arm in enumerate(arms, 1)]
@@ -234,15 +235,15 @@ def _arm(fit: Predictions, frame: pd.DataFrame) -> _Arm:
     offset = sample.with_offset(np.zeros(len(sample)))
     if row_variables(schema, "offset"):
         offset = read_offset(schema.row_values(frame, "offset"))
-    strata = schema.strata_of(frame) if row_variables(schema, "strata") else None
-    strata = sample.strata_or_zeros if strata is None else strata
+    strata = schema.strata_of(frame) if row_variables(schema, schema.law_option) else None
+    strata = sample.laws if strata is None else strata
     return _Arm(columns, change[:, columns], offset, strata)
 
 
 def _curves(
     point: Point, arms: list[_Arm], groups: Ints | None, sample: Sample, weights: Floats, most: int
 ) -> list[AverageCurve]:
-    sample = sample if groups is None else replace(sample, strata=groups)
+    sample = sample if groups is None else replace(sample, strata=groups, margin=None)
     fitted = point.predict(sample.exog)
     laws = stratum_curves(sample, sample.log_time - fitted)
     laws = laws if most == _RUNS else {stratum: thinned(law) for stratum, law in laws.items()}

@@ -72,12 +72,14 @@ def _check_same_rows(one: FitResults, other: FitResults) -> None:
             f"The fits are on different rows ({a.nobs} and {b.nobs}), as when one has a column "
             "with missing values. Drop those rows first, and fit both again."
         )
-    for name in ("log_time", "event", "shares", "counts", "cluster", "strata"):
+    for name in ("log_time", "event", "shares", "counts", "cluster", "strata", "span", "subject"):
         first, second = getattr(a.sample, name), getattr(b.sample, name)
         if (first is None) != (second is None) or not (
             first is None or np.allclose(first, second, 1e-9, 0)
         ):
-            what = {"log_time": "times or offsets", "shares": "weights"}.get(name, name)
+            what = {"log_time": "times or offsets", "shares": "weights", "span": "starts"}.get(
+                name, name
+            )
             raise ValueError(f"The fits differ in their {what}, so they are not nested.")
     if one.model.title != other.model.title:
         raise ValueError("The fits are of different models, so they are not nested.")

@@ -117,7 +117,8 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     centre = point.predict(sample.exog[0]) * (point.intercept is None)
     event_weights = sample.weights * sample.event
     # An exact fit ties residuals, so the times lie just above them.
-    times = _cuts(resid, sample, _TIMES, event_weights) + 1e-7 * np.ptp(resid)
+    clocked = sample.on_clock(resid).log_time
+    times = _cuts(clocked, sample, _TIMES, event_weights) + 1e-7 * np.ptp(resid)
     tests: dict[str, tuple[str, Floats, Process]] = {}
     pooled = []
 
@@ -142,11 +143,11 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
         add_form("link", "form", linear, float(centre))
     sets = np.hstack(pooled or [np.ones((len(sample), 1), dtype=bool)])
     sets = sets[:, np.unique(np.linspace(0, sets.shape[1] - 1, _OMNIBUS_SETS).astype(int))]
-    times = _cuts(resid, sample, _OMNIBUS_TIMES - 1, event_weights) + 1e-7 * np.ptp(resid)
-    times = np.append(times, resid.max() + 1e6)
-    tests["omnibus"] = "all", np.minimum(times, resid.max()) - centre, Process(sets, times, True)
+    times = _cuts(clocked, sample, _OMNIBUS_TIMES - 1, event_weights) + 1e-7 * np.ptp(resid)
+    times = np.append(times, clocked.max() + 1e6)
+    tests["omnibus"] = "all", np.minimum(times, clocked.max()) - centre, Process(sets, times, True)
     found = null_paths(
-        sample.with_columns(columns), resid, pulls, [each for _, _, each in tests.values()],
+        sample.by_law.with_columns(columns), resid, pulls, [each for _, _, each in tests.values()],
         check_count("n_paths", n_paths, 20), np.random.default_rng(seed),
     )  # fmt: skip
     results = {

@@ -12,6 +12,7 @@ import pandas as pd
 
 from survaft._checks import listing, suggestion
 from survaft._typing import Floats
+from survaft.data.dataset import SUBJECTS
 from survaft.results.described import n_clusters, size_of
 from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
 from survaft.results.reports.table import Table
@@ -173,7 +174,7 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
         with np.errstate(over="ignore"):
             frame.iloc[:, :3] = np.exp(frame.iloc[:, :3])
         frame, heading = frame.rename(columns={"coef": "time_ratio"}), "Time ratio"
-        notes.append("A time ratio above 1 means longer survival.")
+        notes.append(f"A time ratio above 1 means {fit.model.data.schema.benefit}.")
     else:
         notes.append("Coefficients are relative to the anchor's, and are not time ratios.")
     if fit._doubted.any() and fit._estimate.estimator.uses_times:
@@ -194,5 +195,8 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
     )
     if fit._estimate.covariance is not None:
         heading += f" ({100 * (1 - alpha):g}% CI)"
-    counted = "Subjects" if n_clusters(fit.model.data) is None else "Rows"
+    by_subject = SUBJECTS in fit.model.data.facts
+    if by_subject and size_of(fit.model.data) < fit.model.data.nobs:
+        notes.append("A subject counts once in each level that it ever has.")
+    counted = "Subjects" if by_subject or n_clusters(fit.model.data) is None else "Rows"
     return Table(frame, references, [row.where for row in rows], (counted, heading), notes)

@@ -169,7 +169,7 @@ class Reports(Predictions, ScoreTests):
         check_choice("kind", kind, ["martingale", "deviance", "cox-snell"])
         self._check_question(Question("survival"))
         sample = self.model.data.sample
-        hazard = np.maximum(cumulative_hazard(sample, residuals(sample, self._point)), 0)
+        hazard = np.maximum(cumulative_hazard(sample.by_law, residuals(sample, self._point)), 0)
         values = hazard if kind == "cox-snell" else sample.event - hazard
         if kind == "deviance":
             square = -2 * (values + np.log(np.where(sample.event, hazard, 1)))

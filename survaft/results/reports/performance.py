@@ -75,6 +75,7 @@ class Measures:
     @classmethod
     def checked(cls, sample: Sample, times: Any, tau: Any) -> Measures:
         """By default the median time of the events, and the time that a tenth of the rows reach."""
+        sample.refuse_entry("Weighting by the censoring curve", "Use score() on new rows.")
         observed, longest = np.exp(sample.observed), float(np.exp(sample.observed.max()))
         if not sample.n_events:
             raise ValueError("These rows have no events, so there is nothing to judge by.")
@@ -270,12 +271,12 @@ def _optimism(
     curves, values = None, []
     if timed:
         curves = stratum_curves(drawn, drawn.log_time - point.predict(drawn.exog))
-        if whole.strata is not None:  # a stratum that was not drawn keeps its own curve
+        if whole.laws.any():  # a stratum that was not drawn keeps its own curve
             curves = stratum_curves(whole, whole.log_time - point.predict(whole.exog)) | curves
     for rows in (drawn, whole):
         if rows.observed.max() <= np.log(measures.times[-1]):
             return None
-        forecast = measures.forecast(point, curves, rows, rows.strata_or_zeros)[0]
+        forecast = measures.forecast(point, curves, rows, rows.laws)[0]
         slope = [_slope(rows, forecast.linear, False)[0]] if timed else []
         try:
             values.append(np.append(measures.of(rows, forecast), slope))
@@ -297,7 +298,7 @@ def corrected(
     if estimate.out_of_fold:
         raise ValueError("The bootstrap cannot repeat out-of-fold residuals. Use nested_cv.")
     measures = Measures.checked(sample, times, tau)
-    forecast = _forecast(fit, measures, sample, sample.strata)
+    forecast = _forecast(fit, measures, sample, sample.laws)
     table = measured(measures, [(sample, forecast)], alpha, options)
     assert estimate.refit is not None
     task = partial(_optimism, estimate.refit, measures, sample, forecast.survival is not None)

@@ -1,0 +1,6 @@
+import numpy as np
+
+from survaft._typing import Floats, Ints
+
+def sums_so_far(values: Floats, opens: np.ndarray) -> Floats: ...
+def covering_sums(values: Floats, start: Ints, stop: Ints) -> Floats: ...

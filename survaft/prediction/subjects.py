@@ -1,0 +1,173 @@
+"""Those whom a prediction is for: rows of new data, or subjects whose covariates change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft._typing import Bools, Floats, Ints
+from survaft.data.columns import as_durations
+from survaft.data.dataset import Dataset
+from survaft.data.response import read_offset
+from survaft.data.rows import labelled_like, per_row
+from survaft.data.schema import Schema
+from survaft.prediction.curve import ResidualCurve
+from survaft.prediction.question import Question, check_times
+from survaft.solvers.point import Point
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Each row holds from ``start`` to ``stop``, for the subject numbered ``owner``."""
+
+    owner: Ints
+    start: Floats
+    stop: Floats
+
+    def clock(self, linear: Floats, times: Floats) -> Floats:
+        """Each subject's log clock at the times in its row."""
+        lengths = np.clip(times[self.owner], self.start[:, None], self.stop[:, None])
+        shift, clocks = np.median(linear), np.zeros(times.shape)
+        np.add.at(
+            clocks, self.owner, (lengths - self.start[:, None]) * np.exp(shift - linear)[:, None]
+        )
+        with np.errstate(divide="ignore"):
+            return np.log(clocks) - shift
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The complete rows of some data, and where they belong in it.
+
+    With ``paths``, ``exog`` and ``offset`` are by row, and the rest is by subject.
+    """
+
+    index: pd.Index
+    complete: Bools
+    exog: Floats
+    strata: Ints
+    given: Floats
+    offset: Floats | float = 0.0
+    paths: Paths | None = None
+
+    def linear(self, point: Point) -> Floats:
+        return point.predict(self.exog) + self.offset
+
+    def any_row(self, mask: Bools) -> Bools:
+        return mask if self.paths is None else np.bincount(self.paths.owner, mask) > 0
+
+    @property
+    def row_strata(self) -> Ints:
+        return self.strata if self.paths is None else self.strata[self.paths.owner]
+
+    def clock(self, point: Point, times: Floats) -> Floats:
+        """The log clock of each subject, at its own row of times or at those of all."""
+        times = np.broadcast_to(times, (len(self.strata), times.shape[-1]))
+        if self.paths is not None:
+            return self.paths.clock(self.linear(point), times)
+        with np.errstate(divide="ignore"):
+            return np.log(times) - self.linear(point)[:, None]
+
+    def answer(
+        self, question: Question, curves: dict[int, ResidualCurve], point: Point
+    ) -> tuple[Floats, Bools]:
+        if question.times is None or (self.paths is None and question.which == "survival"):
+            return question.answer(curves, self.linear(point), self.strata, self.given)
+        start, resid = (
+            self.clock(point, self.given[:, None])[:, 0],
+            self.clock(point, question.times),
+        )
+        return question.between(curves, self.strata, start, resid)
+
+    def too_early(self, curves: dict[int, ResidualCurve], point: Point) -> Bools:
+        """Those whose curve starts where few were at risk."""
+        first = np.array([getattr(curves.get(k), "first", -np.inf) for k in np.unique(self.strata)])
+        start = self.clock(point, self.given[:, None])[:, 0]
+        return np.asarray(start < first[np.unique(self.strata, return_inverse=True)[1]])
+
+    def label(self, values: Floats, question: Question) -> pd.Series | pd.DataFrame:
+        full = np.full((len(self.index), values.shape[1]), np.nan)
+        full[self.complete] = values
+        if question.times is None:
+            return pd.Series(full[:, 0], self.index)
+        return pd.DataFrame(full, self.index, pd.Index(question.times, name="time"))
+
+
+def rows_used(data: Dataset, given: Any) -> Subjects:
+    sample = data.sample
+    if isinstance(given, str):
+        raise ValueError("given can name a column only of newdata. Pass the frame too.")
+    given = data.align(given, "given").to_numpy() if np.ndim(given) else given
+    offset, everyone = sample.with_offset(np.zeros(len(sample))), np.ones(len(sample), dtype=bool)
+    return Subjects(
+        data.index, everyone, sample.exog, sample.laws, _lived(given, len(sample)), offset
+    )
+
+
+def _lived(given: Any, n_rows: int) -> Floats:
+    return np.broadcast_to(check_times("given", 0 if given is None else given), n_rows)
+
+
+def new_subjects(
+    schema: Schema, newdata: Any, timed: bool, given: Any, offset: Any, path: bool
+) -> Subjects:
+    frame, complete, exog = schema.new_rows(newdata)
+    frame = labelled_like(frame, newdata, [given, offset])
+    if offset is None and "offset" in schema.row_options:
+        offset = schema.row_values(frame, "offset")
+    if offset is not None:
+        scalar = np.ndim(offset) == 0 and not isinstance(offset, str)
+        offset = per_row([offset] * len(frame) if scalar else offset, frame, "offset")
+        known = offset.notna().to_numpy()
+        exog, complete = exog[known[complete]], complete & known
+        offset = read_offset(offset[complete])
+    strata = schema.strata_of(frame) if timed else None
+    if np.ndim(given) or isinstance(given, str):
+        given = per_row(given, frame, "given").to_numpy()[complete]
+    codes = np.zeros(len(exog), dtype=np.intp) if strata is None else strata[complete]
+    rows = Subjects(
+        frame.index,
+        complete,
+        exog,
+        codes,
+        _lived(given, len(exog)),
+        0.0 if offset is None else offset,
+    )
+    return _as_paths(rows, schema, frame) if path else rows
+
+
+def _as_paths(rows: Subjects, schema: Schema, frame: pd.DataFrame) -> Subjects:
+    """A row holds until the next one's start. The first holds from zero, and the last for ever."""
+    if "entry" not in schema.row_options:
+        raise ValueError("path=True needs a model of Surv(start, stop, event).")
+    start = as_durations(schema.row_values(frame, "entry"), "The start")[0]
+    name = schema.row_options.get("subject") or "subject"
+    named = name in frame.columns
+    owner, labels = pd.factorize(frame[name] if named else pd.Series(0, frame.index))
+    if not (rows.complete & (start >= 0) & (owner >= 0)).all():
+        raise ValueError("A path needs complete rows, each with a start from zero up.")
+    order = np.lexsort((start, owner))
+    opens = np.append(True, np.diff(owner[order]) != 0)
+    for fault, bad in [
+        ("two rows with one start", np.diff(start[order]) == 0),
+        ("more than one stratum", np.diff(rows.strata[order]) != 0),
+    ]:
+        if (bad := bad & ~opens[1:]).any():
+            who = (
+                f"Subject {listing(labels[np.unique(owner[order[1:]][bad])])}"
+                if named
+                else "The path"
+            )
+            several = "" if named else f" For several subjects, give the column {name!r}."
+            raise ValueError(f"{who} has {fault}.{several}")
+    stop, first = np.empty(len(start)), order[opens]
+    stop[order] = np.where(np.append(opens[1:], True), np.inf, np.roll(start[order], -1))
+    start[first] = 0
+    return replace(
+        rows, index=labels.rename(name if named else None), complete=rows.complete[first],
+        strata=rows.strata[first], given=rows.given[first], paths=Paths(owner, start, stop),
+    )  # fmt: skip
