@@ -1,6 +1,6 @@
 """Start-stop rows and correlated times: python benchmarks/start_stop.py [SECTION ...]
 
-The designs are in tests/follow_up.py. A failure is a fit that does not converge or has a rival root.
+The designs are in tests/follow_up.py. A fit fails if it does not converge, or has a rival root.
 """
 
 from __future__ import annotations

@@ -4,6 +4,7 @@ import re
 import warnings
 from dataclasses import dataclass
 
+import follow_up
 import numpy as np
 
 import survaft as sa
@@ -36,12 +37,16 @@ class Design:
         return f"{self.kind} {self.size:g}{', alone' * self.alone}, effect {self.effect:g}"
 
     def suits(self, model):
-        if "strata" in self.kind or "plateau" in self.kind:
+        if "strata" in self.kind or "plateau" in self.kind or self.kind in follow_up.DESIGNS:
             return model in ("Gehan", "log-rank")
         return not (self.alone and model == "partial rank")
 
     def draw(self, rng):
         kind, size, options = self.kind, self.size, {}
+        if kind in follow_up.DESIGNS:
+            data = follow_up.DESIGNS[kind](int(size), self.effect, rng)
+            options = {"entry": data["start"], "subject": data["id"]}
+            return (data["stop"], data["event"], data[["x1", "x2"]]), options
         n = {"values": 600, "skew": 100, "closing date, events": 400}.get(kind, 200)
         n = 600 if kind == "plateau, group" else n
         n = 240 if "strata" in kind or kind == "clusters" else n
@@ -98,6 +103,7 @@ def grid():
         "clusters across strata": [2, 20],
         "clusters": [8, 15, 20, 50],
         "censoring by x": [0.5, 1.5],
+        **{kind: [60, 200] for kind in follow_up.DESIGNS},
     }
     for kind, each in sizes.items():
         for size in each:
@@ -120,7 +126,7 @@ def outcome(design, model, seed, cov_type=None):
         fit = fit if caught else made.fit(cov_type, n_resamples=N_RESAMPLES, seed=seed)
         if not (warned := any(issubclass(w.category, sa.SurvaftWarning) for w in caught)):
             low, high = fit.conf_int().loc["x1"]
-            missed = not low <= design.effect <= high
+            missed = not low <= follow_up.truth(design.kind, design.effect) <= high
     return fit.params["x1"], fit.bse["x1"], warned, missed
 
 

@@ -191,7 +191,7 @@ def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
 
     Margins serve as visits if none repeats within a cluster.
     """
-    codes = {
+    codes: dict[str, Ints] = {
         name: pd.factorize(given[name])[0].astype(np.intp)
         for name in ("cluster", "strata", "margin")
         if name in given

@@ -137,3 +137,9 @@ def counted_quantiles(values: Floats, counts: np.ndarray, shares: Floats) -> Flo
     ends = counts[order].cumsum()  # a value's copies take up a stretch of places
     places = np.column_stack([ends - counts[order], ends - 1]).ravel()
     return np.interp(shares * (ends[-1] - 1), places, values[order].repeat(2))
+
+
+def weighted_std(values: Floats, weights: Floats) -> float:
+    total = weights.sum() or 1.0
+    centred = values - weights @ values / total
+    return float(np.sqrt((weights * centred) @ centred / total))

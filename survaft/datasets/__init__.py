@@ -1,6 +1,13 @@
 """Example data, and simulators of the papers' designs."""
 
-from survaft.datasets.shipped import load_colon, load_nki70, load_pbc, load_retinopathy
+from survaft.datasets.shipped import (
+    load_bcdeter,
+    load_colon,
+    load_heart,
+    load_nki70,
+    load_pbc,
+    load_retinopathy,
+)
 from survaft.datasets.simulated import (
     simulate_cai,
     simulate_dai_li,
@@ -10,7 +17,9 @@ from survaft.datasets.simulated import (
 )
 
 __all__ = [
+    "load_bcdeter",
     "load_colon",
+    "load_heart",
     "load_nki70",
     "load_pbc",
     "load_retinopathy",

@@ -85,3 +85,35 @@ def load_retinopathy() -> pd.DataFrame:
     197
     """
     return _read("retinopathy.csv", {"type": ["juvenile", "adult"]})
+
+
+def load_heart() -> pd.DataFrame:
+    """The Stanford heart transplant programme: 103 patients in 172 start-stop rows, in days.
+
+    A patient who had a ``transplant`` has a row before it and one after. ``age`` is in years less
+    48, and ``surgery`` marks an earlier bypass. From ``survival::heart`` in R, under the LGPL (2 or
+    later).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> int(sa.datasets.load_heart()["event"].sum())
+    75
+    """
+    return _read("heart.csv", {})
+
+
+def load_bcdeter() -> pd.DataFrame:
+    """Months until cosmetic deterioration after breast cancer, seen at visits: 95 patients.
+
+    It came between ``lower`` and ``upper``, which is missing if it was never seen. ``treat`` is 1
+    for radiotherapy alone, and 2 with chemotherapy. From the R package KMsurv, under the GPL (3 or
+    later).
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> int(sa.datasets.load_bcdeter()["upper"].count())
+    58
+    """
+    return _read("bcdeter.csv", {})

@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import Whitening, with_ones
+from survaft.data.scaling import Whitening, weighted_std, with_ones
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.inference.censored_sandwich import imputation_influence
 from survaft.inference.differences import difference_slope
@@ -74,3 +74,14 @@ class GeeEstimator(BuckleyJamesEstimator):
         spread = float(np.sqrt(w @ expected**2)) or 1.0
         steps = 4 * spread**2 / sample.n_events * np.eye(instruments.shape[1])
         return difference_slope(score, with_ones(design), steps, spread), influence
+
+
+def margins_differ(sample: Sample, resid: Floats) -> bool:
+    """Whether a margin's mean is over four standard errors, and a tenth of its spread, from 0."""
+    expected = expected_by_law(sample, resid, resid)
+    for rows in law_rows(sample):
+        w, e = sample.weights[rows] / sample.weights[rows].sum(), expected[rows]
+        share = max(4 / np.sqrt(sample.copies[rows] @ sample.event[rows]), 0.1)
+        if abs(w @ e) > share * weighted_std(e, w):
+            return True
+    return False

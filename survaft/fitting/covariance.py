@@ -39,7 +39,8 @@ def with_covariance(
         assert estimate.refit is not None
         covariance = resampled_covariance(
             estimate.refit, sample, point.params, positions, options,
-            estimator.weight_degree, estimator.score_rho, partial(estimator.reweigher, sample, point),
+            estimator.weight_degree, estimator.score_rho,
+            partial(estimator.reweigher, sample, point),
         )  # fmt: skip
     else:
         at, kept = (point, chosen) if unbounded is None else unbounded.limit(sample, point)

@@ -6,7 +6,7 @@ import numpy as np
 
 from survaft._runtime import column_blocks
 from survaft._typing import Floats
-from survaft.data.scaling import weighted_gram
+from survaft.data.scaling import weighted_gram, weighted_std
 from survaft.losses.risk_sets import RiskSets
 
 
@@ -44,6 +44,5 @@ def risk_scatter(sets: RiskSets, x: Floats, rho: float | None) -> tuple[Floats, 
 
 def event_spread(sets: RiskSets) -> float:
     """The scale of the events' residuals, or of all if those are nearly one value."""
-    spread = float(sets.resid[sets.event].std()) if sets.event.any() else 0.0
-    whole = float(sets.resid.std())
+    spread, whole = (weighted_std(sets.resid, sets.weights * k) for k in (sets.event, 1))
     return max(spread, 0.1 * whole) or 1.0

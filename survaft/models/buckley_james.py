@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
-from survaft.estimators.gee import GeeEstimator
+from survaft.estimators.gee import GeeEstimator, margins_differ
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
 from survaft.fitting.record import Estimate
@@ -22,6 +22,10 @@ from survaft.solvers.gee import CORRELATIONS, visits
 from survaft.solvers.path import PathSpec
 
 _LEAST_EVENTS, _MOST_VISITS = 3, 30
+_NO_TERM = (
+    "The margins' residuals have different means, where the model takes each as zero. Give the "
+    "formula a term for the margin."
+)
 _COLLAPSED = (
     "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
     "robustness weights mean little. Use a larger alpha, fewer columns, or a fixed scale."
@@ -158,6 +162,9 @@ class BuckleyJames(Model):
             sample = self.data.sample
             resid = sample.log_time - estimate.point.predict(sample.exog)
             estimate = replace(estimate, estimator=self._estimator.at(sample, resid))
+            if sample.margin is not None and margins_differ(sample, resid):
+                notes = estimate.notes + cautions.caution(_NO_TERM, ModelWarning)
+                estimate = replace(estimate, notes=notes)
         if self._estimator.scale or not self.loss._scaled:
             return super()._finish(estimate)
         sample, chosen = self.data.sample, estimate.refitted

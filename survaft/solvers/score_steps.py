@@ -10,6 +10,7 @@ from survaft._kernels.descent import CoordinateDescent
 from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import weighted_std
 from survaft.losses.rank_weights import event_spread, rank_subgradient, risk_scatter
 from survaft.losses.risk_sets import RiskSets
 from survaft.penalties.terms import Terms
@@ -24,7 +25,7 @@ RAN_AWAY = (
 _MET, _STILL = 0.02, 0.005
 """In standard deviations: an unmet score that counts as none, and a step that counts as none."""
 _FAR = 60.0
-"""A range of the linear predictor that no data support."""
+"""A spread of the linear predictor that no data support."""
 
 
 @dataclass(frozen=True)
@@ -111,7 +112,7 @@ class ScoreProblem:
         damping, radius, previous, jump = 1.0, self.spread / 3, np.zeros(len(coef)), 0.0
         for count in range(MAX_STEPS):
             checkpoint()
-            if metric is None or _length(fitted - metric.at) > self.spread / 3:
+            if metric is None or self._length(fitted - metric.at) > 0.3 * self.spread:
                 metric = _Metric.of(sets, block, fitted, self.rho)
                 self._known = key, metric
             stiffness = self._stiffness * damping
@@ -131,11 +132,11 @@ class ScoreProblem:
                     None,
                 )
             shift = block @ move
-            share = min(1.0, radius / _length(shift))
+            share = min(1.0, radius / self._length(shift))
             coef, fitted = target if share == 1 else coef + share * move, fitted + share * shift
             sets, dual = self._read(fitted)
             before, score = score, dual @ block
-            if np.ptp(fitted) > _FAR * max(self.spread, 1):
+            if self._length(fitted) > _FAR:
                 return coef, dual, count, RAN_AWAY
             radius *= 0.5 if turned and share < 1 else 1.3 if share < 1 else 1
             if share * size > damping:
@@ -149,7 +150,6 @@ class ScoreProblem:
             previous = unmet
         return coef, dual, MAX_STEPS, f"it was still moving at the limit of {MAX_STEPS} steps"
 
-
-def _length(shift: Floats) -> float:
-    """Of a change in the fitted values. A rare level's counts too."""
-    return max(float(shift.std()), float(np.ptp(shift)) / 8, 1e-300)
+    def _length(self, shift: Floats) -> float:
+        """Of a change in the fitted values. A rare level's counts too."""
+        return max(weighted_std(shift, self.sample.shares), float(np.ptp(shift)) / 8, 1e-300)
