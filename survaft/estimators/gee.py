@@ -81,7 +81,7 @@ def margins_differ(sample: Sample, resid: Floats) -> bool:
     expected = expected_by_law(sample, resid, resid)
     for rows in law_rows(sample):
         w, e = sample.weights[rows] / sample.weights[rows].sum(), expected[rows]
-        share = max(4 / np.sqrt(sample.copies[rows] @ sample.event[rows]), 0.1)
+        share = max(4 / float(sample.copies[rows] @ sample.event[rows]) ** 0.5, 0.1)
         if abs(w @ e) > share * weighted_std(e, w):
             return True
     return False

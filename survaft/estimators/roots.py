@@ -30,10 +30,15 @@ _AXES, _AWAY, _APART = 3, 6.0, 3.0
 class _Search:
     def __init__(self, sample: Sample, design: Floats, rho: float | None) -> None:
         self.sample, self.design, self.rho = sample, design, rho
-        # A level with no events is free to leave the others behind.
-        weights = sample.event / sample.event.sum()
-        values, axes = eigh(weighted_gram(design, weights, weights @ design))
-        self._judged = design @ axes[:, values > 1e-10]
+        # Outliers, and a level with no events, are free to leave the others behind.
+        weights, ranks = sample.event / sample.event.sum(), np.empty(design.shape)
+        for j, column in enumerate(sample.exog.T):
+            ordered = np.sort(column)
+            ranks[:, j] = (
+                ordered.searchsorted(column) + ordered.searchsorted(column, "right")
+            ) / len(column) - 1
+        values, axes = eigh(weighted_gram(ranks, weights, weights @ ranks))
+        self._judged = ranks @ axes[:, values > 1e-10]
         if self._judged.size:
             values, axes = eigh(self._overlap(np.zeros(design.shape[1])))
             self._judged = self._judged @ (axes / np.sqrt(np.maximum(values, 1e-12)))

@@ -38,6 +38,7 @@ _MOVED = {
         name: f"fitting.refitter.{name}" for name in ("PlainRefitter", "PenalizedRefitter")
     },
     "results.estimate": {"Estimate": "fitting.record.Estimate"},
+    "results.prediction": {"_Subjects": "prediction.subjects.Subjects"},
     "results.saving": {
         "RemovedData": "results.described.RemovedData",
         "RemovedModel": "saving.format_1._RemovedModel",

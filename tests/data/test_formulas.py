@@ -135,7 +135,7 @@ def test_arrays_equal_the_formula():
     [
         ("time ~ age", r"must be Surv\(time, event\)"),
         ("Surv(time, event)", "A formula looks like"),
-        ("Surv(age, time, event) ~ dose", "not supported"),
+        ("Surv(age, time, event, event) ~ dose", "not supported"),
         ("Surv(time, event, type='interval') ~ dose", "not supported"),
         ("Surv(time, event) ~ agee", "'agee'.*Did you mean 'age'"),
         ("Surv(time, event) ~ . - Dose", "'Dose'.*Did you mean 'dose'"),

@@ -169,7 +169,7 @@ def test_messages_about_names_and_new_data(model):
     for formula, message in [
         ("time ~ age", "must be Surv"),
         ("Surv(time, event) ~ dosis", "Did you mean 'dose'"),
-        ("Surv(age, time, event) ~ dose", "not supported"),
+        ("Surv(time, event, origin=1) ~ dose", "not supported"),
     ]:
         with pytest.raises(ValueError, match=message):
             make(model, CLEAN, formula)

@@ -56,7 +56,10 @@ def test_it_solves_the_equations_with_dense_matrices(correlation):
 def test_row_order_does_not_matter_and_errors_agree(correlation):
     data, own = ragged(), {} if correlation == "exchangeable" else {"visit": "k"}
     made = model(data, correlation, margin="m", **own)
-    fit, ordered = made.fit(seed=0), model(data.sort_index(), correlation, margin="m", **own)
+    fit, ordered = (
+        made.fit(n_resamples=600, seed=0),
+        model(data.sort_index(), correlation, margin="m", **own),
+    )
     assert_allclose(ordered.fit("none").params, fit.params, atol=1e-3)
     assert_allclose(made.fit("sandwich").bse, fit.bse, rtol=0.2)
     assert_allclose(made.fit("bootstrap", n_resamples=60, seed=0).bse, fit.bse, rtol=0.3)
