@@ -3,7 +3,6 @@ import numpy as np
 from survaft._typing import Floats, Ints
 
 class GeeSteps:
-    imputed: Floats
     correlation: Floats
     instruments: Floats
     loss: float
@@ -19,5 +18,5 @@ class GeeSteps:
         kind: int,
     ) -> None: ...
     def iterate(
-        self, weight: Floats, coef: Floats, near: float, narrow: float, limit: int
+        self, weight: Floats, coef: Floats, near: float, narrow: float, limit: int, hold: bool
     ) -> int: ...

@@ -55,8 +55,8 @@ cdef class GeeSteps:
     cdef Py_ssize_t[::1] order
     cdef Py_ssize_t n, p, size
     cdef int kind
-    cdef double[::1] resid, unit, standard, move, gram, work
-    cdef readonly double[::1] imputed, correlation
+    cdef double[::1] resid, unit, standard, imputed, move, gram, work
+    cdef readonly double[::1] correlation
     cdef readonly double[:, ::1] instruments
     cdef readonly double loss
     cdef Entry* items
@@ -84,9 +84,11 @@ cdef class GeeSteps:
 
     def iterate(
         self, const double[::1] weight, double[::1] coef, double near, double narrow, int limit,
+        bint hold,
     ):
         """Step ``coef`` in place, until it comes ``near`` a point of the last ``narrow`` stretch.
 
+        With ``hold``, the working covariance stays that of the last step without it.
         Returns the steps taken, negated if they did not end so, and 0 for a singular system.
         """
         cdef double[:, ::1] past = np.empty((MEMORY, self.p))
@@ -98,7 +100,7 @@ cdef class GeeSteps:
             for count in range(limit):
                 for j in range(self.p):
                     past[count % MEMORY, j] = coef[j]
-                if not self.step(coef):
+                if not self.step(coef, hold, count == 0 or not hold):
                     outcome = 0
                     break
                 for back in range(min(count + 1, MEMORY)):
@@ -113,30 +115,35 @@ cdef class GeeSteps:
                     break
         return outcome
 
-    cdef bint step(self, double[::1] coef) noexcept nogil:
+    cdef bint step(self, double[::1] coef, bint hold, bint fresh) noexcept nogil:
         cdef Py_ssize_t i, j, k, n = self.n, p = self.p
         cdef double total
-        cdef double* q
         for i in range(n):
             self.resid[i] = self.response[i]
         for j in range(p):
             for i in range(n):
                 self.resid[i] -= coef[j] * self.columns[j, i]
         self.impute()
-        self.correlate()
-        for j in range(p):
+        if not hold:
+            self.correlate()
+            for j in range(p):
+                for i in range(n):
+                    self.instruments[j, i] = self.columns[j, i] * self.unit[i]
+            self.decorrelate()
+            for j in range(p):
+                for i in range(n):
+                    self.instruments[j, i] *= self.unit[i]
+        for j in range(p if fresh else 0):
             for i in range(n):
-                self.instruments[j, i] = self.columns[j, i] * self.unit[i]
-        self.decorrelate()
-        for j in range(p):
-            q = &self.instruments[j, 0]
-            for i in range(n):
-                q[i] *= self.unit[i] * self.weight[i]
-            self.move[j] = dot(q, &self.imputed[0], n)
+                self.resid[i] = self.instruments[j, i] * self.weight[i]
             for k in range(j + 1):
-                self.gram[j * p + k] = dot(q, &self.columns[k, 0], n)
-        if not factor(&self.gram[0], p):
+                self.gram[j * p + k] = dot(&self.resid[0], &self.columns[k, 0], n)
+        if fresh and not factor(&self.gram[0], p):
             return False
+        for i in range(n):
+            self.imputed[i] *= self.weight[i]
+        for j in range(p):
+            self.move[j] = dot(&self.instruments[j, 0], &self.imputed[0], n)
         solve(&self.gram[0], p, &self.move[0])
         total = 0
         for j in range(p):
@@ -193,7 +200,8 @@ cdef class GeeSteps:
                     for j in range(self.bounds[c], i):
                         at = self.visit[i] * k + self.visit[j]
                         self.correlation[at] += w * z[i] * z[j]
-                        self.work[at] += w
+                        self.work[at] += w * z[i] * z[i]
+                        self.work[self.visit[j] * k + self.visit[i]] += w * z[j] * z[j]
                 elif i > self.bounds[c] and self.visit[i] == self.visit[i - 1] + 1:
                     top, bottom = top + w * z[i] * z[i - 1], bottom + w
             if self.kind == EXCHANGEABLE:
@@ -203,8 +211,10 @@ cdef class GeeSteps:
         if self.kind != UNSTRUCTURED:
             self.correlation[0] = fmin(fmax(top / (bottom + 1e-300), -0.9 / (largest - 1)), 0.98)
             return
-        for i in range(k * k):
-            self.correlation[i] = self.correlation[i] / (self.work[i] + 1e-300)
+        for i in range(k):
+            for j in range(i):
+                total = sqrt(self.work[i * k + j] * self.work[j * k + i])
+                self.correlation[i * k + j] /= total + 1e-300
         for _ in range(500):  # shrink it until its least eigenvalue is 0.02
             for i in range(k * k):
                 self.work[i] = 0.98 if i % (k + 1) == 0 else self.correlation[i]

@@ -37,6 +37,7 @@ class GeeEstimator(BuckleyJamesEstimator):
         whitening = Whitening(sample.exog, sample.weights)
         problem, matrix = GeeProblem(sample, whitening.design, self.correlation), whitening.matrix
         start = np.append(point.predict(whitening.centre), whitening.to_internal(point.coef))
+        problem.step(Terms.none(0), replace(problem.start(start[1:]), intercept=start[0]), 0)
         back = np.block([[1.0, -whitening.centre @ matrix], [np.zeros((len(matrix), 1)), matrix]])
         # A step this small leaves the answer within a fiftieth of a standard error.
         tol = 0.005 / np.sqrt(sample.n_events)
@@ -62,6 +63,7 @@ class GeeEstimator(BuckleyJamesEstimator):
         problem, w = self._stepped(sample, design, resid), sample.shares
         instruments = np.empty((len(sample), 1 + design.shape[1]))
         instruments[problem.order] = np.transpose(problem.kernel.instruments)
+        instruments *= w[:, None]
         expected, influence = expected_by_law(sample, resid, resid), np.empty(instruments.shape)
         for rows in law_rows(sample):
             z = instruments[rows] / w[rows, None] * w[rows].sum()

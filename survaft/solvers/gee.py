@@ -49,18 +49,21 @@ class GeeProblem(IteratedProblem):
 
     def step(self, terms: Terms, at: Solution, tol: float) -> Solution:
         point = np.append(at.intercept, at.coef)
-        if not self.kernel.iterate(self._weights, point, 0, 0, 1):
+        if not self.kernel.iterate(self._weights, point, 0, 0, 1, False):
             raise ValueError("The columns are collinear once weighted by the working covariance.")
         loss = self.kernel.loss
         return replace(at, coef=point[1:], intercept=float(point[0]), loss=loss, objective=loss)
 
     def reweighted(self, weights: Floats, start: Floats, tol: float) -> Floats | None:
-        """The intercept and slopes under other weights, if they soon settle or circle narrowly."""
+        """The intercept and slopes under other weights, if they soon settle or circle narrowly.
+
+        The working covariance is the last step's. It does not matter to first order.
+        """
         point, near = start.copy(), tol * self.spread
         narrow = self.spread / np.sqrt(self.n_events) / 2
         limit = min(200, 10**7 // len(weights) + 1)  # the kernel does not answer Ctrl-C
         return (
             point
-            if self.kernel.iterate(weights[self.order], point, near, narrow, limit) > 0
+            if self.kernel.iterate(weights[self.order], point, near, narrow, limit, True) > 0
             else None
         )

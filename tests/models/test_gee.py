@@ -41,7 +41,8 @@ def test_it_solves_the_equations_with_dense_matrices(correlation):
     data["z"], a, lags = fit.resid / data["scale"], fit.working_correlation, np.arange(4)
     wide = data.pivot(index="id", columns="k", values="z")
     if correlation == "unstructured":
-        assert a.loc[0, 2] == a.loc[2, 0] == pytest.approx((wide[0] * wide[2]).mean())
+        x, y = wide[[0, 2]].dropna().to_numpy().T
+        assert a.loc[0, 2] == a.loc[2, 0] == pytest.approx(x @ y / np.sqrt(x @ x * (y @ y)))
     elif correlation == "ar1":
         assert a == pytest.approx(np.nanmean(wide * wide.shift(axis=1)))
     power = np.abs(lags - lags[:, None]) if correlation == "ar1" else lags != lags[:, None]
