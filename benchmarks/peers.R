@@ -71,6 +71,12 @@ aftgee_exchangeable <- function(time, event, x) {
   list(seconds = seconds, coef = unname(fit$coef.res))
 }
 
+smooth_surv <- function(left, right, x) {
+  suppressMessages({library(survival); library(smoothSurv)})
+  y <- Surv(ifelse(left == 0, NA, left), ifelse(is.finite(right), right, NA), type = "interval2")
+  list(seconds = system.time(capture.output(smoothSurvReg(y ~ x)))[["elapsed"]])
+}
+
 wilms <- function(...) {
   with(survival::nwtco, list(
     time = edrel, event = rel, histol2 = 1 * (histol == 2), age = age / 12,

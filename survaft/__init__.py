@@ -12,6 +12,7 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
 )
 from survaft.models.buckley_james import BuckleyJames, buckley_james
+from survaft.models.flexible import FlexibleAFT, flexible_aft
 from survaft.models.nested import nested_cv
 from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
@@ -36,6 +37,7 @@ __all__ = [
     "ConvergenceWarning",
     "ElasticNet",
     "ExtrapolationWarning",
+    "FlexibleAFT",
     "GroupLasso",
     "InferenceWarning",
     "Lasso",
@@ -52,6 +54,7 @@ __all__ = [
     "anova",
     "buckley_james",
     "datasets",
+    "flexible_aft",
     "limits",
     "load",
     "losses",

@@ -24,7 +24,7 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.cov_type is not None:
-            check_choice("cov_type", self.cov_type, ["sandwich", *RESAMPLED, "none"])
+            check_choice("cov_type", self.cov_type, ["sandwich", "information", *RESAMPLED, "none"])
         check_count("n_resamples", self.n_resamples, 2)
 
     def with_default(self, cov_type: str) -> Options:

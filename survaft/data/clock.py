@@ -51,14 +51,36 @@ class Clock:
         out[self.order] = values
         return out
 
+    def _pieces(self, resid: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """In ``order``: each row's rate times its stop, and its two readings; all over exp(top)."""
+        top = float(resid.max())
+        pace = np.exp(np.maximum((resid if self._sorted else resid[self.order]) - top, -600))
+        low = sums_so_far((pace * self._whole)[:, None], self._opens.view(np.uint8))[:, 0]
+        low += pace * self._lead
+        return pace, low, low + pace * self._own, top
+
     def read(self, resid: Floats) -> tuple[Floats, Floats]:
         """The log clock at each row's start and stop. ``resid`` is log(stop) - x'b."""
         with np.errstate(divide="ignore"):
             if self._alone:
                 return resid + np.log(self._lead), resid
-            top = resid.max()
-            pace = np.exp(np.maximum((resid if self._sorted else resid[self.order]) - top, -600))
-            low = sums_so_far((pace * self._whole)[:, None], self._opens.view(np.uint8))[:, 0]
-            low += pace * self._lead
-            high = np.log(low + pace * self._own) + top
-            return self._unsorted(np.log(low) + top), self._unsorted(high)
+            _, low, high, top = self._pieces(resid)
+            return self._unsorted(np.log(low) + top), self._unsorted(np.log(high) + top)
+
+    def means(self, resid: Floats, design: Floats) -> tuple[Floats, Floats]:
+        """The columns' means over the clock so far, at each row's start and stop."""
+        pace, low, high, _ = self._pieces(resid)
+        paced = np.multiply(design[self.order], pace[:, None], order="C")
+        before = sums_so_far(paced * self._whole[:, None], self._opens.view(np.uint8))
+        before += paced * self._lead[:, None]
+        after = (before + paced * self._own[:, None]) / high[:, None]
+        return self._unsorted(before / np.maximum(low, 1e-300)[:, None]), self._unsorted(after)
+
+    def shared_out(self, resid: Floats, at_start: Floats, at_stop: Floats) -> Floats:
+        """The transpose of ``means``: these values, each shared among the rows behind it."""
+        pace, low, high, _ = self._pieces(resid)
+        own = at_stop[self.order] / high
+        both = own + at_start[self.order] / np.maximum(low, 1e-300)
+        closes = np.append(self._opens[1:], True)[::-1].copy()
+        later = sums_so_far(both[::-1, None].copy(), closes.view(np.uint8))[::-1, 0]
+        return self._unsorted(pace * (self._whole * later + self._lead * both + self._own * own))

@@ -198,6 +198,12 @@ def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
     }
     places = given.get("visit", given.get("margin") if "cluster" in given else None)
     if places is not None:
+        if (
+            "visit" in given
+            and plain_column(places).dtype.kind == "O"
+            and places.dtype != "category"
+        ):
+            raise ValueError("visit needs an order: give numbers, dates or ordered categories.")
         visit = pd.factorize(places, sort=True)[0].astype(np.intp)
         pairs = pd.DataFrame({"cluster": codes.get("cluster", 0), "visit": visit})
         if not (twice := pairs.duplicated(keep=False).to_numpy()).any():

@@ -93,6 +93,8 @@ class Dataset:
 
     @property
     def longest_time(self) -> float:
+        if (bounds := self.sample.bounds) is not None:
+            return float(bounds[bounds < np.inf].max())
         return float(np.exp(self.sample.observed.max()))
 
     @property
@@ -109,6 +111,15 @@ class Dataset:
         }
         if "subject" in schema.row_options:
             facts[SUBJECTS] = f"{sample.n_subjects:,}"
+        if sample.bounds is not None:
+            left, right = sample.bounds.T
+            kinds = {"Exact": left == right, "Left-censored": (left == 0) & sample.event}
+            kinds["Interval-censored"] = (left > 0) & (left < right) & sample.event
+            facts["Right-censored"] = f"{sample.size - sample.n_events:,}"
+            facts |= {name: f"{sample.copies @ mask:,.0f}" for name, mask in kinds.items()}
+            del facts["Censored"]
+        if schema.rounding is not None:
+            facts["Rounded"] = f"{schema.rounding.direction}, to {schema.rounding.resolution:g}"
         if sample.recurrent:
             del facts["Censored"]
         if sample.span is not None:

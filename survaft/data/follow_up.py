@@ -16,7 +16,7 @@ from survaft.data.sample import Sample
 
 _SAME = 1e-9
 """Times this close, relative to their size, differ by rounding only."""
-_IDENTIFIER = re.compile(r"(?i)((^|[_. ])(p?id|u?subjid)|subject|patient|person)([_. ]?(id|no))?$")
+IDENTIFIER = re.compile(r"(?i)((^|[_. ])(p?id|u?subjid)|subject|patient|person)([_. ]?(id|no))?$")
 _MOST_CANDIDATES, _MOST_ROWS = 30, 20_000
 _ALL_ITS_ROWS = (
     "Every subject with an event has it on all its rows, so they are read as recurrent events. If "
@@ -82,6 +82,12 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
 def follow_up_notes(sample: Sample) -> tuple[str, ...]:
     if sample.subject is None or not sample.recurrent:
         return ()
+    previous = sample.clock.previous
+    if (inner := sample.event[previous[previous >= 0]].sum()) < 0.05 * sample.n_events:
+        return (
+            f"Only {inner} of the {sample.n_events} events have later rows, but that makes this a "
+            "model of recurrent events. If the event happens once, drop the rows after it.",
+        )
     rows, events = np.bincount(sample.subject), np.bincount(sample.subject, sample.event)
     return (_ALL_ITS_ROWS,) * bool(((events == 0) | (events == rows)).all())
 
@@ -89,7 +95,7 @@ def follow_up_notes(sample: Sample) -> tuple[str, ...]:
 def check_rows_are_subjects(span: Floats, frame: pd.DataFrame, cluster: Ints | None) -> None:
     """Refuse rows with no ``subject`` that plainly continue each other."""
     (start, stop), frame = span[:_MOST_ROWS].T, frame.iloc[:_MOST_ROWS]
-    named = [j for j, name in enumerate(frame.columns) if _IDENTIFIER.search(name)]
+    named = [j for j, name in enumerate(frame.columns) if IDENTIFIER.search(name)]
     others = range(min(frame.shape[1], _MOST_CANDIDATES) * bool(np.isin(start, stop).any()))
     candidates = [(repr(frame.columns[j]), frame.iloc[:, j], j in named) for j in [*named, *others]]
     if cluster is not None:

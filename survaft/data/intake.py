@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from survaft._checks import check_choice, listing
 from survaft._runtime import row_blocks
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools
 from survaft.data.columns import (
     array_frame,
     as_frame,
@@ -27,12 +27,14 @@ from survaft.data.design import Design, check_design_size, source_columns
 from survaft.data.expression import Expression
 from survaft.data.follow_up import check_rows_are_subjects, follow_up_notes
 from survaft.data.formula import Formula, parse_formula
+from survaft.data.intervals import Upper, says_nothing
 from survaft.data.misread import misreading
 from survaft.data.response import (
-    evaluate_response,
+    Response,
+    evaluated,
     make_sample,
     read_counts,
-    read_response,
+    response_of,
     row_weights,
 )
 from survaft.data.row_terms import RowTerm
@@ -60,6 +62,12 @@ def refusal(model: str, option: str) -> ValueError:
         return ValueError(
             f"{model} takes no start-stop rows or delayed entry. Use rank_aft or flexible_aft, "
             "with Surv(start, stop, event) and subject=."
+        )
+    if option == "rounding":
+        return ValueError(
+            f"{model} takes no intervals: ranks and least squares are biased on them. Use "
+            "flexible_aft(formula, data) with Interval(left, right), or for rounded times "
+            "flexible_aft(formula, data, resolution=...)."
         )
     return ValueError(f"{model} takes no {option}(). Use rank_aft.")
 
@@ -92,6 +100,8 @@ def _read(
     time: Any, event: Any, exog: Any, missing: str, row_options: dict[str, Any], model: str,
     taken: set[str],
 ) -> Dataset:  # fmt: skip
+    row_options, ends = dict(row_options), list[pd.Series]()
+    rounding = row_options.pop("rounding", None)
     if isinstance(exog, FormulaInput):
         own = as_frame(exog.data)
         vectors = _callers_vectors(own, exog)
@@ -110,12 +120,19 @@ def _read(
             exog.formula, frame.columns.tolist(), exog.scope, not_in_dot=left_out
         )
         parts = [part for each in formula.row_terms.values() for part in each]
-        for expression in (formula.time, formula.event, *formula.expressions.values(), *parts):
+        for expression in (
+            formula.time,
+            formula.event,
+            formula.right,
+            *formula.expressions.values(),
+            *parts,
+        ):
             if expression is not None:
                 expression.check_holds_no_rows(len(frame))
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
         given: dict[str, pd.Series] = {}
     else:
+        event, is_interval = (event.values, True) if isinstance(event, Upper) else (event, False)
         inputs = [exog, time, event, *row_options.values()]
         frame = labelled_like(_exog_frame(exog), exog, inputs[1:])
         listed = _listed_columns(row_options, frame)
@@ -123,8 +140,14 @@ def _read(
         formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
         chosen, text = np.ones(len(frame), dtype=bool), None
         given = outcome_columns(time, event, frame)
+        if is_interval:
+            ends = [given.pop("time"), given.pop("event")]
+            right = Expression.of_column("right")
+            formula = replace(formula, response_name="Interval(left, right)", right=right)
     row_parts = dict(formula.row_terms)
-    if lacking := row_parts.keys() - taken:
+    if formula.right is not None and rounding is not None:
+        raise ValueError("resolution is for Surv(time, event). An interval has its ends already.")
+    if lacking := {*row_parts, *["rounding"] * (formula.right is not None)} - taken:
         raise refusal(model, min(lacking))
     if twice := row_parts.keys() & row_options.keys():
         raise ValueError(f"{min(twice)} is in the formula and is an argument too. Give it once.")
@@ -133,13 +156,17 @@ def _read(
     given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
 
     sources, required = source_columns(formula)
-    for expression in (formula.time, formula.event, *chain(*row_parts.values())):
+    if formula.time is not None and formula.right is not None:
+        require_columns(frame, formula.time.columns + formula.right.columns)
+        ends = [evaluated(each, frame) for each in (formula.time, formula.right)]
+    for expression in (None if ends else formula.time, formula.event, *chain(*row_parts.values())):
         if expression is not None:
             sources += expression.columns
             required += expression.required
     sources, required = list(dict.fromkeys(sources)), list(dict.fromkeys(required))
     require_columns(frame, sources)
-    incomplete = _incomplete_rows(frame[required], given, chosen, missing)
+    blank = {"the interval": pd.Series(0.0, frame.index).mask(says_nothing(*ends))} if ends else {}
+    incomplete = _incomplete_rows(frame[required], given | blank, chosen, missing)
     keep = chosen & ~incomplete
     weights = row_weights(given, keep)
     rows = np.flatnonzero(weights)
@@ -157,16 +184,14 @@ def _read(
             where = describe_rows(used.index, gaps)
             raise ValueError(f"{name}({term.text}) is undefined in {where}. Correct or drop them.")
 
-    if formula.time is None:
-        times, events, unit = read_response(given["time"], given["event"], "time", "event")
-    else:
-        times, events, unit = evaluate_response(formula.time, formula.event, used)
-    _check_informative(times, events)
+    ends = [end.iloc[rows] for end in ends]
+    response = response_of(formula.time, formula.event, ends, rounding, used, given)
+    _check_informative(response)
     counts = read_counts(given["freq_weights"]) if "freq_weights" in given else None
     design = Design(formula, used, counts)
     if not design.columns.names:
         raise ValueError("The model has no covariates. Give it at least one.")
-    sample = make_sample(times, events, design.build(used), weights[rows], given)
+    sample = make_sample(response, design.build(used), weights[rows], given)
     if sample.span is not None and "subject" not in given:
         check_rows_are_subjects(sample.span, frame.iloc[rows[:20_000]], sample.cluster)
     laws = given.get("strata", given.get("margin"))
@@ -179,13 +204,15 @@ def _read(
         formula.response_name,
         formula.time,
         formula.event,
-        unit,
+        response.unit,
         formula.drops_intercept,
         options | dict.fromkeys(row_terms),
         () if laws is None else tuple(laws.unique().tolist()),
         row_terms,
         formula.notes + follow_up_notes(sample),
         sample.recurrent,
+        formula.right,
+        response.rounding,
     )
     dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
     beside = {c: frame[c].iloc[rows].array for n, c in options.items() if c and n in _KEPT}
@@ -225,7 +252,13 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
     return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0, labelled=False)
 
 
-def _check_informative(times: Floats, events: Bools) -> None:
+def _check_informative(response: Response) -> None:
+    times, events, bounds = response.times, response.events, response.bounds
+    if bounds is not None and np.ptp(known := bounds[(bounds > 0) & (bounds < np.inf)]) == 0:
+        raise ValueError(
+            f"Every row says only whether the event came by {known[0]:g}. That cannot show a time "
+            "ratio: use a binary regression."
+        )
     if not events.any():
         raise ValueError(
             f"There are no events: all {len(events)} rows are censored. "

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,27 @@ from survaft._typing import Bools, Floats
 from survaft.data.columns import as_durations, as_numbers, describe_rows, label_codes, plain_column
 from survaft.data.expression import Expression
 from survaft.data.follow_up import with_follow_up
+from survaft.data.intervals import Rounding, after_entry, middles, read_bounds
 from survaft.data.rows import per_row
 from survaft.data.sample import Sample
 
+_ZEROS = (
+    "Drop these rows, or give them a small time such as half a unit. If all the times are rounded "
+    "down, use flexible_aft(formula, data, resolution=..., rounding='down')."
+)
+
+
+@dataclass(frozen=True)
+class Response:
+    times: Floats
+    events: Bools
+    unit: str | None
+    bounds: Floats | None = None
+    rounding: Rounding | None = None
+
 
 def read_response(
-    time: pd.Series, event: pd.Series, time_name: str, event_name: str
+    time: pd.Series, event: pd.Series, time_name: str, event_name: str, rounded: bool = False
 ) -> tuple[Floats, Bools, str | None]:
     """Times, event indicators, and the unit if the times came with one."""
     if _is_indicator(time) and not _is_indicator(event):
@@ -25,7 +41,7 @@ def read_response(
             f"The time {time_name!r} holds only 0 and 1, and the event {event_name!r} does not. "
             "They look swapped: the time comes first, as in Surv(time, event)."
         )
-    times, unit = _read_times(time, time_name)
+    times, unit = _read_times(time, time_name, rounded)
     return times, _read_events(event, event_name), unit
 
 
@@ -37,12 +53,12 @@ def _is_indicator(column: pd.Series) -> bool:
     return bool(column.isin([0, 1]).all())
 
 
-def _read_times(time: pd.Series, name: str) -> tuple[Floats, str | None]:
+def _read_times(time: pd.Series, name: str, rounded: bool) -> tuple[Floats, str | None]:
     times, unit = as_durations(time, f"The time {name!r}")
     for bad, fault, remedy in [
         (np.isinf(times), "infinite", "Give a censored subject its last time under observation."),
         (times < 0, "negative", "Correct or drop these rows."),
-        (times == 0, "zero", "Drop these rows, or give them a small time such as half a unit."),
+        ((times == 0) & (not rounded), "zero", _ZEROS),
     ]:
         if bad.any():
             raise ValueError(
@@ -75,20 +91,54 @@ def read_weights(weights: pd.Series) -> Floats:
     return values
 
 
+def evaluated(expression: Expression, frame: pd.DataFrame) -> pd.Series:
+    if expression.column is not None:
+        return frame[expression.column]
+    expression.check_operators(frame)
+    value = expression.evaluate(frame)
+    return per_row(getattr(value, "array", value), frame, expression.code)
+
+
 def evaluate_response(
-    time: Expression, event: Expression | None, frame: pd.DataFrame
+    time: Expression, event: Expression | None, frame: pd.DataFrame, rounded: bool
 ) -> tuple[Floats, Bools, str | None]:
     def column(expression: Expression) -> pd.Series:
-        expression.check_operators(frame)
-        value = expression.evaluate(frame)
-        value = per_row(getattr(value, "array", value), frame, expression.code)
+        value = evaluated(expression, frame)
         if value.isna().any():
             rows = describe_rows(frame.index, value.isna().to_numpy())
             raise ValueError(f"{expression.code} is undefined in {rows}. Correct or drop them.")
         return value
 
     events = pd.Series(True, index=frame.index) if event is None else column(event)
-    return read_response(column(time), events, time.code, event.code if event else "event")
+    return read_response(column(time), events, time.code, event.code if event else "event", rounded)
+
+
+def response_of(
+    time: Expression | None, event: Expression | None, ends: list[pd.Series],
+    rounding: Rounding | None, frame: pd.DataFrame, given: dict[str, pd.Series],
+) -> Response:  # fmt: skip
+    """From two ``ends``, or else from the expressions, or else from the ``given`` columns."""
+    if ends:
+        bounds, unit = read_bounds(*ends)
+        events = bounds[:, 1] < np.inf
+    else:
+        if time is None:
+            read = read_response(given["time"], given["event"], "time", "event", bool(rounding))
+        else:
+            read = evaluate_response(time, event, frame, bool(rounding))
+        if rounding is None:
+            return Response(*read)
+        rounding = rounding.learnt(*read[:2]) if rounding.last == np.inf else rounding
+        bounds, events, unit = rounding.bounds(*read[:2]), read[1], read[2]
+    if "subject" in given and given["subject"].duplicated().any():
+        raise ValueError(
+            "Intervals and rounded times need one row for each subject. For separate times of one "
+            "subject, use cluster=."
+        )
+    bounds = after_entry(bounds, given["entry"]) if "entry" in given else bounds
+    # One who is censored as it enters adds nothing, but still needs a time after its start.
+    times = middles(bounds) * np.where(("entry" in given) & (bounds[:, 1] == np.inf), 1 + 1e-8, 1)
+    return Response(times, events, unit, bounds, rounding)
 
 
 def read_counts(counts: pd.Series) -> Floats:
@@ -121,10 +171,11 @@ def read_offset(offset: pd.Series) -> Floats:
 
 
 def make_sample(
-    times: Floats, events: Bools, exog: Floats, weights: Floats, given: dict[str, pd.Series]
+    response: Response, exog: Floats, weights: Floats, given: dict[str, pd.Series]
 ) -> Sample:
     """``given`` has any of the other row options, for these rows."""
-    sample = Sample(np.log(times), events, exog, weights, **label_codes(given))  # type: ignore[arg-type]
+    times, codes = response.times, cast(dict[str, Any], label_codes(given))
+    sample = Sample(np.log(times), response.events, exog, weights, bounds=response.bounds, **codes)
     if "freq_weights" in given and (counts := read_counts(given["freq_weights"])).max() > 1:
         sample = replace(sample, counts=counts)
     sample = with_follow_up(sample, times, given)

@@ -32,6 +32,8 @@ class Sample:
     """Each row is at risk on (start, stop]. None if all are from zero, and are whole subjects."""
     subject: Ints | None = None
     """None if no subject has several rows. Otherwise there are clusters, of whole subjects."""
+    bounds: Floats | None = None
+    """The (left, right] of each event, or of a rounded censoring. ``log_time`` lies in it."""
     margin: Ints | None = None
     """Groups with error laws of their own, which are still compared with each other."""
     visit: Ints | None = None
@@ -99,6 +101,13 @@ class Sample:
     def n_subjects(self) -> int:
         return self.size if self.subject is None else int(np.sum(self.clock.previous < 0))
 
+    @property
+    def rows_a_subject(self) -> float:
+        """On average, by weight."""
+        return (
+            1.0 if self.subject is None else 1 / float(self.shares[self.clock.previous < 0].sum())
+        )
+
     @cached_property
     def recurrent(self) -> bool:
         """Whether any subject is followed beyond an event."""
@@ -163,7 +172,13 @@ class Sample:
             joined = replace(joined, subject=None, cluster=cluster)
         return replace(joined, span=span if span[:, 0].any() else None), last
 
+    def refuse_intervals(self, what: str, remedy: str) -> None:
+        if self.bounds is not None:
+            raise ValueError(f"{what} cannot allow for intervals or rounded times. {remedy}")
+
     def refuse_entry(self, what: str, remedy: str) -> None:
+        """And intervals, which nothing takes that cannot take entry."""
+        self.refuse_intervals(what, remedy)
         if self.span is not None:
             raise ValueError(f"{what} cannot allow for delayed entry or start-stop rows. {remedy}")
 

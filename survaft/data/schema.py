@@ -18,7 +18,8 @@ from survaft.data.columns import (
 )
 from survaft.data.design import Design
 from survaft.data.expression import Expression
-from survaft.data.response import evaluate_response, make_sample, row_weights
+from survaft.data.intervals import Rounding, says_nothing
+from survaft.data.response import evaluated, make_sample, response_of, row_weights
 from survaft.data.row_terms import RowTerm
 from survaft.data.rows import labelled_like, outcome_columns
 from survaft.data.sample import Sample
@@ -43,6 +44,9 @@ class Schema:
     notes: tuple[str, ...] = ()
     """Cautions about the formula."""
     recurrent: bool = False
+    right: Expression | None = None
+    """For intervals: the right end. ``time`` is then the left."""
+    rounding: Rounding | None = None
 
     @property
     def benefit(self) -> str:
@@ -114,6 +118,7 @@ class Schema:
         time, event = self.time, self.event
         if time is None:
             newdata, time, event = self._with_outcomes(newdata)
+        other = (self.right if self.time else event) if self.right else None
         frame, keep, exog = self.new_rows(newdata)
         given = {
             name: self.row_values(frame, name)
@@ -124,20 +129,21 @@ class Schema:
                 and frame.columns.isin(self.row_columns(name)).any()
             )
         }
-        outcomes = [time] if event is None else [time, event]
+        outcomes = [each for each in (time, event, other) if each is not None]
         require_columns(frame, [c for each in outcomes for c in each.columns], "the new data")
-        usable = (
-            keep
-            & ~frame[[c for each in outcomes for c in each.required]].isna().any(axis=1).to_numpy()
-        )
+        ends = [] if other is None else [evaluated(each, frame) for each in (time, other)]
+        needed = frame[[c for each in outcomes for c in each.required]]
+        usable = keep & ~(says_nothing(*ends) if ends else needed.isna().any(axis=1).to_numpy())
         for values in given.values():
             usable &= values.notna().to_numpy()
         weights = row_weights(given, usable)
         if not (usable := weights > 0).any():
             raise ValueError("The new data have no complete rows.")
         frame, given = frame[usable], {name: values[usable] for name, values in given.items()}
-        times, events, _ = evaluate_response(time, event, frame)
-        return make_sample(times, events, exog[usable[keep]], weights[usable], given), frame
+        response = response_of(
+            time, event, [end[usable] for end in ends], self.rounding, frame, given
+        )
+        return make_sample(response, exog[usable[keep]], weights[usable], given), frame
 
     def _with_outcomes(self, newdata: Any) -> tuple[Any, Expression, Expression]:
         """For a model made from arrays: (time, event, exog), or a frame with those two columns."""
@@ -154,4 +160,5 @@ class Schema:
             raise ValueError(
                 f"{listing(sorted(clash))} is a covariate here. Pass the tuple (time, event, exog)."
             )
-        return newdata, Expression.of_column("time"), Expression.of_column("event")
+        names = ("left", "right") if self.right else ("time", "event")
+        return newdata, Expression.of_column(names[0]), Expression.of_column(names[1])

@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import Whitening, weighted_std, with_ones
+from survaft.data.scaling import Whitening, with_ones
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.inference.censored_sandwich import imputation_influence
 from survaft.inference.differences import difference_slope
@@ -53,7 +53,7 @@ class GeeEstimator(BuckleyJamesEstimator):
         problem.step(Terms.none(0), replace(problem.start(None), intercept=0.0), 0)
         return problem
 
-    def at(self, sample: Sample, resid: Floats) -> GeeEstimator:
+    def reporting(self, sample: Sample, resid: Floats) -> GeeEstimator:
         kernel = self._stepped(sample, sample.exog[:, :0], resid).kernel
         lower = np.array(kernel.correlation).reshape(round(len(kernel.correlation) ** 0.5), -1)
         return replace(self, found=tuple((lower + np.tril(lower, -1).T).ravel().tolist()))
@@ -76,14 +76,3 @@ class GeeEstimator(BuckleyJamesEstimator):
         spread = float(np.sqrt(w @ expected**2)) or 1.0
         steps = 4 * spread**2 / sample.n_events * np.eye(instruments.shape[1])
         return difference_slope(score, with_ones(design), steps, spread), influence
-
-
-def margins_differ(sample: Sample, resid: Floats) -> bool:
-    """Whether a margin's mean is over four standard errors, and a tenth of its spread, from 0."""
-    expected = expected_by_law(sample, resid, resid)
-    for rows in law_rows(sample):
-        w, e = sample.weights[rows] / sample.weights[rows].sum(), expected[rows]
-        share = max(4 / float(sample.copies[rows] @ sample.event[rows]) ** 0.5, 0.1)
-        if abs(w @ e) > share * weighted_std(e, w):
-            return True
-    return False

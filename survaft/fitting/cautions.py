@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
+from survaft.data.sample import Sample
 from survaft.exceptions import (
     ConvergenceWarning,
     ModelWarning,
@@ -16,7 +17,7 @@ from survaft.exceptions import (
     warn,
 )
 from survaft.inference.identification import Unbounded
-from survaft.inference.rounding import COARSE_FIT, COARSE_PATH
+from survaft.inference.rounding import COARSE_PATH, coarse_fit
 
 
 def caution(message: str, category: type[SurvaftWarning]) -> tuple[str, ...]:
@@ -49,8 +50,10 @@ def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[st
     )
 
 
-def caution_coarse(coarse: bool, penalized: bool) -> tuple[str, ...]:
-    return caution(COARSE_PATH if penalized else COARSE_FIT, ModelWarning) if coarse else ()
+def caution_coarse(coarse: bool, penalized: bool, sample: Sample | None = None) -> tuple[str, ...]:
+    if not coarse:
+        return ()
+    return caution(COARSE_PATH if penalized else coarse_fit(sample), ModelWarning)
 
 
 def caution_rival(names: list[str], coef: Floats, rival: Floats) -> tuple[str, ...]:

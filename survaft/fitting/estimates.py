@@ -75,7 +75,7 @@ def plain_estimate(
     coarse = rounding_matters(estimator, sample, point, unbounded is None or ~unbounded.columns)
     estimate = Estimate(
         point,
-        notes=_cautions(point, names, unbounded) + caution_coarse(coarse, False),
+        notes=_cautions(point, names, unbounded) + caution_coarse(coarse, False, sample),
         estimator=estimator,
         refit=PlainRefitter(estimator, point, 0 if unbounded else len(sample)),
         unbounded=unbounded,
@@ -128,6 +128,10 @@ def penalized_estimate(
     sample, analytic = sample.merged, options.cov_type not in ("none", *RESAMPLED)
     if analytic and spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
         raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
+    if analytic and spec.estimator.has_likelihood:
+        raise ValueError(
+            "A penalized likelihood has no errors by formula. Use cov_type='bootstrap'."
+        )
     if analytic and point.set_norms is not None:
         raise ValueError("Overlapping groups have no sandwich. Use cov_type='bootstrap'.")
     free, curvature = free_columns(spec, sample), None
@@ -138,6 +142,7 @@ def penalized_estimate(
         scaled = point.coef * unit
         terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)
         curvature = terms.local_quadratic(scaled) * unit**2
+        curvature /= sample.rows_a_subject**spec.estimator.weight_degree
         # Where a concave penalty is flat, it holds nothing back.
         with suppress(ValueError):  # there may be too many such columns to have a plain fit
             flat = free | (terms.unpenalized & (point.coef != 0))

@@ -73,7 +73,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     thin = leverage.effective < least
     thin |= events.effective < (_FEW_OWN_EVENTS if floored else least)
     thin = judged & (thin & ~labels.basis | (sample.n_events < max(_FEW_EVENTS, 3 * least)))
-    tests = "score tests" if estimator.uses_times else "rank_aft"
+    tests = f"{estimator.test_name.removeprefix('rank ')}s" if estimator.uses_times else "rank_aft"
     if n_units < _FEW_CLUSTERS and sample.is_clustered:
         messages.append(f"With only {n_units} clusters, the errors are unreliable. Use {tests}.")
         thin = judged

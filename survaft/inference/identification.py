@@ -56,12 +56,15 @@ class Unbounded:
         """A fit so far along that those rows have no say, and columns that are identified there."""
         from scipy.linalg import qr
 
-        heights = self.heights(sample.exog, sample.strata_or_zeros).sum(axis=1)
+        heights = np.abs(self.heights(sample.exog, sample.strata_or_zeros).sum(axis=1))
         if (heights := heights[heights > 1e-6]).size:
             span = np.ptp(sample.log_time - sample.exog @ point.coef)
             length = 2 * span / max(heights.min(), 1e-3 * heights.max())
             coef = point.coef + length * self.directions.sum(axis=1)
             point = replace(point, coef=coef)
+            if point.law is not None:
+                shift = -length * self.level.sum(axis=1)[point.law.strata]
+                point = replace(point, law=point.law.moved(shift))
             if point.intercept is not None:
                 point = replace(point, intercept=point.intercept - length * self.level.sum())
         scaled = self.directions.T * np.ptp(sample.exog, axis=0)
@@ -102,12 +105,18 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Un
         ) from None
     if sample.span is not None:
         _check_compared(sample, design, names)
-    directions = _open_directions(design, sample.event, strata, use_censored) / deviation[:, None]
-    if not directions.size:
-        return None
-    return Unbounded(
-        directions, _means(sample.exog @ directions, strata, sample.event.astype(float))
-    )
+    # Rows known only to have failed by some time can likewise be sent towards zero.
+    sides = [(1, sample.event)]
+    if sample.bounds is not None:
+        early = sample.event & (sample.bounds[:, 0] == 0)
+        sides += [(-1, ~early)] * (0 < early.sum() < len(sample))
+    directions, levels = [], []
+    for sign, pinned in sides:
+        found = sign * _open_directions(design, pinned, strata, use_censored) / deviation[:, None]
+        if found.size:
+            directions.append(found)
+            levels.append(_means(sample.exog @ found, strata, pinned.astype(float)))
+    return Unbounded(np.hstack(directions), np.hstack(levels)) if directions else None
 
 
 def _check_compared(sample: Sample, design: Floats, names: list[str]) -> None:

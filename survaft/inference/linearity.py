@@ -32,7 +32,8 @@ def is_bent(
     """The ``judged`` coefficients whose score contradicts a Wald limit, or Wald's test of zero.
 
     Few events, or small strata, make the score's steps large with no harm to Wald's interval. Only
-    a plain contradiction counts with the first, and nothing with the second alone.
+    a plain contradiction counts with the first, and nothing with the second alone. Late entry
+    is no such case: its slope is found by differences, which few events can ruin.
     """
     few = sample.n_events < _FEW_EVENTS
     if not few and sample.strata is not None and Cells(sample).in_small_stratum.mean() > 0.5:
@@ -41,7 +42,7 @@ def is_bent(
     wald, nearer = np.abs(coef / np.sqrt(np.diag(covariance)))[judged], np.minimum(*limits)
     bent = judged.copy()
     bent[judged] = (
-        ((nearer < _LEAST) | (nearer > _MOST)) & (not few)
+        ((nearer < _LEAST) | (nearer > _MOST)) & (not few or sample.span is not None)
         | (wald > _CONVINCING) & (score < np.minimum(wald / 2, _CONVINCING))
         | (wald < _LIMIT) & (score > np.maximum(1.5 * wald, _LIMIT))
     )

@@ -19,11 +19,11 @@ from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
 
 _PULLED = "The times are rounded so coarsely that the estimates are pulled towards no effect"
-COARSE_FIT = f"{_PULLED}. Use finer times if you have them. Score tests of no effect still hold."
-COARSE_PATH = (
-    f"{_PULLED}, and columns enter late or never. Use finer times, or fit()'s score tests."
+_REMEDY = (
+    "Use finer times, or read them as intervals with flexible_aft(formula, data, resolution={}, "
+    "rounding='up'), or 'down' or 'nearest'."
 )
-
+COARSE_PATH = f"{_PULLED}, and columns enter late or never. {_REMEDY.format('...')}"
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _SHIFT = 0.4
 """A move of this many standard errors takes the misses of a 95% interval to 7%."""
@@ -33,6 +33,14 @@ _REACH = 4
 """Standard errors from zero, within which a corner there shapes the estimate's law."""
 _SHRINKAGE = 1.2
 _MOST_COLUMNS, _MOST_PIECES = 10, 5000
+
+
+def coarse_fit(sample: Sample | None) -> str:
+    gaps = (
+        np.zeros(0) if sample is None else np.diff(np.exp(np.unique(sample.observed[sample.event])))
+    )
+    step = f"{np.quantile(gaps, 0.25, method='lower'):.6g}" if len(gaps) else "..."
+    return f"{_PULLED}. {_REMEDY.format(step)} Score tests of no effect still hold."
 
 
 def unrounded(sample: Sample) -> Sample | None:
@@ -95,7 +103,9 @@ def rounding_matters(
     coefficient that is not ``bounded`` is free to move anyway.
     """
     sample = sample.merged
-    if not estimator.uses_times or (spread := unrounded(sample)) is None:
+    if not estimator.uses_times or sample.bounds is not None:
+        return False
+    if (spread := unrounded(sample)) is None:
         return False
     if point is None:
         columns = _strongest(sample, estimator)
@@ -109,8 +119,10 @@ def rounding_matters(
     variances = np.diag(sandwich_at(estimator, spread, other, everything))[-len(move) :]
     if (move**2 > _SHIFT**2 * variances).any():
         return True
-    if estimator.has_intercept:  # least squares shrinks the errors along with the effects
-        recorded = np.diag(sandwich_at(estimator, sample, point, everything))[1:]
+    if (
+        estimator.has_intercept or estimator.has_likelihood
+    ):  # these shrink the errors along with the effects
+        recorded = np.diag(sandwich_at(estimator, sample, point, everything))[-len(move) :]
         return bool((variances > _SHRINKAGE**2 * recorded).any())
     if _jump(sample, point.coef, move) > _CORNER:
         return True

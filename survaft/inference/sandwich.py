@@ -43,7 +43,9 @@ def sandwich_at(
     first = int(estimator.has_intercept)
     design, matrix = _coordinates(estimator, sample, columns, curvature is None)
     resid = residuals(sample, point)
-    slope, variance = estimator.slope_and_variance(sample, design, resid, corrected)
+    slope, variance = estimator.at(sample, point).slope_and_variance(
+        sample, design, resid, corrected
+    )
     if curvature is not None:
         slope += (matrix[first:].T * curvature) @ matrix[first:]
     covariance = matrix @ sandwich_covariance(sample, slope, variance) @ matrix.T
@@ -53,7 +55,9 @@ def sandwich_at(
 def pulls_at(estimator: Estimator, sample: Sample, point: Point, columns: Bools) -> Floats:
     """To first order, those parameters less what they would be without a copy of each row."""
     design, matrix = _coordinates(estimator, sample, columns, True)
-    slope, influence = estimator.sandwich(sample, design, residuals(sample, point))
+    slope, influence = estimator.at(sample, point).sandwich(
+        sample, design, residuals(sample, point)
+    )
     return influence / sample.copies[:, None] @ (matrix @ np.linalg.pinv(slope)).T
 
 

@@ -21,21 +21,14 @@ _MOST_ROWS_TO_REFIT = 3000
 """With more, the score is nearly linear in the other coefficients, and Newton steps do."""
 
 
-class RankScore:
-    """Tests on one sample by a rank ``estimator``, whose fit is near ``coef``.
+class InvertedTest:
+    """A test of linear constraints on one sample, whose fit is near ``coef``, and its intervals."""
 
-    The coefficients that a hypothesis leaves free are fitted under it, and partialled out of the
-    score. No slope is needed, which is the part that few events and ties ruin.
-    """
-
-    def __init__(
-        self, sample: Sample, estimator: Estimator, rho: float | None, coef: Floats
-    ) -> None:
-        sample = sample.merged
-        whitening = Whitening(sample.exog, sample.weights)
-        self._sample, self._estimator, self._rho = sample, estimator, rho
+    def __init__(self, sample: Sample, coef: Floats) -> None:
+        self._sample = sample.merged
+        whitening = Whitening(self._sample.exog, self._sample.weights)
         self._design, self._to_user = whitening.design, whitening.matrix
-        self._estimate = whitening.to_internal(coef)
+        self._estimate, self._centre = whitening.to_internal(coef), whitening.centre
         self.converged = True
         """Whether every fit under a hypothesis has."""
 
@@ -47,25 +40,11 @@ class RankScore:
         matrix = matrix @ self._to_user
         length = np.linalg.norm(matrix, axis=1)
         matrix, target = matrix / length[:, None], target / length
-        free = linalg.null_space(matrix)
-        coef = self._fit(np.linalg.pinv(matrix) @ target, free)
-        sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
-        x = self._design[sets.order]
-        tested = matrix.T
-        if free.size:
-            if self._sample.subject is None:
-                information = martingale_variance(sets, x, self._rho)
-            else:  # covariates that change act through the whole past, so the slope has a new shape
-                information = self._slope_and_variance[0].T
-            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10)
-            tested = tested - free @ inverse @ free.T @ information @ tested
-        x = x @ tested
-        score = rank_subgradient(sets, self._rho)[sets.order] @ x
-        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
-        # Where no risk set varies in some direction, the score is zero in it too.
-        informed = values > max(1e-10 * values[-1], 1e-13 / sets.size**4)
-        vectors = vectors[:, informed]
-        return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
+        return self._test(matrix, np.linalg.pinv(matrix) @ target, linalg.null_space(matrix))
+
+    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
+        """Of the hypothesis that the whitened coefficients are offset + free c."""
+        raise NotImplementedError
 
     def z(self, contrast: Floats, value: float) -> float:
         return float(self.test(contrast[None], np.array([value]))[0][0])
@@ -90,6 +69,40 @@ class RankScore:
                 return -np.sign(z) * np.inf
             near, step = far, 2 * step
         return float(brentq(excess, near, far, xtol=1e-4 * step, disp=False))
+
+
+class RankScore(InvertedTest):
+    """Tests by a rank ``estimator``.
+
+    The coefficients that a hypothesis leaves free are fitted under it, and partialled out of the
+    score. No slope is needed, which is the part that few events and ties ruin.
+    """
+
+    def __init__(
+        self, sample: Sample, estimator: Estimator, rho: float | None, coef: Floats
+    ) -> None:
+        super().__init__(sample, coef)
+        self._estimator, self._rho = estimator, rho
+
+    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
+        coef = self._fit(offset, free)
+        sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
+        x = self._design[sets.order]
+        tested = matrix.T
+        if free.size:
+            if self._sample.subject is None:
+                information = martingale_variance(sets, x, self._rho)
+            else:  # covariates that change act through the whole past, so the slope has a new shape
+                information = self._slope_and_variance[0].T
+            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10)
+            tested = tested - free @ inverse @ free.T @ information @ tested
+        x = x @ tested
+        score = rank_subgradient(sets, self._rho)[sets.order] @ x
+        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
+        # Where no risk set varies in some direction, the score is zero in it too.
+        informed = values > max(1e-10 * values[-1], 1e-13 / sets.size**4)
+        vectors = vectors[:, informed]
+        return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
 
     def _fit(self, offset: Floats, free: Floats) -> Floats:
         """The fit among offset + free c."""

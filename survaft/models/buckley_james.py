@@ -9,23 +9,21 @@ import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
-from survaft.estimators.gee import GeeEstimator, margins_differ
+from survaft.estimators.gee import GeeEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
+from survaft.fitting.gee import examined
 from survaft.fitting.record import Estimate
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
 from survaft.models.base import Model
 from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
+from survaft.solvers.base import Estimator
 from survaft.solvers.gee import CORRELATIONS, visits
 from survaft.solvers.path import PathSpec
 
 _LEAST_EVENTS, _MOST_VISITS = 3, 30
-_NO_TERM = (
-    "The margins' residuals have different means, where the model takes each as zero. Give the "
-    "formula a term for the margin."
-)
 _COLLAPSED = (
     "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
     "robustness weights mean little. Use a larger alpha, fewer columns, or a fixed scale."
@@ -118,7 +116,7 @@ class BuckleyJames(Model):
             raise ValueError("correlation and margin need loss='squared'.")
         if (few := np.bincount(sample.laws, sample.copies * sample.event) < _LEAST_EVENTS).any():
             which = listing(np.array(schema.strata_levels or ["the data"], dtype=object)[few])
-            raise ValueError(f"An error law needs {_LEAST_EVENTS} events, and {which} has fewer.")
+            raise ValueError(f"Each margin needs {_LEAST_EVENTS} events, and {which} has fewer.")
         if correlation == "independence":
             return
         if sample.cluster is None or sample.n_units == len(sample):
@@ -149,6 +147,12 @@ class BuckleyJames(Model):
         own = {"correlation": estimator.correlation} if isinstance(estimator, GeeEstimator) else {}
         return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter, **own}
 
+    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
+        ordered = getattr(estimator, "correlation", None) in ("ar1", "unstructured")
+        if ordered and self.data.n_missing and self.data.sample.visit is None:
+            return ("Dropped rows shift the places of their clusters' later rows. Give visit=.",)
+        return ()
+
     def _spec(self, *args: Any, **options: Any) -> PathSpec:
         if isinstance(self._estimator, GeeEstimator):
             raise ValueError(
@@ -159,12 +163,7 @@ class BuckleyJames(Model):
 
     def _finish(self, estimate: Estimate) -> FitResults:
         if isinstance(self._estimator, GeeEstimator):
-            sample = self.data.sample
-            resid = sample.log_time - estimate.point.predict(sample.exog)
-            estimate = replace(estimate, estimator=self._estimator.at(sample, resid))
-            if sample.margin is not None and margins_differ(sample, resid):
-                notes = estimate.notes + cautions.caution(_NO_TERM, ModelWarning)
-                estimate = replace(estimate, notes=notes)
+            estimate = examined(estimate, self.data.sample, self._columns)
         if self._estimator.scale or not self.loss._scaled:
             return super()._finish(estimate)
         sample, chosen = self.data.sample, estimate.refitted

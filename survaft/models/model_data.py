@@ -47,9 +47,9 @@ class ModelData:
             frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
             scope = ChainMap(frame.f_locals, frame.f_globals)
         constructor: Any = cls
-        for name in sorted(options.keys() & {"entry", "subject"}):
+        for name in sorted(options.keys() & {"entry", "subject", "resolution", "rounding"}):
             if not {name, "options", "kwargs"} & inspect.signature(cls).parameters.keys():
-                raise refusal(cls.__name__, name)
+                raise refusal(cls.__name__, name.replace("resolution", "rounding"))
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -103,7 +103,9 @@ def screen(
     if held.any() and method != "score":
         raise ValueError(f"method={method!r} cannot be adjusted. Leave it out, or use 'score'.")
     rule = Screen("somers" if method == "score" else method, keep)
-    z = _z_scores(model, held)
+    if method == "score":
+        sample.refuse_intervals("The rank score", "Use 'somers', which then has no p-values.")
+    z = _z_scores(model, held) if sample.bounds is None else np.full(len(held), np.nan)
     if method == "score":
         values, order = z, np.argsort(-np.nan_to_num(np.abs(z).round(10)), kind="stable")
     else:

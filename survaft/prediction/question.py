@@ -16,6 +16,7 @@ from survaft.prediction.curve import ResidualCurve
 _BEYOND = {
     "survival": "times lie beyond the last residual, where the curve is held at its last value",
     "count": "times lie beyond the longest follow-up, so the count is only a lower limit",
+    "hazard": "",
     "quantile": "the data do not reach this quantile, so it is NaN. Try a lower one, or 'rmst'",
     "mean": "the curve does not reach zero, so the mean is only a lower limit. Try 'rmst'",
     "rmst": "tau lies beyond the last residual, where the curve is held at its last value",
@@ -35,7 +36,7 @@ class Question:
         for name, value, owner in [
             ("q", q, "quantile"),
             ("tau", tau, "rmst"),
-            ("times", times, "count" if which == "count" else "survival"),
+            ("times", times, which if which in ("count", "hazard") else "survival"),
         ]:
             if (value is None) == (which == owner):
                 raise ValueError(f"{name} goes with which={owner!r}: give both or neither.")
@@ -53,18 +54,23 @@ class Question:
             return -np.inf, np.inf
         return 0.0, 1.0 if self.which == "survival" else self.tau or np.inf
 
-    def caution(self, count: int, conditional: bool) -> str:
+    def caution(self, count: int, conditional: bool, smooth: bool = False) -> str:
+        if smooth:
+            return (
+                f"For {count} row{'s' * (count != 1)}, the answer lies beyond the data, where the "
+                "law's tail is assumed and not measured."
+            )
         also = " A row is NaN if nobody like it survives to `given`." if conditional else ""
         return f"For {count} row{'s' * (count != 1)}, {_BEYOND[self.which]}.{also}"
 
     def between(
         self, curves: dict[int, ResidualCurve], strata: Ints, start: Floats, resid: Floats
     ) -> tuple[Floats, Bools]:
-        """Survival or counts, from each subject's log clock at its start and at the times."""
+        """Survival, counts or hazards, from each subject's log clock at its start and times."""
         values, beyond = np.full(resid.shape, np.nan), np.zeros(len(resid), dtype=bool)
         for stratum in np.intersect1d(strata, list(curves)):
             rows, curve = strata == stratum, curves[stratum]
-            measure = curve.count_between if self.which == "count" else curve.survival_between
+            measure = getattr(curve, f"{self.which}_between")
             values[rows], beyond[rows] = measure(start[rows], resid[rows])
         return values, beyond
 

@@ -12,8 +12,10 @@ from survaft._checks import listing
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.columns import as_durations
 from survaft.data.dataset import Dataset
+from survaft.data.follow_up import IDENTIFIER
 from survaft.data.response import read_offset
 from survaft.data.rows import labelled_like, per_row
+from survaft.data.scaling import group_sums
 from survaft.data.schema import Schema
 from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.question import Question, check_times
@@ -27,6 +29,11 @@ class Paths:
     owner: Ints
     start: Floats
     stop: Floats
+
+    def current(self, linear: Floats, times: Floats) -> Floats:
+        """Each subject's linear predictor just before these times."""
+        holds = (self.start[:, None] < times) & (times <= self.stop[:, None])
+        return group_sums(self.owner, holds * linear)
 
     def clock(self, linear: Floats, times: Floats) -> Floats:
         """Each subject's log clock at the times in its row."""
@@ -81,7 +88,12 @@ class Subjects:
             self.clock(point, self.given[:, None])[:, 0],
             self.clock(point, question.times),
         )
-        return question.between(curves, self.strata, start, resid)
+        values, beyond = question.between(curves, self.strata, start, resid)
+        if question.which == "hazard":  # times the rate at which the log clock runs
+            linear = self.linear(point)[:, None]
+            now = linear if self.paths is None else self.paths.current(linear, question.times)
+            values = values * np.exp(-now - resid)
+        return values, beyond
 
     def too_early(self, curves: dict[int, ResidualCurve], point: Point) -> Bools:
         """Those whose curve starts where few were at risk."""
@@ -147,6 +159,11 @@ def _as_paths(rows: Subjects, schema: Schema, frame: pd.DataFrame) -> Subjects:
     start = as_durations(schema.row_values(frame, "entry"), "The start")[0]
     name = schema.row_options.get("subject") or "subject"
     named = name in frame.columns
+    for other in () if named else filter(IDENTIFIER.search, frame.columns):
+        if frame[other].nunique() > 1:
+            raise ValueError(
+                f"{other!r} seems to tell subjects apart. Name it {name!r}, or drop it."
+            )
     owner, labels = pd.factorize(frame[name] if named else pd.Series(0, frame.index))
     if not (rows.complete & (start >= 0) & (owner >= 0)).all():
         raise ValueError("A path needs complete rows, each with a start from zero up.")

@@ -94,6 +94,12 @@ class BuckleyJamesResults(FitResults):
             "Iterations": str(self.n_iter),
         }
 
+    def _test_notes(self, interval: str | None) -> list[str]:
+        gee = getattr(self._estimator, "correlation", "independence") != "independence"
+        scored = (self._by_score(interval) & ~self._hidden).any()
+        note = "Score tests are Gehan's, and make no use of the working correlation."
+        return super()._test_notes(interval) + [note] * bool(gee and scored)
+
     def _reading(self) -> str:
         if not self._knows_law or self.tail_mass <= 0.1:
             return super()._reading()

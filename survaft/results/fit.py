@@ -327,7 +327,12 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         scored, notes = self._by_score(interval), []
         if interval in (None, "percentile") and self._doubted.any():
             names = listing(self.params.index[self._doubted], 10)
-            instead = "z, p and the interval are the rank score test's" if scored.any() else None
+            test = self._estimate.estimator.test_name
+            instead = (
+                f"z, p and the interval are the {test}'s"
+                if (scored & ~self._hidden).any()
+                else None
+            )
             notes.append(
                 f"Wald's test cannot be trusted for {names}: {instead or 'none is shown'}."
             )

@@ -31,8 +31,9 @@ from survaft.inference.resampling import (
     resample,
     too_many_failed,
 )
-from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.question import Question
+from survaft.prediction.smooth import curves_of, smooth_curves
 from survaft.prediction.subjects import Subjects, new_subjects, rows_used
 from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.predicted import PredictionResults
@@ -52,7 +53,11 @@ class Predictions:
 
     def _check_kind(self, question: Question) -> None:
         recurrent = self.model.data.schema.recurrent
-        if question.which != "linear" and recurrent != (question.which == "count"):
+        if question.which == "hazard" and not self._estimate.estimator.has_likelihood:
+            raise ValueError("A hazard needs a smooth law of errors. Use flexible_aft.")
+        if question.which == "hazard" and not np.all(question.times):
+            raise ValueError("A hazard needs times above zero.")
+        if question.which not in ("linear", "hazard") and recurrent != (question.which == "count"):
             raise ValueError(
                 "These events recur, so there is no one survival time. Use predict_count()."
                 if recurrent
@@ -61,8 +66,9 @@ class Predictions:
 
     @cached_property
     def _curves(self) -> dict[int, ResidualCurve]:
-        sample = self.model.data.sample
-        return stratum_curves(sample, sample.log_time - self._point.predict(sample.exog))
+        if self._point.law is not None:
+            return smooth_curves(self._point.law)
+        return curves_of(self._point, self.model.data.sample)
 
     def predict(
         self,
@@ -160,7 +166,8 @@ class Predictions:
         Parameters
         ----------
         newdata, which, q, tau, given, offset, exog
-            As for :meth:`predict`. With ``times``, ``which`` is ``"survival"`` or ``"count"``.
+            As for :meth:`predict`. With ``times``, ``which`` is ``"survival"``, ``"count"`` or
+            ``"hazard"``.
         path : bool
             As for :meth:`predict_survival`.
         n_resamples, seed, n_jobs, progress
@@ -243,7 +250,7 @@ class Predictions:
         resid = (sample.log_time - point.predict(sample.exog))[sample.event]
         if isinstance(data, Dataset):
             known = (data.sample.log_time - point.predict(data.sample.exog))[data.sample.event]
-        elif "_curves" in vars(self):
+        elif "_curves" in vars(self) and point.law is None:
             known = np.concatenate([curve.steps for curve in self._curves.values()])
         else:
             return False
@@ -278,13 +285,15 @@ class Predictions:
         _caution_open(self._open_rows(question, subjects))
         if beyond.any():
             warn(
-                question.caution(int(beyond.sum()), bool(subjects.given.any())),
+                question.caution(
+                    int(beyond.sum()), bool(subjects.given.any()), bool(self._point.law)
+                ),
                 ExtrapolationWarning,
             )
         if (early := subjects.too_early(self._curves, self._point)).any():
             first = np.array([self._curves[k].first for k in subjects.strata[early]])
             linear = subjects.linear(self._point)
-            safe = np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
+            safe = 1.006 * np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
             warn(
                 f"For {early.sum()} row{'s' * int(early.sum() != 1)}, the curve starts where too "
                 "few had entered to measure it, and every later value shares that error. Condition "
@@ -333,7 +342,6 @@ def _answer_again(
         return subjects.linear(point)[:, None]
     if whole_strata:  # a weight on the whole stratum leaves its own curve as it was
         sample = perturbed(sample, rng)
-    curves = stratum_curves(sample, sample.log_time - point.predict(sample.exog))
-    values = subjects.answer(question, curves, point)[0]
+    values = subjects.answer(question, curves_of(point, sample), point)[0]
     # A quantile that is not reached lies above all those that are.
     return np.nan_to_num(values, nan=np.inf) if question.which == "quantile" else values

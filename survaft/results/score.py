@@ -16,8 +16,9 @@ from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning, warn
 from survaft.inference.intervals import critical_z
+from survaft.inference.likelihood_ratio import LikelihoodRatio
 from survaft.inference.rounding import unrounded
-from survaft.inference.score import RankScore
+from survaft.inference.score import InvertedTest, RankScore
 from survaft.results.described import NEEDS_ROWS, Described, RemovedModel
 from survaft.results.summary import p_value
 from survaft.results.wald import WaldTests
@@ -32,11 +33,12 @@ class ScoreTestResults:
     statistic: float
     df: int
     pvalue: float
+    name: str = "rank score test"
 
     def __repr__(self) -> str:
         p = p_value(self.pvalue)
         return (
-            f"Rank score test of {self.hypothesis}: chi-squared {self.statistic:.4g} on "
+            f"{self.name.capitalize()} of {self.hypothesis}: chi-squared {self.statistic:.4g} on "
             f"{self.df} df, p {p if '<' in p else '= ' + p}"
         )
 
@@ -52,7 +54,7 @@ class ScoreTests(WaldTests):
 
         The other coefficients are fitted again under the hypothesis. A rank model uses its own
         weights, and Buckley-James and Stute use Gehan's. With log-rank weights and one factor, this
-        is the log-rank test.
+        is the log-rank test. ``flexible_aft`` gives its likelihood-ratio test.
 
         Parameters
         ----------
@@ -74,9 +76,9 @@ class ScoreTests(WaldTests):
             absent = listing(names[matrix.any(axis=0) & ~columns])
             raise ValueError(f"{absent} has no score test: it is the intercept, or not selected.")
         if (hidden := matrix.any(axis=0) & self._hidden).any():
-            raise ValueError(
-                f"{listing(names[hidden])} compares single clusters, so it cannot be tested."
-            )
+            by_margin = "margin" in self.model.data.schema.row_options
+            why = "margins or single clusters" if by_margin else "single clusters"
+            raise ValueError(f"{listing(names[hidden])} compares {why}, so it cannot be tested.")
         matrix = matrix[:, columns]
         if np.linalg.matrix_rank(matrix) < len(matrix):
             raise ValueError("Some of these constraints repeat or contradict others.")
@@ -88,7 +90,7 @@ class ScoreTests(WaldTests):
         pvalue = float(chdtrc(df, statistic)) if df else 1.0
         label = ", ".join(hypothesis) if _is_text(hypothesis) else hypothesis
         label = label if isinstance(label, str) else f"{len(matrix)} constraints"
-        return ScoreTestResults(label, statistic, df, pvalue)
+        return ScoreTestResults(label, statistic, df, pvalue, self._estimate.estimator.test_name)
 
     def _hypothesis(self, given: Any) -> tuple[Floats, Floats]:
         parts = [given] if isinstance(given, str) else given
@@ -121,7 +123,7 @@ class ScoreTests(WaldTests):
             raise ValueError(f"A penalized fit has no {wanted}. Use fit(), or refit=True.")
         return np.ones(len(self._point.coef), dtype=bool) if chosen is None else chosen
 
-    def _scorer(self, spread: bool) -> RankScore:
+    def _scorer(self, spread: bool) -> InvertedTest:
         """Coarse times can test no effect as they are. Any other value needs them spread out."""
         columns = self._scored_columns()
         sample: Sample = self.model.data.sample.by_law.merged
@@ -130,6 +132,8 @@ class ScoreTests(WaldTests):
             sample = replace(sample, cluster=None)
         if spread and self._estimate.coarse:
             sample = unrounded(sample) or sample
+        if self._point.law is not None:
+            return LikelihoodRatio(sample, self._point.coef[columns], self._point.law)
         rho = self._estimate.estimator.score_rho
         return RankScore(sample, RankEstimator(rho), rho, self._point.coef[columns])
 
@@ -180,7 +184,7 @@ def _is_text(parts: Any) -> bool:
     return isinstance(parts, (list, tuple)) and {type(part) for part in parts} == {str}
 
 
-def _check_converged(scorer: RankScore) -> None:
+def _check_converged(scorer: InvertedTest) -> None:
     if not scorer.converged:
         message = "A fit under the score test's hypothesis did not converge. Try other weights."
         warn(message, ConvergenceWarning)

@@ -129,6 +129,7 @@ class Validation(Predictions):
         self._check_question(Question("survival"))
         data, order = self.model.data, None
         sample = data.sample
+        sample.refuse_intervals("A Kaplan-Meier curve of residuals", "Use plot_law().")
         fitted = self._point.predict(sample.exog)
         if isinstance(by, str):
             check_variable(data.schema, by)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from survaft.data.design import Columns, Design
 from survaft.data.factors import Factor
+from survaft.data.intervals import Rounding
 from survaft.data.row_terms import RowTerm
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
@@ -18,6 +19,7 @@ from survaft.saving.archive import require
 from survaft.saving.codecs import (
     FLAG,
     INTEGER,
+    NUMBER,
     TEXT,
     added,
     array,
@@ -104,6 +106,8 @@ SCHEMA = record(
     ),
     notes=listed(TEXT, tuple),
     recurrent=added(FLAG),
+    right=added(optional(EXPRESSION)),
+    rounding=added(optional(record(Rounding, resolution=NUMBER, direction=TEXT, last=NUMBER))),
 )
 
 
@@ -119,6 +123,7 @@ def _is_sound(sample: Sample) -> bool:
         and all(np.isfinite(each).all() for each in numbers)
         and min(sample.weights.min(), sample.copies.min()) > 0
         and span.shape[1] == 2
+        and (sample.bounds is None or sample.bounds.shape[1] == 2)
         and bool(((span[:, 0] >= 0) & (span[:, 0] < span[:, 1]) & (span[:, 1] < np.inf)).all())
         and (sample.subject is None or not (sample.span is None or sample.cluster is None))
         and (sample.offset is None) == (sample.recorded is None)
@@ -135,7 +140,7 @@ _SAMPLE = record(
     cluster=optional(array(np.intp, "rows")),
     strata=optional(array(np.intp, "rows")),
     **dict.fromkeys(["counts", "offset", "recorded"], optional(array(float, "rows"))),
-    span=added(optional(array(float, "rows", None))),
+    **dict.fromkeys(["span", "bounds"], added(optional(array(float, "rows", None)))),
     **dict.fromkeys(["subject", "margin", "visit"], added(optional(array(np.intp, "rows")))),
 )
 _TABLE = checked(VALUE, lambda table: isinstance(table, pd.DataFrame), "variables")

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft.data.dataset import Dataset
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
+from survaft.estimators.flexible import FlexibleEstimator
 from survaft.estimators.gee import GeeEstimator
 from survaft.estimators.partial_rank import PartialRankEstimator
 from survaft.estimators.rank import RankEstimator
@@ -15,6 +16,7 @@ from survaft.estimators.stute import StuteEstimator
 from survaft.losses import robust
 from survaft.models.base import Model
 from survaft.models.buckley_james import BuckleyJames
+from survaft.models.flexible import FlexibleAFT
 from survaft.models.partial_rank import PartialRank
 from survaft.models.rank import RankAFT
 from survaft.models.stute import StuteAFT
@@ -49,6 +51,7 @@ MODELS: dict[str, type[Model]] = {
     "buckley_james": BuckleyJames,
     "stute": StuteAFT,
     "partial_rank": PartialRank,
+    "flexible_aft": FlexibleAFT,
 }
 
 _LOSS = one_of(
@@ -61,6 +64,7 @@ _LOSS = one_of(
 ESTIMATOR = one_of(
     rank_aft=kind(RankEstimator, rho=optional(NUMBER), admm=FLAG, smoothed=FLAG),
     buckley_james=kind(BuckleyJamesEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER),
+    flexible_aft=kind(FlexibleEstimator, smoothing=optional(NUMBER)),
     gee=kind(
         GeeEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER, correlation=TEXT,
         found=listed(NUMBER, tuple),

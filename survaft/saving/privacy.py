@@ -24,7 +24,8 @@ class RowWatch:
     def __init__(self, data: Dataset) -> None:
         self._lengths = {n for n in (data.nobs, len(data.input_index)) if n >= _LEAST_ROWS}
         self._times = np.unique(data.sample.observed.round(9))
-        outcomes = [each for each in (data.schema.time, data.schema.event) if each is not None]
+        schema = data.schema
+        outcomes = [each for each in (schema.time, schema.event, schema.right) if each is not None]
         self._columns = {*data.schema.design.sources, *(c for e in outcomes for c in e.columns)}
         self._holder = "The user's own object"
         self._names: dict[int, str] = {}

@@ -39,7 +39,7 @@ from survaft.saving.codecs import (
     optional,
     record,
 )
-from survaft.saving.curves import CURVES
+from survaft.saving.curves import CURVES, LAW
 from survaft.saving.models import ESTIMATOR, MODELS, PENALTY, SPEC, kind_of, read_model, write_model
 from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.selection.cross_validation import Curve
@@ -55,7 +55,7 @@ _POINT = record(
     Point, alpha=NUMBER, coef=array(float, "columns"), intercept=optional(NUMBER), loss=NUMBER,
     objective=NUMBER, gap=NUMBER, converged=FLAG, n_iter=INTEGER, cycle_length=optional(INTEGER),
     cycle_width=optional(array(float, "parameters")), fault=optional(TEXT),
-    set_norms=added(optional(_FLOATS)),
+    set_norms=added(optional(_FLOATS)), law=added(optional(LAW)),
 )  # fmt: skip
 _COVARIANCE = record(
     lambda method, **parts: Covariance(method, **parts), lambda each: {"method": each.kind},

@@ -51,17 +51,19 @@ def _ends(sample: Sample) -> tuple[Ints, Ints, Floats, Floats]:
     A late row comes again, censored at its start with its weight negated.
     """
     rows, w = np.arange(len(sample)), sample.shares
-    if sample.span is None:
+    if sample.span is None and sample.bounds is None:
         return rows, sample.time_order, w, w * sample.event
-    late = np.flatnonzero(sample.span[:, 0])
-    times = np.append(sample.span[:, 1], sample.span[late, 0])
-    event, w = np.append(sample.event, late < 0), np.append(w, -w[late])
-    return (
-        np.append(rows, late),
-        2 * np.unique(times, return_inverse=True)[1] + ~event,
-        w,
-        w * event,
-    )
+    if sample.bounds is not None:  # at risk until its left end, and an event at its right
+        (left, right), events = sample.bounds.T, np.flatnonzero(sample.event)
+        parts = [(rows, left, left < right, w, 0 * w)]
+        parts.append((events, right[events], events < 0, 0 * w[events], w[events]))
+    elif sample.span is not None:
+        parts = [(rows, sample.span[:, 1], ~sample.event, w, w * sample.event)]
+    if sample.span is not None:
+        late = np.flatnonzero(sample.span[:, 0])
+        parts.append((late, sample.span[late, 0], late >= 0, -w[late], 0 * w[late]))
+    rows, times, outlives, w, a = map(np.concatenate, zip(*parts, strict=True))
+    return rows, 2 * np.unique(times, return_inverse=True)[1] + outlives, w, a
 
 
 def defined(value: float) -> float:

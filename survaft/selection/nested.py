@@ -11,7 +11,8 @@ from survaft._typing import Bools
 from survaft.data.sample import Sample
 from survaft.estimators.partial_rank import PartialRankEstimator
 from survaft.inference.identification import check_identified
-from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.prediction.curve import ResidualCurve
+from survaft.prediction.smooth import curves_of
 from survaft.selection.cross_validation import Memo
 from survaft.selection.folds import Split, numbered_splits
 from survaft.selection.pilots import learn, learn_plain
@@ -84,7 +85,4 @@ class Procedure:
         if isinstance(estimator, PartialRankEstimator):  # its anchor may not be among these
             estimator = PartialRankEstimator(None, None, None)
         point = widen(fit_plain(learn_plain(estimator, narrow), narrow), free, 0.0)
-        resid = train.log_time - point.predict(train.exog)
-        return Trained.of(
-            point, stratum_curves(train, resid) if estimator.uses_times else None, train
-        )
+        return Trained.of(point, curves_of(point, train) if estimator.uses_times else None, train)

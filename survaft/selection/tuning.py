@@ -11,10 +11,12 @@ from survaft._options import Options
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.prediction.curve import ResidualCurve, stratum_curves
+from survaft.prediction.smooth import smooth_curves
 from survaft.scoring.criteria import Criterion
 from survaft.selection.cross_validation import Candidate, Curve, cross_validate, lengthened
 from survaft.selection.folds import Split
 from survaft.selection.pilots import learn
+from survaft.solvers.likelihood import law_of
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
@@ -72,7 +74,10 @@ def held_out_law(curve: Curve, at: int) -> dict[int, ResidualCurve]:
     """Of the residuals out of fold. With no intercept, they are from centred columns."""
     assert curve.held is not None
     sample = curve.held.sample
-    return stratum_curves(sample, sample.log_time - curve.held.predicted[:, at])
+    resid = sample.log_time - curve.held.predicted[:, at]
+    if (own := curve.points[at].law) is None:
+        return stratum_curves(sample, resid)
+    return smooth_curves(law_of(sample, resid, np.inf if own.smoothing == np.inf else None)[0])
 
 
 def placed(law: dict[int, ResidualCurve], sample: Sample, point: Point) -> dict[int, ResidualCurve]:

@@ -11,6 +11,7 @@ import numpy as np
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.data.scaling import weighted_gram
+from survaft.losses.error_law import ErrorLaw
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.criteria import Criterion
@@ -52,6 +53,7 @@ class Solution:
     """Why it did not converge, where more is known than that."""
     rival: Floats | None = None
     """Another root, far from this one."""
+    law: ErrorLaw | None = None
 
     def widened(self, chosen: Bools) -> Solution:
         """With a zero coefficient for each column not ``chosen``. The score stays as it is."""
@@ -151,6 +153,10 @@ class Estimator(Protocol):
     uses_times: ClassVar[bool] = True
     """Whether the fit depends on the times, and not on their order alone."""
     has_martingale_variance: ClassVar[bool] = False
+    has_likelihood: ClassVar[bool] = False
+    """If so, its points have a ``law``."""
+    test_name: ClassVar[str] = "rank score test"
+    """Of the test that stands in for Wald's."""
 
     @property
     def weight_degree(self) -> int:
@@ -191,6 +197,10 @@ class Estimator(Protocol):
     ) -> Solution:
         """The fit with no penalty, on a whitened design."""
         return solve_from(self.problem(sample, design), start, tol)
+
+    def at(self, sample: Sample, point: Any) -> Estimator:
+        """Ready to work out the errors of this point, from its ``residuals``."""
+        return self
 
     def reweigher(self, sample: Sample, point: Any) -> Callable[[Floats], Floats | None] | None:
         """A quick way, for one thread, from other weights on these rows to the parameters.

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from survaft._typing import Bools, Floats
+from survaft.losses.error_law import ErrorLaw
 from survaft.solvers.base import Solution
 
 
@@ -30,6 +31,8 @@ class Point:
     set_norms: Floats | None = None
     """Of each group's part of the coefficients, where groups overlap."""
     rival: Floats | None = None
+    law: ErrorLaw | None = None
+    """Of log time less the linear predictor, if the model estimates one."""
 
     @property
     def params(self) -> Floats:
@@ -73,4 +76,5 @@ class Point:
             width,
             solution.fault,
             rival=None if solution.rival is None else unscale(solution.rival),
+            law=solution.law and solution.law.moved(-float(centre @ coef)),
         )

@@ -58,7 +58,9 @@ class ScoreProblem:
         sets, dual = self._read(np.zeros(len(sample)))
         self.spread, loss = event_spread(sets), self._loss(dual, np.zeros(len(sample)))
         zeros = np.zeros(design.shape[1])
-        self._origin = Solution(zeros, dual, dual @ design, loss, loss, np.nan, True)
+        # Beside a penalty, the score is a mean over subjects, however many rows they have.
+        self._unit = sample.rows_a_subject ** (2 if rho is None else 1)
+        self._origin = Solution(zeros, dual, self._unit * dual @ design, loss, loss, np.nan, True)
         self._stiffness = 1.2 / self.spread
         self._known: tuple[bytes, _Metric] | None = None
 
@@ -90,10 +92,13 @@ class ScoreProblem:
             if len(columns):
                 block = gather(self.design, columns)
                 coef[columns], dual, count, fault = self._steps(
-                    block, columns.tobytes(), terms.restrict(columns), coef[columns]
+                    block,
+                    columns.tobytes(),
+                    terms.restrict(columns).times(1 / self._unit),
+                    coef[columns],
                 )
                 loss, n_iter = self._loss(dual, block @ coef[columns]), n_iter + count
-            score = dual @ self.design
+            score = self._unit * dual @ self.design
             levels = penalty.levels(score)
             if fault or (complete and not (levels[~chosen] > 1).any()):
                 objective = loss + penalty.value(coef)

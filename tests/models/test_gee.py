@@ -72,6 +72,24 @@ def test_margins_with_other_means_need_a_term():
         model(data, "exchangeable", margin="m").fit("none")
 
 
+def test_a_margins_own_term_has_no_test_when_follow_up_is_short():
+    data = ragged().assign(event=lambda d: d["event"] & (d["time"] < 9))
+    data["time"] = data["time"].clip(upper=9)
+    with pytest.warns(sa.ModelWarning, match="'m' compares the margins' means"):
+        fit = sa.buckley_james(FORMULA + " + m", data, cluster="id", margin="m").fit(seed=0)
+    assert fit.pvalues.isna().tolist() == [False, False, False, True]
+    assert "m" not in fit.check(seed=0).table.index
+    with pytest.raises(ValueError, match="compares margins"):
+        fit.score_test("m")
+
+
+def test_an_effect_that_differs_between_clusters_is_noticed():
+    data = ragged()
+    data["time"] *= np.exp(1.5 * data.groupby("id")["x1"].transform("mean"))
+    with pytest.warns(sa.ModelWarning, match="moves 'x1'"):
+        model(data, "exchangeable").fit(seed=0)
+
+
 def test_it_has_a_smaller_spread_than_independence():
     sets = [correlated(80, np.random.default_rng(seed)) for seed in range(30)]
     plain, gee = (
@@ -100,7 +118,7 @@ def test_margins_have_their_own_curves_and_save(remove_data, tmp_path):
         ({"loss": "huber"}, "need loss='squared'"),
         ({"weights": "time"}, "one weight for all"),
         ({"visit": "m"}, "visit repeats"),
-        ({"margin": "id"}, "needs 3 events"),
+        ({"margin": "id"}, "margin needs 3 events"),
         ({}, "Penalized fits take no correlation"),
     ],
 )

@@ -135,6 +135,8 @@ def test_predictions_follow_a_path():
     assert_allclose(later, found.iloc[:, 2:].div(found[1.0], axis=0))
     with pytest.raises(ValueError, match="two rows with one start"):
         fit.predict_survival(path.drop(columns="id"), times, path=True)
+    with pytest.raises(ValueError, match="Name it 'id'"):
+        fit.predict_survival(path[:2].rename(columns={"id": "pid"}), times, path=True)
 
 
 def test_the_expected_count_has_an_interval():
@@ -178,9 +180,16 @@ def test_a_lasso_meets_its_conditions():
     path, sample = made.fit_path(n_alphas=6, standardize=False), made.data.sample
     for alpha, coef in path.params.iterrows():
         dual = rank_subgradient(RiskSets(sample, sample.log_time - sample.exog @ coef), 0.0)
-        score, active = dual @ sample.exog, coef != 0
+        score, active = dual @ sample.exog * len(sample) / 2000, coef != 0
         assert_allclose(score[active], alpha * np.sign(coef[active]), atol=1e-3)
         assert (np.abs(score[~active]) <= alpha + 1e-3).all()
+
+
+def test_alpha_does_not_depend_on_how_many_rows_a_subject_has():
+    data, rng = draw("delayed entry", 300), np.random.default_rng(0)
+    jittered = split(data, rng).assign(x2=lambda d: d["x2"] + 1e-9 * rng.normal(size=600))
+    one, two = (model(each).fit_regularized(0.03).params for each in (data, jittered))
+    assert_allclose(two, one, atol=0.01)
 
 
 def test_checks_hold_their_level_and_find_a_square():
@@ -244,6 +253,13 @@ def test_an_event_on_every_row_is_noticed():
     with pytest.warns(sa.SurvaftWarning) as caught:
         model(heart, "Surv(start, stop, event) ~ age").fit()
     assert any("last row only" in str(each.message) for each in caught)
+
+
+def test_a_stray_event_is_noticed():
+    heart = sa.datasets.load_heart()
+    heart.loc[2, "event"] = 1
+    with pytest.warns(sa.ModelWarning, match="Only 1 of the 76 events"):
+        model(heart, HEART).fit()
 
 
 def test_gaps_and_subjects_are_counted():

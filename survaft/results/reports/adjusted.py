@@ -20,8 +20,8 @@ from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, w
 from survaft.inference.intervals import critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
-from survaft.prediction.curve import stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
+from survaft.prediction.smooth import curves_of
 from survaft.results.plots import curves as plots
 from survaft.results.prediction import Predictions
 from survaft.results.reports.contrasts import caution_outside
@@ -79,8 +79,8 @@ class AdjustedSurvival:
     def _caution(self, time: float) -> None:
         if (share := max(curve.share_beyond(time) for curve in self._curves)) > _NOTABLE_SHARE:
             warn(
-                f"For {share:.0%} of the rows, time {time:g} lies beyond the last residual, where "
-                "the curve is held at its last value. Earlier times are safer.",
+                f"For {share:.0%} of the rows, time {time:g} lies beyond the last residual or "
+                "visit, where the data do not show the curve. Other times are safer.",
                 ExtrapolationWarning,
             )
 
@@ -181,7 +181,9 @@ def adjusted_survival(
     data, estimate = fit.model.data, fit._estimate
     check_variable(data.schema, variable)
     sample, frame = data.sample, data.variables
-    sample.refuse_entry("An average over the rows", "Use predict_survival(), with given=.")
+    replace(sample, bounds=None).refuse_entry("An average", "Use predict_survival(given=).")
+    if own_curves and estimate.point.law is not None:
+        raise ValueError("For a law of each level's own, fit again with the variable as strata.")
     if values is None and frame[variable].nunique() > _MOST_LEVELS:
         raise ValueError(f"{variable!r} has many values. Choose a few, as in values=[...].")
     levels = (
@@ -208,7 +210,10 @@ def adjusted_survival(
     )
     curves = _curves(fit._point, arms, groups, sample, sample.weights, _RUNS)
     outcomes = sample.with_columns(np.zeros(0, dtype=np.intp))
-    followed = [outcomes.take(np.flatnonzero(frame[variable] == level)) for level in levels]
+    known = sample.bounds is None  # between visits, nobody knows the numbers at risk
+    followed = [
+        outcomes.take(np.flatnonzero((frame[variable] == level) & known)) for level in levels
+    ]
     caveat = None if estimate.penalty is None else "ignoring selection"
     return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time, caveat)
 
@@ -245,7 +250,7 @@ def _curves(
 ) -> list[AverageCurve]:
     sample = sample if groups is None else replace(sample, strata=groups, margin=None)
     fitted = point.predict(sample.exog)
-    laws = stratum_curves(sample, sample.log_time - fitted)
+    laws = curves_of(point, sample)
     laws = laws if most == _RUNS else {stratum: thinned(law) for stratum, law in laws.items()}
     linear = (fitted + arm.change @ point.coef[arm.columns] + arm.offset for arm in arms)
     return [

@@ -19,6 +19,8 @@ _COLUMNS = ["statistic", "df", "p"]
 def anova(*fits: FitResults) -> pd.DataFrame:
     """Rank score tests: ``statistic``, ``df`` and ``p``. Partial rank fits get Wald's.
 
+    ``flexible_aft`` gets likelihood-ratio tests, at the larger fit's smoothing.
+
     Of several fits, each is tested against the next larger one, which must contain it and have the
     same rows. Of one fit, each variable is tested with all its terms; then its interactions, and
     the part of it that is not linear.
@@ -58,6 +60,8 @@ def _name(fit: FitResults) -> str:
     estimator = fit._estimate.estimator
     if not estimator.uses_times:
         return "Wald test"
+    if estimator.has_likelihood:
+        return estimator.test_name
     return "Gehan score test" if estimator.score_rho is None else "rank score test"
 
 
@@ -72,7 +76,17 @@ def _check_same_rows(one: FitResults, other: FitResults) -> None:
             f"The fits are on different rows ({a.nobs} and {b.nobs}), as when one has a column "
             "with missing values. Drop those rows first, and fit both again."
         )
-    for name in ("log_time", "event", "shares", "counts", "cluster", "strata", "span", "subject"):
+    for name in (
+        "log_time",
+        "event",
+        "shares",
+        "counts",
+        "cluster",
+        "strata",
+        "span",
+        "subject",
+        "bounds",
+    ):
         first, second = getattr(a.sample, name), getattr(b.sample, name)
         if (first is None) != (second is None) or not (
             first is None or np.allclose(first, second, 1e-9, 0)

@@ -95,6 +95,7 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     if not estimate.estimator.uses_times:
         raise ValueError("Partial rank regression has no residuals to check. Use rank_aft.")
     columns, sample, frame = fit._plain_columns("checks"), data.sample, data.variables
+    sample.refuse_intervals("check()", "Compare fits with anova(), or see plot_law().")
     if not fit._point.converged:
         raise ValueError("The fit did not converge, so it cannot be checked.")
     design, point = data.schema.design, fit._point
@@ -130,6 +131,8 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     for name in names:
         check_variable(data.schema, name)
         column, terms = frame[name], [t for t in fitted_terms if design.variables_of(t) == [name]]
+        if sample.laws.any() and column.groupby(sample.laws).nunique().max() <= 1:
+            continue  # each of its values has a law of its own
         room = sum(columns[design.columns.terms[term]].sum() for term in terms)
         if column.dtype.kind in "iuf" and column.nunique() > max(room + 1, 2):
             add_form(name, "form", column.fillna(column.min() - 1).to_numpy(dtype=float))

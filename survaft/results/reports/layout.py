@@ -178,7 +178,8 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
     else:
         notes.append("Coefficients are relative to the anchor's, and are not time ratios.")
     if fit._doubted.any() and fit._estimate.estimator.uses_times:
-        notes.append("Where a standard error does not hold, the rank score test is used.")
+        test = fit._estimate.estimator.test_name
+        notes.append(f"Where a standard error does not hold, the {test} is used.")
     if any(len(factors) > 1 for factors in layout.design.term_factors.values()):
         notes.append(
             "A ratio inside an interaction holds as its brackets say. Counts are of all rows."

@@ -169,6 +169,7 @@ class Reports(Predictions, ScoreTests):
         check_choice("kind", kind, ["martingale", "deviance", "cox-snell"])
         self._check_question(Question("survival"))
         sample = self.model.data.sample
+        sample.refuse_intervals("residuals()", "get_influence() shows which rows matter.")
         hazard = np.maximum(cumulative_hazard(sample.by_law, residuals(sample, self._point)), 0)
         values = hazard if kind == "cox-snell" else sample.event - hazard
         if kind == "deviance":

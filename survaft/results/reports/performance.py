@@ -21,6 +21,7 @@ from survaft.inference.resampling import Refit, Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
+from survaft.prediction.smooth import curves_of
 from survaft.results.prediction import Predictions
 from survaft.results.summary import Summary, number, p_value
 from survaft.scoring import accuracy
@@ -209,7 +210,7 @@ def _forecast(
     if beyond > 0.1:
         warn(
             f"For {beyond:.0%} of the rows, time {measures.times[-1]:g} lies beyond the last "
-            "residual, where the curve is held at its last value. Use earlier times.",
+            "residual, where the data do not show the curve. Use earlier times.",
             ExtrapolationWarning,
         )
     return forecast
@@ -270,7 +271,7 @@ def _optimism(
         return None
     curves, values = None, []
     if timed:
-        curves = stratum_curves(drawn, drawn.log_time - point.predict(drawn.exog))
+        curves = curves_of(point, drawn)
         if whole.laws.any():  # a stratum that was not drawn keeps its own curve
             curves = stratum_curves(whole, whole.log_time - point.predict(whole.exog)) | curves
     for rows in (drawn, whole):

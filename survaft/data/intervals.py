@@ -1,0 +1,98 @@
+"""Times that are known only within limits: intervals, and rounded values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_choice, check_number
+from survaft._typing import Bools, Floats
+from survaft.data.columns import as_durations, describe_rows
+
+_BELOW = {"up": 1.0, "down": 0.0, "nearest": 0.5}
+
+
+@dataclass(frozen=True)
+class Upper:
+    """Right ends, handed to a constructor in place of the events."""
+
+    values: Any
+
+
+@dataclass(frozen=True)
+class Rounding:
+    resolution: float
+    direction: str
+    last: float = np.inf
+    """The time at which follow-up closed, or -1 if it only thinned out. Infinite until learnt."""
+
+    @classmethod
+    def checked(cls, resolution: Any, direction: str | None) -> Rounding | None:
+        if resolution is None:
+            if direction is not None:
+                raise ValueError("rounding needs a resolution: the unit of the rounded times.")
+            return None
+        if isinstance(resolution, (timedelta, np.timedelta64)):
+            resolution = pd.Timedelta(resolution) / pd.Timedelta(days=1)
+        check_choice("rounding", direction or "up", _BELOW)
+        return cls(check_number("resolution", resolution, 0), direction or "up")
+
+    def learnt(self, times: Floats, events: Bools) -> Rounding:
+        gaps = np.diff(np.unique(times))
+        if len(gaps) and np.median(gaps) < 0.5 * self.resolution:
+            raise ValueError(
+                f"The times are not rounded to {self.resolution:g}: their values are about "
+                f"{np.median(gaps):.3g} apart. Give resolution in the unit of the times."
+            )
+        last = float(times.max())
+        closed = self.direction == "up" or not events[times == last].any()
+        return replace(self, last=last if closed and last > 0 else -1.0)
+
+    def bounds(self, times: Floats, events: Bools) -> Floats:
+        """A censoring is rounded too, and has an interval, unless it is the close of follow-up."""
+        low = times - _BELOW[self.direction] * self.resolution
+        if self.direction == "up":
+            low = np.maximum(low, 0)
+        high = low + self.resolution
+        low[low < 1e-9 * self.resolution] = 0
+        closed = (times == self.last) & ~events
+        return np.column_stack([np.where(closed, times, low), np.where(closed, np.inf, high)])
+
+
+def says_nothing(left: pd.Series, right: pd.Series) -> Bools:
+    """The rows with both ends open. They count as missing."""
+    low, high = as_durations(left, "The left end")[0], as_durations(right, "The right end")[0]
+    return np.asarray((np.isnan(low) | (low == 0)) & (np.isnan(high) | (high == np.inf)))
+
+
+def read_bounds(left: pd.Series, right: pd.Series) -> tuple[Floats, str | None]:
+    (low, unit), (high, other) = (
+        as_durations(left, "The left end"),
+        as_durations(right, "The right end"),
+    )
+    low, high = np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
+    for bad, fault, remedy in [
+        ((low < 0) | (high < 0), "has a negative end", "Write an open end as missing."),
+        (low > high, "is reversed", "The left end comes first, and an open right end is missing."),
+        ((high == 0) | (low == np.inf), "is empty", "Give the visit by which the event was seen."),
+    ]:
+        if bad.any():
+            raise ValueError(f"The interval {fault} in {describe_rows(left.index, bad)}. {remedy}")
+    return np.column_stack([low, high]), unit or other
+
+
+def after_entry(bounds: Floats, entry: pd.Series) -> Floats:
+    """A subject had no event before it entered."""
+    start = as_durations(entry, "The start")[0]
+    if (bad := bounds[:, 1] <= start).any():
+        raise ValueError(f"The event is not after the start in {describe_rows(entry.index, bad)}.")
+    return np.column_stack([np.maximum(bounds[:, 0], start), bounds[:, 1]])
+
+
+def middles(bounds: Floats) -> Floats:
+    """A time that stands for each row, in residuals and as a start."""
+    return np.where(bounds[:, 1] < np.inf, bounds.sum(axis=1) / 2, bounds[:, 0])

@@ -1,0 +1,132 @@
+"""The likelihood model, for intervals and rounded times."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from survaft._checks import check_number, listing
+from survaft.data.intervals import Rounding, Upper
+from survaft.estimators.flexible import FlexibleEstimator
+from survaft.exceptions import ModelWarning
+from survaft.fitting import cautions
+from survaft.fitting.record import Estimate
+from survaft.models.base import Model
+from survaft.results.fit import FitResults
+from survaft.results.flexible import FlexibleResults
+
+_EVENTS_A_STRATUM = 10
+_RELIANCE = 2.0
+"""An error that grows by this factor with a freer law rests on the smoothing."""
+
+
+class FlexibleAFT(Model):
+    """log(time) = x'b + error, by maximum likelihood, with a smooth estimate of the error's law.
+
+    It takes intervals, rounded times, delayed entry and start-stop rows. There is no intercept: the
+    law has the location. Errors are from the information, or with weights or clusters a sandwich.
+    The criteria of ``fit_cv`` are ``"likelihood"``, the default, and ``"concordance"``.
+
+    Parameters
+    ----------
+    time, event, exog
+        As for :class:`RankAFT`. For intervals, see :meth:`from_intervals`.
+    resolution : float, optional
+        The unit to which the times were rounded. They may then be zero.
+    rounding : {"up", "down", "nearest"}, optional
+        How. The default is ``"up"``: a time t stands for (t - resolution, t].
+    smoothing : float, optional
+        The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
+        at the normal.
+    weights, cluster, strata, freq_weights, offset, entry, subject, missing
+        As for :class:`RankAFT`. Each stratum has a law of its own, and needs 10 events.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> fit = sa.flexible_aft("Interval(lower, upper) ~ C(treat)", sa.datasets.load_bcdeter()).fit()
+    >>> bool(-0.7 < fit.params.item() < -0.3)
+    True
+    """
+
+    _estimator: FlexibleEstimator
+    _results_class: ClassVar[type[FitResults]] = FlexibleResults
+
+    def __init__(
+        self,
+        time: Any,
+        event: Any,
+        exog: Any,
+        *,
+        resolution: Any = None,
+        rounding: str | None = None,
+        smoothing: float | None = None,
+        weights: Any = None,
+        cluster: Any = None,
+        strata: Any = None,
+        freq_weights: Any = None,
+        offset: Any = None,
+        entry: Any = None,
+        subject: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        if smoothing is not None and smoothing != np.inf:
+            smoothing = check_number("smoothing", smoothing, 0)
+        self._estimator = FlexibleEstimator(smoothing)
+        self._read(
+            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
+            rounding=Rounding.checked(resolution, rounding),
+        )  # fmt: skip
+        sample, levels = self.data.sample, self.data.schema.strata_levels
+        few = np.bincount(sample.strata_or_zeros, sample.copies * sample.event) < _EVENTS_A_STRATUM
+        if len(levels) > 1 and few.any():
+            raise ValueError(
+                f"Each stratum's law needs {_EVENTS_A_STRATUM} events, and there are fewer in "
+                f"{listing(levels[k] for k in np.flatnonzero(few))}. Merge strata, make them a "
+                "term of the formula, or use cluster=."
+            )
+
+    @classmethod
+    def from_intervals(cls, left: Any, right: Any, exog: Any, **options: Any) -> Self:
+        """Make the model from arrays, for events in (left, right].
+
+        Equal ends are an exact time. A left end of 0 or NaN, and a right end of infinity or NaN,
+        are open. The options are the constructor's.
+        """
+        return cls(left, Upper(right), exog, **options)
+
+    @property
+    def title(self) -> str:
+        return (
+            f"{'Log-normal' if self._estimator.smoothing == np.inf else 'Flexible'} AFT regression"
+        )
+
+    @property
+    def _default_cov_type(self) -> str:  # type: ignore[override]
+        return "information" if self.data.sample.is_simple else "sandwich"
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"smoothing": self._estimator.smoothing}
+
+    def _finish(self, estimate: Estimate) -> FitResults:
+        plain = estimate.penalty is None and estimate.point.alpha == 0
+        if plain and estimate.point.converged and estimate.covariance is not None:
+            leaning = self._estimator.reliance(self.data.sample.merged, estimate.point) > _RELIANCE
+            if (
+                leaning := leaning & (estimate.unbounded is None or ~estimate.unbounded.columns)
+            ).any():
+                notes = cautions.caution(
+                    "The data cannot identify the errors' law, as when there are few visit times "
+                    f"and few covariate values. So {cautions.named(self._columns, leaning)} and its "
+                    "error rest on the law being smooth and near the normal. Compare with "
+                    "smoothing=3.",
+                    ModelWarning,
+                )
+                estimate = replace(estimate, notes=estimate.notes + notes)
+        return super()._finish(estimate)
+
+
+flexible_aft = FlexibleAFT.from_formula

@@ -1,0 +1,97 @@
+"""The results of the likelihood model."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import listing
+from survaft.losses.error_law import ErrorLaw
+from survaft.prediction.question import Question
+from survaft.prediction.smooth import SmoothCurve
+from survaft.results.fit import FitResults
+from survaft.results.plots import laws
+from survaft.results.score import ScoreTestResults
+
+
+class FlexibleResults(FitResults):
+    """Adds the likelihood, the law of the errors, and hazards.
+
+    ``conf_int(method="score")`` gives intervals of the profile likelihood. They stand in for Wald's
+    where those fail.
+    """
+
+    @property
+    def _law(self) -> ErrorLaw:
+        assert self._point.law is not None
+        return self._point.law
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the times, with no penalty. Weights are scaled to a mean of 1."""
+        return self._law.llf
+
+    @property
+    def smoothing(self) -> float:
+        """The weight of the law's roughness. Infinity is the normal law."""
+        return self._law.smoothing
+
+    @property
+    def df_law(self) -> float:
+        """The law's effective number of parameters: 2 for a normal one, in each stratum."""
+        return self._law.df
+
+    @property
+    def aic(self) -> float:
+        """-2 ``llf`` + 2 (``df_model`` + ``df_law``)."""
+        return -2 * self.llf + 2 * (self.df_model + self.df_law)
+
+    @property
+    def bic(self) -> float:
+        """As ``aic``, with the logarithm of the events in place of 2."""
+        return -2 * self.llf + float(np.log(self.n_events)) * (self.df_model + self.df_law)
+
+    def lr_test(self, hypothesis: Any) -> ScoreTestResults:
+        """The likelihood-ratio test of terms or constraints, given as for :meth:`score_test`."""
+        return self.score_test(hypothesis)
+
+    def predict_hazard(
+        self, newdata: Any, times: Any, *, offset: Any = None, path: bool = False
+    ) -> pd.DataFrame:
+        """The hazard at each time, laid out as by :meth:`predict_survival`."""
+        question = Question.checked("hazard", None, None, times)
+        subjects = self._subjects(newdata, question, None, offset, path)
+        return subjects.label(self._answer(question, subjects), question)
+
+    def _curve(self, stratum: Any) -> SmoothCurve:
+        levels = list(self.model.data.schema.strata_levels) or [None]
+        if stratum not in levels:
+            raise ValueError(f"stratum must be one of {listing(levels, 10)}; got {stratum!r}.")
+        return cast(SmoothCurve, self._curves[levels.index(stratum)])
+
+    def error_law(self, stratum: Any = None) -> pd.DataFrame:
+        """The ``density`` and ``cdf`` of log time less the linear predictor, on a grid.
+
+        ``seen`` is false beyond the data, where the law is only continued.
+        """
+        curve = self._curve(stratum)
+        low, high = curve.resid_at(np.array([-3.1, 3.1]))
+        grid = np.linspace(low, high, 400)
+        return pd.DataFrame({
+            "density": np.exp(curve.log_density(grid)), "cdf": 1 - curve._at(grid),
+            "seen": (curve.least <= grid) & (grid <= curve.last),
+        }, pd.Index(grid, name="error"))  # fmt: skip
+
+    def plot_law(self, stratum: Any = None, *, ax: Any = None) -> Any:
+        """Draw the errors' density beside the nearest normal, logistic and extreme-value ones."""
+        return laws.error_law(self.error_law(stratum), ax)
+
+    def _own_facts(self) -> dict[str, str]:
+        shares = np.array([cast(SmoothCurve, curve).seen for curve in self._curves.values()])
+        law = "normal" if self.smoothing == np.inf else f"smooth, {self.df_law:.1f} df"
+        return {
+            "Error law": law, "Law seen": f"{shares[:, 0].max():.0%} to {shares[:, 1].min():.0%}",
+            "Log-likelihood": f"{self.llf:.2f}", "AIC": f"{self.aic:.2f}",
+        }  # fmt: skip
