@@ -16,6 +16,7 @@ MODELS = {
     "log-rank": lambda *data, **options: sa.RankAFT(*data, rank_weights="logrank", **options),
     "Buckley-James": sa.BuckleyJames,
     "Stute": sa.StuteAFT,
+    "flexible": sa.FlexibleAFT,
     "partial rank": lambda *data, **options: sa.PartialRank(*data, anchor=("x2", 1), **options),
 }
 
@@ -37,6 +38,8 @@ class Design:
         return f"{self.kind} {self.size:g}{', alone' * self.alone}, effect {self.effect:g}"
 
     def suits(self, model):
+        if model == "flexible":
+            return "strata" not in self.kind
         if "strata" in self.kind or "plateau" in self.kind or self.kind in follow_up.DESIGNS:
             return model in ("Gehan", "log-rank")
         return not (self.alone and model == "partial rank")
@@ -117,6 +120,8 @@ def grid():
 def outcome(design, model, seed, cov_type=None):
     """x1's estimate and error, whether the fit warned, and whether its interval missed."""
     data, options = design.draw(np.random.default_rng(seed))
+    if model == "flexible" and design.kind == "values":
+        options["resolution"] = 1
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sa.SurvaftWarning)
         made, missed = MODELS[model](*data, **options), np.nan

@@ -9,9 +9,8 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import Whitening
-from survaft.inference.sandwich import residuals
-from survaft.losses.error_law import ErrorLaw
+from survaft.data.scaling import scale_columns
+from survaft.losses.error_law import ErrorLaw, basis
 from survaft.losses.likelihood import Likelihood
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
@@ -20,8 +19,9 @@ from survaft.solvers.likelihood import FINE, Maximizer, Profile, law_of
 from survaft.solvers.likelihood_path import LikelihoodProblem
 from survaft.solvers.point import Point
 
-_FOR_SCORING, _LIGHT = 100.0, 3.0
+_FOR_SCORING, _LIGHT = 30.0, 0.3
 """Amounts of smoothing: for comparing held-out residuals, and one that assumes little."""
+_GOLDEN = (5**0.5 - 1) / 2
 _COLLAPSED = "the columns predict the times perfectly, so the errors' law has no spread"
 
 
@@ -81,18 +81,30 @@ class FlexibleEstimator(Estimator):
         return information, variance
 
     def reliance(self, sample: Sample, point: Point) -> Floats:
-        """By what factor each error would grow if the law's shape were left nearly free."""
-        whitening, law = Whitening(sample.exog, sample.weights), self.at(sample, point).law
+        """By what factor each error would grow if the law's shape were left nearly free.
+
+        The information is the scores' scatter here, which is steadier than the curvature.
+        """
+        law, p = point.law, len(point.coef)
         assert law is not None
-        if self.smoothing is not None or not len(point.coef):
-            return np.ones(len(point.coef))
-        maximizer = Maximizer(Likelihood(sample), whitening.design, residuals(sample, point))
-        variances = []
-        for smoothing in (law.smoothing, min(law.smoothing, _LIGHT)):
-            state = maximizer.climb(0 * point.coef, replace(law, smoothing=smoothing), 1e-3)
-            inverse = np.linalg.pinv(Profile(state.at).information, 1e-12, hermitian=True)
-            variances.append(np.abs(np.diag(whitening.matrix @ inverse @ whitening.matrix.T)))
-        return np.sqrt(variances[1] / np.maximum(variances[0], 1e-300))
+        size = law.params.size
+        if self.smoothing is not None or not p or size > 500:
+            return np.ones(p)
+        share = min(1e7 / len(sample) / (p + size), 1)
+        rows = np.flatnonzero(sample.units * _GOLDEN % 1 < share)
+        part = sample if share == 1 else sample.take(rows)
+        if len(np.unique(part.strata_or_zeros)) < len(law.strata):
+            return np.ones(p)
+        design = np.pad(scale_columns(part.exog, *sample.moments()), [(0, 0), (0, size)])
+        along = np.eye(size, p + size, p).reshape(*law.params.shape, -1)
+        resid = part.log_time - point.predict(part.exog)
+        information = scatter(part, Likelihood(part).scores(resid, law, design, along)) / share
+        penalty = np.pad(np.kron(np.eye(len(law.strata)), basis().roughness), (p, 0))
+        usual, free = (
+            np.linalg.inv(information + each * penalty + 1e-8 * np.eye(p + size)).diagonal()[:p]
+            for each in (law.smoothing, min(law.smoothing, _LIGHT))
+        )
+        return np.sqrt(np.abs(free / usual))
 
     def criteria(self) -> dict[str, Criterion]:
         label = "held-out log-likelihood"

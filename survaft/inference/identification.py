@@ -109,7 +109,7 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Un
     sides = [(1, sample.event)]
     if sample.bounds is not None:
         early = sample.event & (sample.bounds[:, 0] == 0)
-        sides += [(-1, ~early)] * (0 < early.sum() < len(sample))
+        sides += [(-1, ~early)] * bool(0 < early.sum() < len(sample))
     directions, levels = [], []
     for sign, pinned in sides:
         found = sign * _open_directions(design, pinned, strata, use_censored) / deviation[:, None]

@@ -25,6 +25,7 @@ class LikelihoodRatio(InvertedTest):
             self._estimate, law, FINE
         )
         profile = Profile(best.at)
+        self._information = profile.information
         values, vectors = np.linalg.eigh(profile.information)
         self._plain = self._robust = (vectors / np.maximum(values, 1e-9)) @ vectors.T
         if not sample.is_simple:
@@ -37,7 +38,10 @@ class LikelihoodRatio(InvertedTest):
     def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
         best, response = self._best, self._sample.log_time - self._design @ offset
         maximizer = Maximizer(self._likelihood, self._design @ free, response)
-        held = maximizer.climb(best.coef @ free, best.law, FINE)
+        weighted = free.T @ self._information
+        start = np.linalg.lstsq(weighted @ free, weighted @ (best.coef - offset), rcond=None)[0]
+        shift = np.median(self._design @ (best.coef - offset - free @ start))
+        held = maximizer.climb(start, best.law.moved(shift), FINE)
         self.converged &= held.converged
         effect = matrix @ (best.coef - offset)
         wald = effect @ np.linalg.solve(matrix @ self._plain @ matrix.T, effect)

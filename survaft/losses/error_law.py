@@ -15,8 +15,8 @@ import numpy as np
 from survaft._typing import Floats, Ints
 
 N_SLOPES = 24
-_FIRST_DIFFERENCES = 0.02
-"""Their weight in the penalty, beside that of the second. So skewness costs little."""
+_FIRST_DIFFERENCES = 0.3
+"""Their weight in the penalty, beside that of the second."""
 
 
 class Basis(NamedTuple):

@@ -55,7 +55,9 @@ class Likelihood:
         self._halved = halved = np.flatnonzero(~sample.event & (ends[:, 1] < np.inf))
         self._rows = rows = np.concatenate([np.arange(n), late, halved])
         lower = np.concatenate([ends[:, 0], 0.0 * late, ends[halved, 1]])
-        upper = np.append(np.where(sample.event, ends[:, 1], np.inf), np.full(len(rows) - n, np.inf))
+        upper = np.append(
+            np.where(sample.event, ends[:, 1], np.inf), np.full(len(rows) - n, np.inf)
+        )
         shares = np.concatenate([np.ones(n), -np.ones(len(late)), np.full(len(halved), 0.5)])
         shares[halved] = 0.5
         self._kernel = IntervalLikelihood(
@@ -72,7 +74,9 @@ class Likelihood:
     def _designs(self, resid: Floats, design: Floats) -> Floats:
         """How fast each position falls as the coefficients rise."""
         if self.sample.subject is None:
-            return np.ascontiguousarray(design[self._rows] if len(self._rows) > len(design) else design)
+            return np.ascontiguousarray(
+                design[self._rows] if len(self._rows) > len(design) else design
+            )
         low, high = self.sample.clock.means(resid, design)
         return np.vstack([high, low[self._late]])
 

@@ -120,9 +120,9 @@ class FlexibleAFT(Model):
             ).any():
                 notes = cautions.caution(
                     "The data cannot identify the errors' law, as when there are few visit times "
-                    f"and few covariate values. So {cautions.named(self._columns, leaning)} and its "
-                    "error rest on the law being smooth and near the normal. Compare with "
-                    "smoothing=3.",
+                    f"and few covariate values. So {cautions.named(self._columns, leaning)} and "
+                    "its error rest on the law being smooth and near the normal. Compare with "
+                    "smoothing=0.3.",
                     ModelWarning,
                 )
                 estimate = replace(estimate, notes=estimate.notes + notes)

@@ -21,14 +21,16 @@ except ImportError as error:
 
 from survaft.sklearn.at_alpha import (
     BuckleyJamesRegressor,
+    FlexibleAFTRegressor,
     PartialRankRegressor,
     RankAFTRegressor,
     StuteRegressor,
 )
-from survaft.sklearn.base import make_y
+from survaft.sklearn.base import make_intervals, make_y
 from survaft.sklearn.scorers import make_scorer
 from survaft.sklearn.tuned import (
     BuckleyJamesRegressorCV,
+    FlexibleAFTRegressorCV,
     PartialRankRegressorCV,
     RankAFTRegressorCV,
     StuteRegressorCV,
@@ -37,12 +39,15 @@ from survaft.sklearn.tuned import (
 __all__ = [
     "BuckleyJamesRegressor",
     "BuckleyJamesRegressorCV",
+    "FlexibleAFTRegressor",
+    "FlexibleAFTRegressorCV",
     "PartialRankRegressor",
     "PartialRankRegressorCV",
     "RankAFTRegressor",
     "RankAFTRegressorCV",
     "StuteRegressor",
     "StuteRegressorCV",
+    "make_intervals",
     "make_scorer",
     "make_y",
 ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 from survaft.models.buckley_james import BuckleyJames
+from survaft.models.flexible import FlexibleAFT
 from survaft.models.partial_rank import PartialRank
 from survaft.models.rank import RankAFT
 from survaft.models.stute import StuteAFT
@@ -100,3 +101,23 @@ class PartialRankRegressor(_AtAlpha):
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
         self.anchor, self.bandwidth = anchor, bandwidth
+
+
+class FlexibleAFTRegressor(_AtAlpha, SurvivalCurves):
+    """:class:`survaft.FlexibleAFT` at one alpha. ``y`` may come from :func:`make_intervals`."""
+
+    _model, _model_options = FlexibleAFT, ("resolution", "rounding", "smoothing")
+
+    def __init__(
+        self,
+        alpha: float = 0.0,
+        *,
+        penalty: Any = "lasso",
+        standardize: bool = True,
+        resolution: float | None = None,
+        rounding: str | None = None,
+        smoothing: float | None = None,
+        predict_risk: bool = False,
+    ) -> None:
+        super().__init__(alpha, penalty, standardize, predict_risk)
+        self.resolution, self.rounding, self.smoothing = resolution, rounding, smoothing

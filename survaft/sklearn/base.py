@@ -14,12 +14,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from survaft import metrics
 from survaft._typing import Floats
 from survaft.data.columns import dense
+from survaft.data.intervals import read_bounds
 from survaft.data.response import read_response
 from survaft.data.rows import labelled_like, outcome_columns
 from survaft.exceptions import ExtrapolationWarning
 from survaft.models.base import Model
+from survaft.models.flexible import FlexibleAFT
 from survaft.penalties.base import L1, Penalty, as_penalty
 from survaft.results.fit import FitResults
+from survaft.scoring.concordance import concordance, defined
 
 
 def make_y(time: Any, event: Any) -> np.ndarray:
@@ -33,8 +36,22 @@ def make_y(time: Any, event: Any) -> np.ndarray:
     return y
 
 
+def make_intervals(left: Any, right: Any) -> np.ndarray:
+    """The ``y`` of events in (left, right], for the flexible estimators. NaN is an open end."""
+    frame = labelled_like(pd.DataFrame(index=range(len(left))), None, [left, right])
+    y = np.empty(len(frame), [("left", float), ("right", float)])
+    y["left"], y["right"] = read_bounds(*outcome_columns(left, right, frame).values())[0].T
+    return y
+
+
+def is_intervals(y: Any) -> bool:
+    return getattr(getattr(y, "dtype", None), "names", None) == ("left", "right")
+
+
 def time_and_event(y: Any) -> tuple[Any, Any]:
     names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
+    if is_intervals(y):
+        raise ValueError("Intervals need FlexibleAFTRegressor, and its own score.")
     flags = [name for name in names if y.dtype[name].kind == "b"]
     if len(names) != 2 or len(flags) != 1:
         raise ValueError(
@@ -126,13 +143,16 @@ class Regressor(RegressorMixin, BaseEstimator):
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         if isinstance(X, pd.DataFrame) or hasattr(self, "feature_names_in_"):
             exog = pd.DataFrame(exog, columns=getattr(self, "feature_names_in_", X.columns))
-        model: Model = self._model(
-            *time_and_event(y), exog, missing="raise",
+        make = getattr(self._model, "from_intervals", None) if is_intervals(y) else None
+        outcomes = (y["left"], y["right"]) if make else time_and_event(y)
+        model: Model = (make or self._model)(
+            *outcomes, exog, missing="raise",
             cluster=None if groups is None else np.asarray(groups),
             weights=None if sample_weight is None else np.asarray(sample_weight),
             **{name: getattr(self, name) for name in self._model_options},
         )  # fmt: skip
-        self.unique_times_ = np.unique(time_and_event(y)[0]).astype(float)
+        times = np.unique(outcomes if make else outcomes[0]).astype(float)
+        self.unique_times_ = times[(times > 0) & (times < np.inf)]
         return model
 
     def _keep(self, results: FitResults) -> Self:
@@ -152,7 +172,16 @@ class Regressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Harrell's concordance."""
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        return metrics.concordance(*time_and_event(y), self._linear(X), weights=weights)
+        linear = self._linear(X)
+        if not is_intervals(y) and getattr(self, "resolution", None) is None:
+            return metrics.concordance(*time_and_event(y), linear, weights=weights)
+        outcomes = (y["left"], y["right"]) if is_intervals(y) else time_and_event(y)
+        make = FlexibleAFT.from_intervals if is_intervals(y) else FlexibleAFT
+        rounded: dict[str, Any] = {
+            name: getattr(self, name, None) for name in ("resolution", "rounding")
+        }
+        sample = make(*outcomes, linear, weights=weights, **rounded).data.sample
+        return defined(concordance(sample, sample.exog[:, 0])[0])
 
 
 class SurvivalCurves(Regressor):

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._checks import check_choice
 from survaft.models.buckley_james import BuckleyJames
+from survaft.models.flexible import FlexibleAFT
 from survaft.models.partial_rank import PartialRank
 from survaft.models.rank import RankAFT
 from survaft.models.stute import StuteAFT
@@ -159,3 +160,33 @@ class PartialRankRegressorCV(_Tuned):
             predict_risk,
         )  # fmt: skip
         self.anchor, self.bandwidth = anchor, bandwidth
+
+
+class FlexibleAFTRegressorCV(_Tuned, SurvivalCurves):
+    """:class:`survaft.FlexibleAFT` with alpha chosen by cross-validation."""
+
+    _model, _model_options = FlexibleAFT, ("resolution", "rounding", "smoothing")
+
+    def __init__(
+        self,
+        *,
+        penalty: Any = "lasso",
+        alphas: Any = 50,
+        eps: float | None = None,
+        cv: Any = 5,
+        rule: str = "min",
+        criterion: str | None = None,
+        screen: Any = None,
+        standardize: bool = True,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+        resolution: float | None = None,
+        rounding: str | None = None,
+        smoothing: float | None = None,
+        predict_risk: bool = False,
+    ) -> None:
+        super().__init__(
+            penalty, alphas, eps, cv, rule, criterion, screen, standardize, n_jobs, random_state,
+            predict_risk,
+        )  # fmt: skip
+        self.resolution, self.rounding, self.smoothing = resolution, rounding, smoothing

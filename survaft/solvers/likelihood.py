@@ -15,7 +15,7 @@ from survaft.losses.likelihood import NORMAL, Derivatives, Likelihood
 from survaft.penalties.terms import Terms
 
 MAX_STEPS = 200
-_START, _LEAST, _MOST = 10.0, 0.5, 1e7
+_START, _LEAST, _MOST = 10.0, 0.1, 1e7
 """Of the smoothing."""
 _ROUGH, FINE = 1e-3, 1e-9
 """Gains in the log-likelihood at which to stop."""

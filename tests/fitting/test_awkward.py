@@ -31,6 +31,7 @@ TIMED = ["rank_aft", "buckley_james", "stute"]
         ("log-rank", Design("plateau, group", 100, 0, alone=True), 1),
         ("Gehan", Design("treatment switch", 200, 0.5), 0.05),
         ("log-rank", Design("delayed entry", 200, 0), 0.05),
+        ("flexible", Design("values", 5, 0.2), 0.05),
         ("Stute", Design("censoring by x", 1.5, 0.5), 1),
         ("Stute", Design("level", 3, 0), 1),
     ],
