@@ -36,6 +36,14 @@ def row_blocks(n_rows: int, cost: float) -> Iterator[slice]:
         yield slice(start, start + step)
 
 
+def cached_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
+    """Stretches of rows so short that a few copies of one stay in the processor's cache."""
+    step = max(20_000 // max(n_columns, 1), 256)
+    for start in range(0, n_rows, step):
+        checkpoint()
+        yield slice(start, start + step)
+
+
 def column_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
     """Likewise for columns, few enough at a time that their temporary arrays stay small."""
     step = max(1_000_000 // n_rows, 1)

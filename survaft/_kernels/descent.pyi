@@ -13,3 +13,7 @@ class CoordinateDescent:
         tol: float,
         checkpoint: Callable[[], None],
     ) -> Floats: ...
+
+def sweep_hessian(
+    hessian: Floats, penalty: PenaltyKernel, gradient: Floats, start: Floats, tol: float
+) -> Floats | None: ...

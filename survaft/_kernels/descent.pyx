@@ -12,6 +12,33 @@ import numpy as np
 cdef int SWEEPS_A_ROUND = 4
 
 
+def sweep_hessian(
+    const double[:, ::1] hessian, PenaltyKernel penalty, const double[::1] gradient,
+    const double[::1] start, double tol,
+):
+    """As ``CoordinateDescent.solve``, from A'A and by sweeps alone. None if they do not suffice."""
+    out = np.array(start)
+    cdef double[::1] coef = out, slope = np.array(gradient)
+    cdef int j, k = start.shape[0]
+    cdef double worst = 0, pull, value
+    if penalty.n_groups:
+        return None
+    with nogil:
+        for _ in range(30):
+            worst = 0
+            for j in range(k):
+                pull = hessian[j, j] * coef[j] - slope[j]
+                value = copysign(max(fabs(pull) - penalty.l1[j], 0.0), pull)
+                value = value / (hessian[j, j] + penalty.l2[j]) if hessian[j, j] > 0 else coef[j]
+                if value != coef[j]:
+                    worst = max(worst, hessian[j, j] * fabs(value - coef[j]))
+                    add_scaled(k, value - coef[j], &hessian[j, 0], &slope[0])
+                    coef[j] = value
+            if worst <= tol:
+                break
+    return out if worst <= tol and np.isfinite(out).all() else None
+
+
 cdef class CoordinateDescent:
     """Minimizes gradient'd + ||A d||^2 / 2 + P(coef + d). ``columns`` is A transposed.
 

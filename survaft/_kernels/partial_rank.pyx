@@ -85,8 +85,15 @@ cdef class PairSums:
     def __dealloc__(self):
         free(self.items)
 
-    def evaluate(self, const double[::1] score, const double[:, ::1] design=None):
-        """R, its gradient in the scores, and its Hessian in the design's coefficients if given."""
+    def evaluate(self, const double[::1] score):
+        """R, and its gradient in the scores."""
+        return self.sums(score, None)
+
+    def hessian(self, const double[::1] score, const double[:, ::1] design):
+        """In the design's coefficients."""
+        return self.sums(score, design)
+
+    cdef sums(self, const double[::1] score, const double[:, ::1] design):
         if score.shape[0] != self.n:
             raise ValueError(f"Expected {self.n} scores, got {score.shape[0]}.")
         cdef double[::1] gradient = np.empty(self.n)
@@ -106,12 +113,10 @@ cdef class PairSums:
             for i in range(self.n):
                 gradient[self.items[i].row] = self.slope[i]
         if design is None:
-            return value, np.asarray(gradient), None
+            return value, np.asarray(gradient)
         rows = np.asarray(ordered)
         cross = rows.T @ np.asarray(mixed)
-        return value, np.asarray(gradient), (
-            (rows.T * np.asarray(self.diagonal[:self.n])) @ rows - cross - cross.T
-        )
+        return (rows.T * np.asarray(self.diagonal[:self.n])) @ rows - cross - cross.T
 
     cdef double sweep(
         self, double[:, ::1] ordered, double[:, ::1] mixed, bint second

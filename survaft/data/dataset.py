@@ -55,7 +55,8 @@ class Dataset:
         """Every variable of the right side, for the rows used."""
         plain, kept = self.schema.design.plain, self._kept
         names = [name for name in plain if name not in kept]
-        block = pd.DataFrame(self.sample.exog[:, [plain[name] for name in names]], columns=names)
+        values = np.asarray(self.sample.exog[:, [plain[name] for name in names]])
+        block = pd.DataFrame(values, columns=names)
         return pd.concat([block, kept], axis=1)
 
     @property

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, listing
-from survaft._runtime import row_blocks
+from survaft._runtime import cached_blocks
 from survaft._typing import Bools
 from survaft.data.columns import (
     array_frame,
@@ -41,6 +41,7 @@ from survaft.data.row_terms import RowTerm
 from survaft.data.rows import column_name, has_labels, labelled_like, outcome_columns, per_row
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.sparse import SparseColumns, stays_sparse
 from survaft.data.variables import kept_variables
 
 _KEPT = ("strata", "margin", "offset")
@@ -84,6 +85,17 @@ def read_dataset(
     check_choice("missing", missing, ["drop", "raise"])
     taken = set(row_options)
     row_options = {name: value for name, value in row_options.items() if value is not None}
+    if stays_sparse(exog) and all(_is_by_row(n, v, exog) for n, v in row_options.items()):
+        matrix: Any = SparseColumns.of(exog)
+        try:
+            data = _read(time, event, matrix.row_numbers(), missing, row_options, model, taken)
+        except ValueError as error:
+            raise ValueError(str(error).replace("'x1'", "exog")) from None
+        design = Design.of_numbers([f"x{j + 1}" for j in range(matrix.shape[1])])
+        sample = replace(
+            data.sample, exog=matrix if data.nobs == len(matrix) else matrix[data.rows]
+        )
+        return replace(data, sample=sample, schema=replace(data.schema, design=design), kept=None)
     exog = dense(exog)
     if not row_options and (clean := _read_clean_arrays(time, event, exog)) is not None:
         return clean
@@ -94,6 +106,11 @@ def read_dataset(
         if from_file and (cause := misreading(as_frame(exog.data), str(exog.formula), str(error))):
             raise ValueError(cause) from error
         raise
+
+
+def _is_by_row(name: str, value: Any, exog: Any) -> bool:
+    """Whether an option has no need to look at the covariates."""
+    return name == "rounding" or (name != "entry" and np.shape(value) == exog.shape[:1])
 
 
 def _read(
@@ -241,7 +258,7 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
     matrix, times, events = np.empty(exog.shape), time.astype(float), event == 1
     if not (0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()):
         return None
-    for rows in row_blocks(*exog.shape):
+    for rows in cached_blocks(*exog.shape):
         matrix[rows] = exog[rows]
         if not np.isfinite(matrix[rows]).all():
             return None

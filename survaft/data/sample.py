@@ -9,6 +9,7 @@ import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.clock import Clock
+from survaft.data.implicit import Glimpse
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 
 
@@ -68,6 +69,11 @@ class Sample:
         shares = self.weights / self.weights.sum()
         shares.flags.writeable = False
         return shares
+
+    @cached_property
+    def signed_shares(self) -> Floats:
+        """Negated for events, so that a kernel finds both in one place."""
+        return np.where(self.event, -1 / (total := self.weights.sum()), 1 / total) * self.weights
 
     @property
     def observed(self) -> Floats:
@@ -203,8 +209,18 @@ class Sample:
 
     def moments(self, exog: Floats | None = None) -> tuple[Floats, Floats]:
         """The weighted means and standard deviations of the columns, or of these ones."""
-        exog = self.exog if exog is None else exog
+        if exog is None:
+            return self._moments[0].copy(), self._moments[1].copy()
         return column_moments(exog, self.weights, float(self.own_weights.min()))
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        return self.moments(self.exog)
+
+    @cached_property
+    def glimpse(self) -> Glimpse | None:
+        """For many rows: a part that looks like the whole, if the evenly spread one does."""
+        return Glimpse.of(self.exog, self.event) if self.span is None else None
 
     def std(self, values: Floats) -> float:
         """With every copy counted, and no weights."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
 from survaft._kernels.columns import moments, scaled_transpose
 from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.sparse import SparseColumns
 
 
 def column_moments(
@@ -19,10 +22,12 @@ def column_moments(
     ``ddof=1`` for equal weights and for counts, and does not change when weights are rescaled.
     """
     total = weights.sum()
-    first, second = moments(np.ascontiguousarray(exog), np.ascontiguousarray(weights))
-    squares = np.maximum(second - first * first / total, 0)
+    if isinstance(exog, SparseColumns):
+        centre, squares = exog.squares(weights)
+    else:
+        first, second = moments(np.ascontiguousarray(exog), np.ascontiguousarray(weights))
+        centre, squares = exog[0] + first / total, np.maximum(second - first * first / total, 0)
     deviation = np.sqrt(squares / max(total - (least or weights.min()), 1e-300))
-    centre = exog[0] + first / total
     deviation[deviation <= 2 * np.finfo(float).eps * np.abs(centre)] = 0
     return centre, deviation
 
@@ -40,6 +45,13 @@ def scale_columns(
             np.subtract(exog[rows], centre, out=scaled[rows])
             scaled[rows] *= factor
     return scaled
+
+
+def scaled_for_paths(exog: Floats, centre: Floats, scale: Floats) -> Any:
+    """Likewise, by columns. A sparse matrix stays sparse."""
+    if isinstance(exog, SparseColumns):
+        return exog.scaled(centre, np.divide(1, scale, out=np.zeros(len(scale)), where=scale > 0))
+    return scale_columns(exog, centre, scale, by_column=True)
 
 
 def with_ones(design: Floats) -> Floats:

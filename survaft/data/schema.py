@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from survaft.data.response import evaluated, make_sample, response_of, row_weigh
 from survaft.data.row_terms import RowTerm
 from survaft.data.rows import labelled_like, outcome_columns
 from survaft.data.sample import Sample
+from survaft.data.sparse import SparseColumns, stays_sparse
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,18 @@ class Schema:
         """The row option whose groups each have a curve."""
         return "margin" if "margin" in self.row_options else "strata"
 
+    def _takes_sparse(self, exog: Any) -> bool:
+        as_given = self.formula is None and self.design.sources == self.design.columns.names
+        return stays_sparse(exog) and as_given and not any(self.row_options.values())
+
     def new_rows(self, newdata: Any) -> tuple[pd.DataFrame, Bools, Floats]:
         """New data as a frame, which of its rows are complete, and their design matrix."""
         design = self.design
+        if self._takes_sparse(newdata):
+            matrix = SparseColumns.of(newdata, design.sources)
+            complete = ~np.isnan(matrix.row_numbers()[:, 0])
+            exog: Any = matrix if complete.all() else matrix[complete]
+            return pd.DataFrame(index=pd.RangeIndex(len(matrix))), complete, exog
         if isinstance(newdata, pd.Series) and set(design.sources) <= set(newdata.index):
             newdata = newdata.to_frame().T.infer_objects()
         if is_frame(newdata):
@@ -115,6 +125,11 @@ class Schema:
 
     def read_sample(self, newdata: Any) -> tuple[Sample, pd.DataFrame]:
         """The complete rows of new data with a response, as a sample and as they were given."""
+        if isinstance(newdata, tuple) and len(newdata) == 3 and self._takes_sparse(newdata[2]):
+            matrix = SparseColumns.of(newdata[2], self.design.sources)
+            narrow = replace(self, design=Design.of_numbers(["row"]))
+            sample, frame = narrow.read_sample((*newdata[:2], matrix.row_numbers()))
+            return replace(sample, exog=matrix[sample.exog[:, 0].astype(np.intp)]), frame
         time, event = self.time, self.event
         if time is None:
             newdata, time, event = self._with_outcomes(newdata)

@@ -13,6 +13,7 @@ from survaft.data.columns import plain_column
 from survaft.data.design import Design
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.sparse import SparseColumns
 
 NOT_KEPT = "This needs the formula's variables, which format 1 did not keep. Fit the model again."
 
@@ -37,8 +38,10 @@ class Overview:
                 np.bincount(codes, each, n_levels).round().astype(int).tolist() for each in counted
             ]
 
-        counts = {}
-        for name, at in design.columns.terms.items():
+        counts, terms = {}, design.columns.terms
+        if isinstance(sample.exog, SparseColumns):
+            counts, terms = _sparse_counts(sample, sample.exog, design.columns.names), {}
+        for name, at in terms.items():
             factor, values = design.factors.get(name), sample.exog[:, at.start]
             if factor is not None and factor.levels is not None:
                 counts[name] = tally(factor.read(variables), len(factor.levels))
@@ -50,6 +53,13 @@ class Overview:
             if column.dtype.kind == "f" and column.nunique() > 2 and name not in coded:
                 typical[name] = _rounded(float(typical[name][0]), float(column.std()))
         return cls(pd.DataFrame(typical, range(1)), counts)
+
+
+def _sparse_counts(sample: Sample, exog: SparseColumns, names: list[str]) -> dict[str, Any]:
+    counted = [sample.copies, sample.copies * sample.event]
+    ones = np.column_stack([exog.transposed_times(each) for each in counted])
+    table = np.dstack([[sample.size, sample.n_events] - ones, ones]).round().astype(int)
+    return {names[j]: table[j].tolist() for j in exog.indicators()}
 
 
 def _is_indicator(values: np.ndarray) -> bool:

@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from survaft._limits import check_size
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.losses.smoothed_ranks import pair_sums
 from survaft.scoring.concordance import column_concordances
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information
@@ -20,7 +20,6 @@ from survaft.solvers.partial_rank import (
     CoordinateAscentProblem,
     PartialRankProblem,
     graduated,
-    pair_sums,
 )
 
 FEW_VALUES = 10
@@ -91,11 +90,6 @@ class PartialRankEstimator(Anchored):
         return replace(self, bandwidth=bandwidth)
 
     def problem(self, sample: Sample, design: Floats) -> PartialRankProblem:
-        check_size(
-            f"Partial rank regression visits every pair of the {len(sample):,} rows, so it",
-            "Use a subsample, or rank_aft",
-            operations=100.0 * len(sample) * sample.event.sum() * (10 + min(design.shape[1], 50)),
-        )
         kind = CoordinateAscentProblem if self.coordinate else PartialRankProblem
         # The design's anchor has unit variance.
         unit = self.unit_of(sample) or 1.0
@@ -132,7 +126,7 @@ class PartialRankEstimator(Anchored):
         # The objective's own bandwidth is too narrow for a steady second derivative.
         wide = max(self.bandwidth, 0.75 * sample.std(scores) * sample.n_events ** (-1 / 3))
         narrow, pairs, design = min(narrow, wide), pair_sums(sample), np.ascontiguousarray(design)
-        slope = -pairs.evaluate(scores / wide, design)[2] / wide**2
+        slope = -pairs.hessian(scores / wide, design) / wide**2
         influence = pairs.influence(scores / narrow, design) / narrow
         return slope, influence - sample.shares[:, None] * influence.sum(axis=0)
 

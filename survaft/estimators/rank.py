@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, cast
+from typing import ClassVar
+
+import numpy as np
 
 from survaft._typing import Floats
+from survaft.data.implicit import StandIn
 from survaft.data.sample import Sample
 from survaft.estimators.roots import search_roots
+from survaft.inference.binned import binned_sandwich
 from survaft.inference.rank_sandwich import rank_sandwich, rank_slope, sorted_design
-from survaft.inference.rank_variance import floored_variance, robust_variance
+from survaft.inference.rank_variance import floored_variance, raised_to, robust_variance
 from survaft.inference.sandwich import sandwich_covariance
 from survaft.losses.gehan import GehanLoss
 from survaft.losses.risk_sets import RiskSets
@@ -18,9 +22,10 @@ from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.admm import PAPER_TOL, AdmmProblem
 from survaft.solvers.base import Estimator, Problem, Solution, solve_from
 from survaft.solvers.induced import smooth_root
+from survaft.solvers.many_rows import ManyRowsProblem, has_many_pairs
 from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
 from survaft.solvers.score_steps import ScoreProblem
-from survaft.solvers.weighted_rank import ReweightedGehan, find_root
+from survaft.solvers.weighted_rank import find_root
 
 
 @dataclass(frozen=True)
@@ -56,14 +61,21 @@ class RankEstimator(Estimator):
         return 5.0 if from_residuals else 2.3 if self.rho is None else 4.5
 
     @property
+    def reads_rows_in_place(self) -> bool:
+        return self.rho is None and not self.admm and not self.smoothed
+
+    @property
     def default_tol(self) -> float:
         return PAPER_TOL if self.admm else super().default_tol
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
-        if sample.span is not None:
+        if sample.span is not None or self.rho is not None:
             return ScoreProblem(sample, design, self.rho)
-        if self.rho is not None:
-            return ReweightedGehan(sample, design, self.rho)
+        if has_many_pairs(sample, plain=False) and not self.admm:
+            return ManyRowsProblem(sample, design)
+        return self._convex(sample, design)
+
+    def _convex(self, sample: Sample, design: Floats) -> NewtonProblem:
         loss = GehanLoss(sample.event, sample.shares, sample.strata)
         response = sample.log_time - sample.shares @ sample.log_time
         if self.admm:
@@ -75,15 +87,21 @@ class RankEstimator(Estimator):
     ) -> Solution:
         if sample.span is not None:
             return search_roots(sample, design, self.rho, start)
-        if self.rho is None:
+        many = has_many_pairs(sample, plain=True)
+        if self.rho is None and many and not self.admm:
+            solution = ManyRowsProblem(sample, design).solve_plain(start, tol)
+        elif self.rho is None:
+            design = np.asarray(design)
             tol = PAPER_TOL / 100 if self.admm else tol
-            problem = cast(NewtonProblem, self.problem(sample, design))
+            problem = self._convex(sample, design)
             solution = solve_from(problem, start, tol)
             if tol <= ACCEPTABLE:
                 solution = nearest_zero(problem.loss, design, sample.log_time, solution)
         else:
             if start is None:
-                start = RankEstimator().solve_plain(sample, design, None, 1e-8).coef
+                start = (
+                    RankEstimator().solve_plain(sample, design, None, 1e-4 if many else 1e-8).coef
+                )
             resid = sample.log_time - design @ start
             slope, influence = rank_sandwich(sample, design.copy("F"), resid, self.rho)
             influence = sample.by_copy(influence)
@@ -103,6 +121,12 @@ class RankEstimator(Estimator):
     def slope_and_variance(
         self, sample: Sample, design: Floats, resid: Floats, corrected: bool
     ) -> tuple[Floats, Floats]:
+        if isinstance(design, StandIn):
+            if (parts := binned_sandwich(sample, design, resid)) is not None:
+                slope, robust, martingale = parts
+                floored = corrected and sample.is_simple
+                return slope, raised_to(sample, robust, martingale) if floored else robust
+            design = np.asfortranarray(design)
         sets = RiskSets(sample, resid)
         x = sorted_design(sets, design)
         slope = rank_slope(sample, sets, x, self.rho)

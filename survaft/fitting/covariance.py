@@ -10,7 +10,6 @@ import numpy as np
 from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.data.scaling import column_moments
 from survaft.estimators.flexible import FlexibleEstimator
 from survaft.exceptions import ConvergenceWarning, InferenceWarning
 from survaft.fitting.cautions import caution
@@ -80,7 +79,7 @@ def _blank_useless(covariance: Covariance, estimate: Estimate, sample: Sample) -
         lost = point.among_params(estimate.unbounded.columns, estimate.unbounded.level.any())[at]
     errors = np.sqrt(np.maximum(np.diag(covariance.matrix), 0))
     # An error that is zero up to rounding comes from ties or a perfect fit, not from precision.
-    reach = 4 * column_moments(sample.exog, sample.weights)[1]
+    reach = 4 * sample.moments()[1]
     reach = (reach if point.intercept is None else np.append(1.0, reach))[at]
     least = 1e-2 * np.ptp(sample.log_time) * estimate.estimator.uses_times
     spread = max(np.ptp(point.predict(sample.exog)), least)

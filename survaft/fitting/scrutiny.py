@@ -45,6 +45,8 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     doubted = ~judged & (np.arange(len(judged)) != fixed_column(estimator))
     if not judged.any():
         return replace(estimate, doubted=point.among_params(doubted, False))
+    if not doubted.any() and _is_ample(estimate, sample):
+        return replace(estimate, doubted=point.among_params(doubted, False))
     leverage = leverage_at(estimator, sample, point, estimate.unbounded)
     events = Leverage(sample, sample.weights * sample.event)
     floored = covariance.corrected and estimator.has_martingale_variance and sample.is_simple
@@ -102,6 +104,21 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
     doubted = point.among_params(doubted | alone | thin | bent, False)
     return replace(estimate, doubted=doubted, notes=estimate.notes + notes)
+
+
+def _is_ample(estimate: Estimate, sample: Sample) -> bool:
+    """Whether a part of many independent rows already bears every coefficient with ease."""
+    if sample.glimpse is None or sample.cluster is not None or estimate.unbounded is not None:
+        return False
+    part = sample.take(sample.glimpse.rows)
+    if (
+        sample.weights.max() > 2 * part.weights.max()
+        or not estimate.estimator.has_martingale_variance
+    ):
+        return False
+    known = leverage_at(estimate.estimator, part, estimate.point, None).effective
+    least = np.minimum(known, Leverage(part, part.weights * part.event).effective).min()
+    return bool(least > max(50, 2 * _MANY_EVENTS * len(part) / len(sample)))
 
 
 def _is_outlier(leverage: Leverage) -> Bools:

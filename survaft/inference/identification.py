@@ -82,6 +82,8 @@ def check_identified(sample: Sample, names: list[str], use_censored: bool) -> Un
             f"{sample.n_events} events for {len(names)} unpenalized columns. Use fewer columns, "
             "or penalize them with fit_cv() or fit_regularized()."
         )
+    if sample.glimpse is not None and is_identified(sample.take(sample.glimpse.rows), use_censored):
+        return None  # more rows can only add to what is known
     centre, deviation = column_moments(sample.exog, np.ones(len(sample)))
     if not deviation.all():
         constant = listing(names[j] for j in np.flatnonzero(deviation == 0))

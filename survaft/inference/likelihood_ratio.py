@@ -41,7 +41,7 @@ class LikelihoodRatio(InvertedTest):
         weighted = free.T @ self._information
         start = np.linalg.lstsq(weighted @ free, weighted @ (best.coef - offset), rcond=None)[0]
         shift = np.median(self._design @ (best.coef - offset - free @ start))
-        held = maximizer.climb(start, best.law.moved(shift), FINE)
+        held = maximizer.climb(np.asarray(start, float), best.law.moved(shift), FINE)
         self.converged &= held.converged
         effect = matrix @ (best.coef - offset)
         wald = effect @ np.linalg.solve(matrix @ self._plain @ matrix.T, effect)

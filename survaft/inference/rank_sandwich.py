@@ -15,7 +15,7 @@ from survaft.data.sample import Sample
 from survaft.data.scaling import counted_quantiles, weighted_gram
 from survaft.inference.clock_slope import clock_slope
 from survaft.inference.differences import difference_slope
-from survaft.losses.rank_weights import event_factors, rank_subgradient, risk_scatter
+from survaft.losses.rank_weights import RankDual, event_factors, risk_scatter
 from survaft.losses.risk_sets import RiskSets
 
 _SERIES_TERMS = 3
@@ -67,8 +67,10 @@ def rank_slope(sample: Sample, sets: RiskSets, x: Floats, rho: float | None) -> 
     reach = reach * np.sqrt(_scarcity(sets)) * np.linalg.solve(slope, sets.by_copy(influence).T)
     ordered = sample.with_columns(np.zeros(0, dtype=np.intp)).take(sets.order)
 
+    dual_of = RankDual(ordered, rho)
+
     def score(shift: Floats) -> Floats:
-        return -rank_subgradient(RiskSets(ordered, sets.resid - shift), rho) @ x
+        return -dual_of(sets.resid - shift) @ x
 
     return difference_slope(score, x, reach @ reach.T, ordered.std(sets.resid))
 
@@ -82,7 +84,7 @@ def _coarseness(sample: Sample) -> float:
 
 def _kernel_slope(sets: RiskSets, a: Floats, design: Floats) -> Floats:
     """sum_i sum_j a_i w_j K(e_j - e_i) (x_i - x_j)(x_i - x_j)': the slope if psi were fixed."""
-    w, width = sets.weights, _bandwidth(sets)
+    w, width = sets.weights, bandwidth(sets)
 
     def nearby(values: Floats) -> Floats:
         return triangular_sums(sets.resid, sets.stratum, np.ascontiguousarray(values), width)
@@ -118,7 +120,7 @@ def influence_terms(
     return own
 
 
-def _bandwidth(sets: RiskSets) -> float:
+def bandwidth(sets: RiskSets) -> float:
     """Half the kernel's support: 2.5 s D^(-1/3), for D events whose residuals have scale s."""
     resid, stratum = sets.resid[sets.event], sets.stratum[sets.event]
     counts = sets.n_events[sets.event]

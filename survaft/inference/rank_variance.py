@@ -122,9 +122,15 @@ def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | Non
     They do on average in small samples, and in single directions if the model does not hold. A
     direction counts only beyond what noise gives, so that many columns do not inflate the result.
     """
-    n, p = sample.size, x.shape[1]
-    floor = martingale_variance(sets, x, rho) * max(n - p, 1) / n  # the sandwich undoes this factor
-    root, ratios = _relative(robust_variance(sample, sets, x, rho), floor)
+    return raised_to(
+        sample, robust_variance(sample, sets, x, rho), martingale_variance(sets, x, rho)
+    )
+
+
+def raised_to(sample: Sample, robust: Floats, martingale: Floats) -> Floats:
+    n, p = sample.size, len(robust)
+    floor = martingale * max(n - p, 1) / n  # the sandwich undoes this factor
+    root, ratios = _relative(robust, floor)
     noise = 1 + np.sqrt((p - 1) / sample.n_events)
     return (root * np.maximum(ratios / noise, max(ratios.mean(), 1))) @ root.T
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from survaft._runtime import cached_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening, column_moments, scale_columns
@@ -11,7 +12,6 @@ from survaft.inference.identification import Unbounded
 from survaft.solvers.anchoring import fixed_column
 from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
-from survaft.solvers.working_set import times_sparse
 
 
 def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
@@ -41,7 +41,11 @@ def sandwich_at(
     2001; Cai, Huang and Tian, 2009).
     """
     first = int(estimator.has_intercept)
-    design, matrix = _coordinates(estimator, sample, columns, curvature is None)
+    whole = estimator.reads_rows_in_place and columns.all() and curvature is None
+    if whole and (glimpse := sample.glimpse) is not None:
+        design, matrix = glimpse.design(sample.exog), glimpse.matrix
+    else:
+        design, matrix = _coordinates(estimator, sample, columns, curvature is None)
     resid = residuals(sample, point)
     slope, variance = estimator.at(sample, point).slope_and_variance(
         sample, design, resid, corrected
@@ -78,7 +82,13 @@ def bounded_pulls(
 
 def residuals(sample: Sample, point: Point) -> Floats:
     """Shifted first, so that a column with a huge offset cannot blur ties among the residuals."""
-    resid = sample.log_time - times_sparse(sample.exog - sample.exog[0], point.coef)
+    used = np.flatnonzero(point.coef)
+    exog, coef = sample.exog, point.coef
+    if 4 * len(used) < len(coef):
+        exog, coef = exog[:, used], coef[used]
+    resid, origin = sample.log_time.copy(), exog[0]
+    for rows in cached_blocks(*exog.shape):
+        resid[rows] -= (exog[rows] - origin) @ coef
     return resid if point.intercept is None else resid - point.predict(sample.exog[0])
 
 

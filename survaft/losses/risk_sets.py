@@ -7,6 +7,7 @@ import numpy as np
 from survaft._kernels.spans import covering_sums
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
+from survaft.losses.ordering import ordered
 
 _THIN = 0.05
 """Of its stratum's largest risk set."""
@@ -27,12 +28,8 @@ class RiskSets:
         self.given, low = resid, None
         if sample.span is not None:
             low, resid = sample.clock.read(resid)
-        if sample.strata is None:
-            self.order, self.stratum = resid.argsort(), np.zeros(n, dtype=np.intp)
-        else:
-            self.order = np.lexsort((resid, sample.strata))
-            self.stratum = sample.strata[self.order]
-        resid = resid[self.order]
+        self.order, resid = ordered(resid, sample.strata)
+        self.stratum = np.zeros(n, np.intp) if sample.strata is None else sample.strata[self.order]
         self.event, self.weights = sample.event[self.order], sample.shares[self.order]
         self.size, self.counts = (
             sample.size,
@@ -64,8 +61,8 @@ class RiskSets:
         keys, wanted = self.resid, low[late]
         if self._stratified:  # complex numbers sort by their real part first
             keys, wanted = self.stratum + 1j * keys, self.stratum[late] + 1j * wanted
-        ordered = wanted.argsort()
-        enter[late[ordered]] = keys.searchsorted(wanted[ordered], "right")
+        turns = wanted.argsort() if self._stratified else ordered(wanted)[0]
+        enter[late[turns]] = keys.searchsorted(wanted[turns], "right")
         return np.minimum(enter, self.tie_start)
 
     def sum_from(self, values: Floats) -> Floats:

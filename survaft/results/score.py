@@ -156,11 +156,21 @@ class ScoreTests(WaldTests):
                 scorer = self._scorer(spread=z != 0)
                 for j in missing:
                     axis = 1.0 * (np.flatnonzero(columns) == j - first)
+                    if self._is_open(j - first, z):
+                        known[j, z] = -np.sign(z) * np.inf
+                        continue
                     known[j, z] = scorer.limit(axis, z) if z else scorer.z(axis, 0.0)
             _check_converged(scorer)
         values = np.full(len(wanted), np.nan)
         values[positions] = [known[j, z] for j in positions.tolist()]
         return values
+
+    def _is_open(self, column: int, z: float) -> bool:
+        """Whether the likelihood never falls on the side where z would be reached."""
+        unbounded = self._estimate.unbounded
+        if unbounded is None or self._point.law is None:
+            return False
+        return bool((unbounded.directions[column] * z < 0).any())
 
     def _score_contrast(self, row: Floats, alpha: float) -> tuple[float, float, float]:
         """The z of no effect, and the limits, for a combination of the slopes."""

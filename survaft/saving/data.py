@@ -14,13 +14,15 @@ from survaft.data.intervals import Rounding
 from survaft.data.row_terms import RowTerm
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
+from survaft.data.sparse import SparseColumns
 from survaft.data.variables import Overview
-from survaft.saving.archive import require
+from survaft.saving.archive import Json, Reader, require
 from survaft.saving.codecs import (
     FLAG,
     INTEGER,
     NUMBER,
     TEXT,
+    Codec,
     added,
     array,
     by_name,
@@ -113,8 +115,9 @@ SCHEMA = record(
 
 def _is_sound(sample: Sample) -> bool:
     """The kernels check no bounds, and take all this for granted."""
+    stored = sample.exog.matrix.data if isinstance(sample.exog, SparseColumns) else sample.exog
     numbers, labels = (
-        (sample.log_time, sample.exog, sample.weights),
+        (sample.log_time, stored, sample.weights),
         (sample.cluster, sample.strata, sample.subject, sample.margin, sample.visit),
     )
     span = np.array([[0.0, 1.0]]) if sample.span is None else sample.span
@@ -131,11 +134,44 @@ def _is_sound(sample: Sample) -> bool:
     )
 
 
+def _sparse(values: Any, rows: Any, starts: Any, n_rows: int) -> SparseColumns:
+    from scipy.sparse import csc_array
+
+    whole = len(starts) > 1 and starts[0] == 0 and starts[-1] == len(rows) == len(values)
+    inside = (np.diff(starts) >= 0).all() and ((rows >= 0) & (rows < n_rows)).all()
+    require(whole and inside, "its sparse design cannot be right")
+    return SparseColumns(csc_array((values, rows, starts), (n_rows, len(starts) - 1)))
+
+
+_DENSE = array(float, "rows", "columns")
+_SPARSE = record(
+    _sparse,
+    lambda x: {
+        "values": x.matrix.data, "rows": x.matrix.indices, "starts": x.matrix.indptr,
+        "n_rows": len(x),
+    },
+    values=array(float, None),
+    **dict.fromkeys(["rows", "starts"], array(np.intp, None)),
+    n_rows=INTEGER,
+)  # fmt: skip
+
+
+def _read_exog(found: Json, file: Reader) -> Any:
+    exog = (_SPARSE if isinstance(found, dict) else _DENSE).read(found, file)
+    for name, size in zip(("rows", "columns"), exog.shape, strict=True):
+        require(file.sizes.setdefault(name, size) == size, f"its design has the wrong {name}")
+    return exog
+
+
+_EXOG = Codec(
+    lambda exog, out: (_SPARSE if isinstance(exog, SparseColumns) else _DENSE).write(exog, out),
+    _read_exog,
+)
 _SAMPLE = record(
     Sample,
     log_time=array(float, "rows"),
     event=array(bool, "rows"),
-    exog=array(float, "rows", "columns"),
+    exog=_EXOG,
     weights=array(float, "rows"),
     cluster=optional(array(np.intp, "rows")),
     strata=optional(array(np.intp, "rows")),

@@ -138,11 +138,11 @@ class Regressor(RegressorMixin, BaseEstimator):
         )
 
     def _make_model(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Model:
-        exog = dense(self._values(X, True))
+        exog = self._values(X, True)
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         if isinstance(X, pd.DataFrame) or hasattr(self, "feature_names_in_"):
-            exog = pd.DataFrame(exog, columns=getattr(self, "feature_names_in_", X.columns))
+            exog = pd.DataFrame(dense(exog), columns=getattr(self, "feature_names_in_", X.columns))
         make = getattr(self._model, "from_intervals", None) if is_intervals(y) else None
         outcomes = (y["left"], y["right"]) if make else time_and_event(y)
         model: Model = (make or self._model)(

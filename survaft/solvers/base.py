@@ -186,6 +186,11 @@ class Estimator(Protocol):
         return False
 
     @property
+    def reads_rows_in_place(self) -> bool:
+        """Whether its design may be a ``StandIn``."""
+        return False
+
+    @property
     def default_tol(self) -> float:
         return 1e-6
 

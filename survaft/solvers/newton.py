@@ -38,6 +38,10 @@ class PiecewiseLinearLoss(Protocol):
     def tangent(self, resid: Floats) -> tuple[Floats, float]: ...
 
 
+def relative_gap(objective: float, floor: float, bound: float) -> float:
+    return max(objective - max(bound, 0.0), 0.0) / max(objective, floor)
+
+
 class NewtonProblem:
     """min_b loss(response - design b) + P(b), for a centred response and unit-scale columns."""
 
@@ -74,8 +78,7 @@ class NewtonProblem:
     def relative_gap(
         self, objective: float, penalty: PenaltyKernel, linear: float, score: Floats, coef: Floats
     ) -> float:
-        bound = max(penalty.bound(linear, score, coef, self.spread), 0.0)
-        return max(objective - bound, 0.0) / max(objective, self._floor)
+        return relative_gap(objective, self._floor, penalty.bound(linear, score, coef, self.spread))
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
         penalty = terms.kernel()

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from survaft._kernels.descent import CoordinateDescent
-from survaft._kernels.partial_rank import PairSums
 from survaft._runtime import checkpoint
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.losses.risk_sets import RiskSets
+from survaft.losses.smoothed_ranks import pair_sums
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import PenaltyAt, Solution
@@ -27,12 +27,6 @@ Larger coefficients sharpen the sigmoid, and under a flat penalty they can grow 
 """
 _BARRIER = 0.01
 _RAN_AWAY = "the coefficients ran away from the anchor, which is too weak beside them"
-
-
-def pair_sums(sample: Sample) -> PairSums:
-    w = sample.shares
-    time_rank = np.unique(sample.log_time, return_inverse=True)[1]
-    return PairSums(time_rank, w, w * sample.event / (1 - w @ (w / sample.copies)), checkpoint)
 
 
 class PartialRankProblem:
@@ -67,7 +61,7 @@ class PartialRankProblem:
 
     def _loss(self, scores: Floats) -> tuple[float, Floats]:
         """-R plus the barrier, and minus its gradient in the scores."""
-        value, gradient, _ = self.pairs.evaluate(scores / self.bandwidth)
+        value, gradient = self.pairs.evaluate(scores / self.bandwidth)
         excess = max(float(scores @ scores) / len(scores) / RUNAWAY**2 - 1, 0.0)
         dual = gradient / self.bandwidth
         if excess:
@@ -129,9 +123,9 @@ class PartialRankProblem:
             for length in min(1.0, (1 + scores.std()) / 4 / reach) * 0.5 ** np.arange(30):
                 loss, trial_dual = self._loss(scores + length * change)
                 reached = loss + penalty.value(part + length * move)
-                if reached < objective:
+                if reached < objective or length * reach <= tol:
                     break
-            else:
+            if not reached < objective:
                 return dual, True, count  # no decrease is left above rounding
             part, scores = part + length * move, scores + length * change
             coef[columns], dual, objective = part, trial_dual, reached
@@ -169,7 +163,7 @@ class PartialRankProblem:
         """C with CC' near the Hessian, whose negative eigenvalues are turned round."""
         n, k = block.shape
         basis = block if k <= n else np.eye(n)
-        hessian = -self.pairs.evaluate(scores / self.bandwidth, basis)[2] / self.bandwidth**2
+        hessian = -self.pairs.hessian(scores / self.bandwidth, basis) / self.bandwidth**2
         excess = float(scores @ scores) / n / RUNAWAY**2 - 1
         if excess > 0:
             along = 2 * scores @ basis / n / RUNAWAY**2

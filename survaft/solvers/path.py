@@ -12,7 +12,7 @@ import numpy as np
 from survaft._typing import Floats
 from survaft.data.design import check_design_size
 from survaft.data.sample import Sample
-from survaft.data.scaling import group_sums, scale_columns, weighted_gram
+from survaft.data.scaling import group_sums, scaled_for_paths, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.screening import Screen
@@ -59,7 +59,7 @@ class PathSolver:
             exog, centre, deviation = (a.take(self._source, -1) for a in (exog, centre, deviation))
         scale = deviation if spec.standardize else terms.common_scale(deviation)
         scale = np.where(scale > 0, scale, 1.0)
-        design = scale_columns(exog, centre, scale * (deviation > 0), by_column=True)
+        design = scaled_for_paths(exog, centre, scale * (deviation > 0))
         estimator = spec.estimator
         self.scale = scale / unit_of(estimator, sample)
         self._as_given, self._unit = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._limits import check_size
 from survaft._typing import Floats
+from survaft.data.implicit import Glimpse
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening
 from survaft.solvers.anchoring import fixed_column, unit_of
@@ -35,10 +36,15 @@ def fit_plain(
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()
         origin = replace(origin, coef=np.zeros(0), cycle=None)
         return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
-    unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
-    whitening = Whitening(sample.exog, sample.weights, unit, least=sample.own_weights.min())
+    if estimator.reads_rows_in_place and (glimpse := sample.glimpse) is not None:
+        whitening: Glimpse | Whitening = glimpse
+        design = glimpse.design(sample.exog)
+    else:
+        unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
+        whitening = Whitening(sample.exog, sample.weights, unit, least=sample.own_weights.min())
+        design = whitening.design
     warm = None if start is None else whitening.to_internal(start)
-    solution = estimator.solve_plain(sample, whitening.design, warm, tol)
+    solution = estimator.solve_plain(sample, design, warm, tol)
     solution = replace(solution, converged=solution.converged or solution.gap <= ACCEPTABLE)
     return Point.of(
         solution, 0.0, whitening.centre, lambda c: c @ whitening.matrix.T, estimator.has_intercept

@@ -11,7 +11,7 @@ from survaft._runtime import checkpoint
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import weighted_std
-from survaft.losses.rank_weights import event_spread, rank_subgradient, risk_scatter
+from survaft.losses.rank_weights import RankDual, event_spread, rank_subgradient, risk_scatter
 from survaft.losses.risk_sets import RiskSets
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
@@ -55,13 +55,15 @@ class ScoreProblem:
 
     def __init__(self, sample: Sample, design: Floats, rho: float | None) -> None:
         self.sample, self.design, self.rho = sample, design, rho
-        sets, dual = self._read(np.zeros(len(sample)))
+        self._dual_of, sets = RankDual(sample, rho), RiskSets(sample, sample.log_time)
+        dual = rank_subgradient(sets, rho)
         self.spread, loss = event_spread(sets), self._loss(dual, np.zeros(len(sample)))
         zeros = np.zeros(design.shape[1])
         # Beside a penalty, the score is a mean over subjects, however many rows they have.
         self._unit = sample.rows_a_subject ** (2 if rho is None else 1)
         self._origin = Solution(zeros, dual, self._unit * dual @ design, loss, loss, np.nan, True)
         self._stiffness = 1.2 / self.spread
+        self._last: tuple[Floats, Floats] | None = None
         self._known: tuple[bytes, _Metric] | None = None
 
     def origin(self) -> Solution:
@@ -73,9 +75,10 @@ class ScoreProblem:
     def is_smooth(self, at: Solution) -> bool:
         return True
 
-    def _read(self, fitted: Floats) -> tuple[RiskSets, Floats]:
-        sets = RiskSets(self.sample, self.sample.log_time - fitted)
-        return sets, rank_subgradient(sets, self.rho)
+    def _read(self, fitted: Floats) -> Floats:
+        if self._last is None or not np.array_equal(self._last[0], fitted):
+            self._last = fitted, self._dual_of(self.sample.log_time - fitted)
+        return self._last[1]
 
     def _loss(self, dual: Floats, fitted: Floats) -> float:
         """The weighted Gehan loss, with the weights as they are here. Late entries have none."""
@@ -110,7 +113,7 @@ class ScoreProblem:
         self, block: Floats, key: bytes, terms: Terms, coef: Floats
     ) -> tuple[Floats, Floats, int, str | None]:
         fitted = block @ coef
-        sets, dual = self._read(fitted)
+        dual = self._read(fitted)
         score, metric = dual @ block, None
         if self._known is not None and self._known[0] == key:
             metric = self._known[1]
@@ -118,6 +121,7 @@ class ScoreProblem:
         for count in range(MAX_STEPS):
             checkpoint()
             if metric is None or self._length(fitted - metric.at) > 0.3 * self.spread:
+                sets = RiskSets(self.sample, self.sample.log_time - fitted)
                 metric = _Metric.of(sets, block, fitted, self.rho)
                 self._known = key, metric
             stiffness = self._stiffness * damping
@@ -139,7 +143,7 @@ class ScoreProblem:
             shift = block @ move
             share = min(1.0, radius / self._length(shift))
             coef, fitted = target if share == 1 else coef + share * move, fitted + share * shift
-            sets, dual = self._read(fitted)
+            dual = self._read(fitted)
             before, score = score, dual @ block
             if self._length(fitted) > _FAR:
                 return coef, dual, count, RAN_AWAY

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.implicit import StandIn, spread_rows
+from survaft.data.scaling import weighted_gram
+from survaft.data.sparse import SparseColumns
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
 
@@ -61,7 +65,7 @@ def solve_on_shortlist(
 
 def times_sparse(design: Floats, coef: Floats) -> Floats:
     """design @ coef, reading only the columns in use when they are few."""
-    if len(coef) <= 64:
+    if len(coef) <= 64 or isinstance(design, StandIn):
         return design @ coef
     used = np.flatnonzero(coef)
     return design[:, used] @ coef[used] if 4 * len(used) < len(coef) else design @ coef
@@ -69,9 +73,30 @@ def times_sparse(design: Floats, coef: Floats) -> Floats:
 
 def gather(design: Floats, columns: Ints) -> Floats:
     """These columns, laid out by rows."""
+    if isinstance(design, StandIn):
+        return np.asarray(narrowed(design, columns))
     if len(columns) == design.shape[1] and design.flags.c_contiguous:
         return design
     block = np.empty((len(design), len(columns)))
     for rows in row_blocks(len(design), 32 * len(columns)):
         block[rows] = design[rows, columns]
     return block
+
+
+def narrowed(design: Any, columns: Ints) -> Any:
+    """These columns, in whatever form costs the least."""
+    if len(columns) == design.shape[1]:
+        return design
+    return design.columns(columns) if isinstance(design, SparseColumns) else design[:, columns]
+
+
+def covariance(block: Any, weights: Floats) -> Floats:
+    """Of nearly centred columns, from as many rows as it takes."""
+    if isinstance(block, SparseColumns):
+        return block.gram(weights / weights.sum())
+    rows = spread_rows(len(block), max(400_000 // block.shape[1], 50_000))
+    for part in (rows, slice(None)):
+        gram = weighted_gram(block[part], weights[part] / weights[part].sum())
+        if gram.diagonal().min() > 0.5 * gram.diagonal().max():  # no rare level has been missed
+            break
+    return gram

@@ -5,7 +5,7 @@ from scipy.optimize import approx_fprime, minimize
 
 import survaft as sa
 from survaft.estimators.partial_rank import small_difference
-from survaft.solvers.partial_rank import pair_sums
+from survaft.losses.smoothed_ranks import pair_sums
 from survaft.solvers.path import PathSolver
 
 import twins
@@ -20,7 +20,7 @@ def test_value_and_derivatives_equal_brute_force(spread, kind):
     time, event, exog = make_problem(kind, n=75, p=3)
     weights, coef = np.linspace(1, 2, 75), spread * np.array([1, -0.7, 0.4])
     pairs = pair_sums(sa.PartialRank(time, event, exog, weights=weights).data.sample)
-    value, gradient, hessian = pairs.evaluate(exog @ coef, exog)
+    (value, gradient), hessian = pairs.evaluate(exog @ coef), pairs.hessian(exog @ coef, exog)
     assert_allclose(value, twins.partial_rank(exog @ coef, time, event, weights), atol=1e-11)
     expected = approx_fprime(
         coef, lambda b: twins.partial_rank(exog @ b, time, event, weights), 1e-6

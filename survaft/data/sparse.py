@@ -1,0 +1,120 @@
+"""Large sparse designs, which stay sparse wherever the work allows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from survaft._runtime import row_blocks
+from survaft._typing import Floats, Ints
+from survaft.data.implicit import StandIn
+
+LARGE = 3e7
+"""Cells. A smaller matrix is filled in."""
+_FULL = 0.1
+"""So is one with more than this share of them in use."""
+
+
+def stays_sparse(exog: Any) -> bool:
+    if not (hasattr(exog, "tocsc") and exog.ndim == 2 and exog.dtype.kind in "biuf"):
+        return False
+    return bool(max(LARGE, exog.nnz / _FULL) < math.prod(exog.shape))
+
+
+class SparseColumns(StandIn):
+    """A SciPy ``matrix`` by columns, less a ``shift`` in each."""
+
+    def __init__(self, matrix: Any, shift: Floats | None = None) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        self._shift = np.zeros(self.shape[1]) if shift is None else shift
+
+    @classmethod
+    def of(cls, exog: Any, names: list[str] | None = None) -> SparseColumns:
+        """A checked copy of any sparse matrix."""
+        from scipy.sparse import csc_array
+
+        if names is not None and exog.shape[1] != len(names):
+            raise ValueError(f"Expected a matrix with {len(names)} columns; got {exog.shape}.")
+        matrix = csc_array(exog, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        if len(bad := np.flatnonzero(np.isinf(matrix.data))):
+            column = matrix.indptr.searchsorted(bad[0], "right")
+            raise ValueError(f"'x{column}' is infinite in row {matrix.indices[bad[0]]}.")
+        return cls(matrix)
+
+    def row_numbers(self) -> Floats:
+        """A column that can take this matrix's place while rows are checked: NaN for a gap."""
+        numbers = np.arange(len(self), dtype=float)
+        numbers[self.matrix.indices[np.isnan(self.matrix.data)]] = np.nan
+        return numbers[:, None]
+
+    def filled(self) -> Floats:
+        out = self.matrix.toarray(order="C")
+        out -= self._shift
+        return np.asarray(out)
+
+    def columns(self, chosen: Any) -> SparseColumns:
+        return SparseColumns(self.matrix[:, chosen], self._shift[chosen])
+
+    def __getitem__(self, key: Any) -> Any:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        if rows is None or columns is None or (np.ndim(rows) and np.ndim(columns)):
+            return np.asarray(self)[key]
+        if np.isscalar(columns):
+            return self.columns([columns]).filled()[rows, 0]
+        if np.isscalar(rows):
+            return self[[rows]][0, columns]
+        part = self if _is_all(columns) else self.columns(columns)
+        if not _is_all(rows):
+            part = SparseColumns(part.matrix[rows], part._shift)
+        return part if math.prod(part.shape) > LARGE and len(part) > 1 else part.filled()
+
+    def times(self, coef: Floats) -> Floats:
+        used = np.flatnonzero(coef if coef.ndim == 1 else coef.any(axis=1))
+        few = 4 * len(used) < len(coef)
+        product = self.matrix[:, used] @ coef[used] if few else self.matrix @ coef
+        return np.asarray(product - self._shift @ coef)
+
+    def transposed_times(self, dual: Floats) -> Floats:
+        return np.asarray(self.matrix.T @ dual - dual.sum() * self._shift)
+
+    def _with(self, values: Floats) -> Any:
+        return type(self.matrix)((values, self.matrix.indices, self.matrix.indptr), self.shape)
+
+    @property
+    def _counts(self) -> Ints:
+        return np.diff(self.matrix.indptr)
+
+    def squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The columns' weighted means, and their sums of squares about those."""
+        mean = self.matrix.T @ weights / weights.sum()
+        at_zero = weights.sum() - self._with(np.ones(self.matrix.nnz)).T @ weights
+        squares = self._with((self.matrix.data - mean.repeat(self._counts)) ** 2).T @ weights
+        squares += np.where(self._counts < len(self), at_zero, 0) * mean**2
+        return mean - self._shift, np.where(squares > 1e-24 * mean**2 * weights.sum(), squares, 0)
+
+    def scaled(self, centre: Floats, factor: Floats) -> SparseColumns:
+        """(self - centre) factor"""
+        values = self.matrix.data * factor.repeat(self._counts)
+        return SparseColumns(self._with(values), (self._shift + centre) * factor)
+
+    def gram(self, weights: Floats) -> Floats:
+        """X' diag(weights) X"""
+        rows = self._with(self.matrix.data * np.sqrt(weights)[self.matrix.indices]).tocsr()
+        cross = np.outer(self.matrix.T @ weights - weights.sum() / 2 * self._shift, self._shift)
+        gram = -cross - cross.T
+        for block in row_blocks(len(self), (self.matrix.nnz / len(self)) ** 2 / 4 + 1):
+            gram += (rows[block].T @ rows[block]).toarray()
+        return np.asarray(gram)
+
+    def indicators(self) -> Ints:
+        """The columns that hold only 0 and 1."""
+        others = self._with(1.0 * (self.matrix.data != 1)).T @ np.ones(len(self))
+        return np.flatnonzero(others == 0)
+
+
+def _is_all(key: Any) -> bool:
+    return isinstance(key, slice) and key == slice(None)
