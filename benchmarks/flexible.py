@@ -41,6 +41,22 @@ def coverage(n_sets: int = 500, sizes: Any = (300, 2000)) -> None:
                 print_row(n, law, scheme, bias, rates, f"{warned[0]:.1%}")
 
 
+def one_crowded(n: int, p: int, law: str, seed: int) -> float:
+    rng = np.random.default_rng(seed)
+    data = draw(law, "right-censored", n, 0.5, rng)[1]
+    data[[f"x{j + 1}" for j in range(2, p)]] = rng.normal(size=(n, p - 2))
+    limits = sa.flexible_aft("Surv(time, event) ~ .", data).fit().conf_int()
+    truth = 0.5 * (np.arange(p) < 2)
+    return float(np.mean((limits[0] <= truth) & (truth <= limits[1])))
+
+
+def columns(n_sets: int = 200) -> None:
+    print_row("Rows", "Columns", *LAWS, header=True)
+    for n, p in [(40, 3), (60, 8), (150, 10), (300, 20)]:
+        rates = (over_seeds(partial(one_crowded, n, p, law), n_sets).mean() for law in LAWS)
+        print_row(n, p, *(f"{100 * each:.1f}" for each in rates))
+
+
 def one_race(law: str, seed: int) -> list[Any]:
     formula, data, _ = draw(law, "right-censored", 2000, 0.5, np.random.default_rng(seed))
     ranks = [sa.rank_aft(formula, data, rank_weights=w) for w in ("gehan", "logrank", "prentice")]
@@ -73,6 +89,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["coverage", "efficiency", "speed"]:
-        {each.__name__: each for each in (coverage, efficiency, speed)}[name]()
+    for name in sys.argv[1:] or ["coverage", "columns", "efficiency", "speed"]:
+        {each.__name__: each for each in (coverage, columns, efficiency, speed)}[name]()
         print()

@@ -121,6 +121,8 @@ class Dataset:
             del facts["Censored"]
         if schema.rounding is not None:
             facts["Rounded"] = f"{schema.rounding.direction}, to {schema.rounding.resolution:g}"
+            if schema.rounding.n_last:
+                facts["Last unit's events, unused"] = f"{schema.rounding.n_last:,}"
         if sample.recurrent:
             del facts["Censored"]
         if sample.span is not None:

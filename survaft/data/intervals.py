@@ -28,7 +28,9 @@ class Rounding:
     resolution: float
     direction: str
     last: float = np.inf
-    """The time at which follow-up closed, or -1 if it only thinned out. Infinite until learnt."""
+    """The largest time if any row is censored there, or else -1. Infinite until learnt."""
+    n_last: int = 0
+    """The rows with an event at that time."""
 
     @classmethod
     def checked(cls, resolution: Any, direction: str | None) -> Rounding | None:
@@ -48,19 +50,28 @@ class Rounding:
                 f"The times are not rounded to {self.resolution:g}: their values are about "
                 f"{np.median(gaps):.3g} apart. Give resolution in the unit of the times."
             )
-        last = float(times.max())
-        closed = self.direction == "up" or not events[times == last].any()
-        return replace(self, last=last if closed and last > 0 else -1.0)
+        final = events[times == times.max()]
+        if final.all() or times.min() == times.max():
+            return replace(self, last=-1.0)
+        if len(gaps) == 1 or times.max() <= _BELOW[self.direction] * self.resolution:
+            raise ValueError(
+                "The times have too few values to show a time ratio, since follow-up may have "
+                "closed anywhere in the last unit. If you know where, use Interval(left, right)."
+            )
+        return replace(self, last=float(times.max()), n_last=int(final.sum()))
 
-    def bounds(self, times: Floats, events: Bools) -> Floats:
-        """A censoring is rounded too, and has an interval, unless it is the close of follow-up."""
+    def read(self, times: Floats, events: Bools) -> tuple[Floats, Bools]:
+        """The intervals, and the events. A censoring is rounded too, and so has an interval.
+
+        Follow-up may have closed anywhere in the last unit, and a wrong guess biases the fit. So
+        its rows say only that they reached it.
+        """
         low = times - _BELOW[self.direction] * self.resolution
         if self.direction == "up":
             low = np.maximum(low, 0)
-        high = low + self.resolution
+        high = np.where(closed := times == self.last, np.inf, low + self.resolution)
         low[low < 1e-9 * self.resolution] = 0
-        closed = (times == self.last) & ~events
-        return np.column_stack([np.where(closed, times, low), np.where(closed, np.inf, high)])
+        return np.column_stack([low, high]), events & ~closed
 
 
 def says_nothing(left: pd.Series, right: pd.Series) -> Bools:

@@ -129,7 +129,7 @@ def response_of(
         if rounding is None:
             return Response(*read)
         rounding = rounding.learnt(*read[:2]) if rounding.last == np.inf else rounding
-        bounds, events, unit = rounding.bounds(*read[:2]), read[1], read[2]
+        (bounds, events), unit = rounding.read(*read[:2]), read[2]
     if "subject" in given and given["subject"].duplicated().any():
         raise ValueError(
             "Intervals and rounded times need one row for each subject. For separate times of one "

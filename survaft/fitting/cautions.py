@@ -50,10 +50,12 @@ def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[st
     )
 
 
-def caution_coarse(coarse: bool, penalized: bool, sample: Sample | None = None) -> tuple[str, ...]:
+def caution_coarse(
+    coarse: bool, penalized: bool, sample: Sample | None = None, by_likelihood: bool = False
+) -> tuple[str, ...]:
     if not coarse:
         return ()
-    return caution(COARSE_PATH if penalized else coarse_fit(sample), ModelWarning)
+    return caution(COARSE_PATH if penalized else coarse_fit(sample, by_likelihood), ModelWarning)
 
 
 def caution_rival(names: list[str], coef: Floats, rival: Floats) -> tuple[str, ...]:

@@ -75,7 +75,8 @@ def plain_estimate(
     coarse = rounding_matters(estimator, sample, point, unbounded is None or ~unbounded.columns)
     estimate = Estimate(
         point,
-        notes=_cautions(point, names, unbounded) + caution_coarse(coarse, False, sample),
+        notes=_cautions(point, names, unbounded)
+        + caution_coarse(coarse, False, sample, estimator.has_likelihood),
         estimator=estimator,
         refit=PlainRefitter(estimator, point, 0 if unbounded else len(sample)),
         unbounded=unbounded,
@@ -83,6 +84,8 @@ def plain_estimate(
     )
     estimate = with_covariance(estimate, sample, everything, options)
     estimate = scrutinized(estimate, sample, labels)
+    if coarse and estimator.has_likelihood:
+        return replace(estimate, untested="the likelihood takes tied times for spikes of the law")
     if coarse and estimate.covariance is not None:
         estimate = replace(estimate, doubted=point.among_params(everything, False))
     return estimate

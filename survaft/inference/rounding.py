@@ -35,12 +35,16 @@ _SHRINKAGE = 1.2
 _MOST_COLUMNS, _MOST_PIECES = 10, 5000
 
 
-def coarse_fit(sample: Sample | None) -> str:
-    gaps = (
-        np.zeros(0) if sample is None else np.diff(np.exp(np.unique(sample.observed[sample.event])))
-    )
-    step = f"{np.quantile(gaps, 0.25, method='lower'):.6g}" if len(gaps) else "..."
-    return f"{_PULLED}. {_REMEDY.format(step)} Score tests of no effect still hold."
+def coarse_fit(sample: Sample | None, by_likelihood: bool) -> str:
+    step = "..."
+    if sample is not None and len(
+        gaps := np.diff(np.exp(np.unique(sample.observed[sample.event])))
+    ):
+        on_lattice = np.allclose(gaps / gaps.min(), np.round(gaps / gaps.min()), 0, 1e-4)
+        usual = np.quantile(gaps, 0.25, method="lower")
+        step = f"{gaps.min() if on_lattice and usual < 5 * gaps.min() else usual:.6g}"
+    tests = "No test holds as it is." if by_likelihood else "Score tests of no effect still hold."
+    return f"{_PULLED}. {_REMEDY.format(step)} {tests}"
 
 
 def unrounded(sample: Sample) -> Sample | None:
@@ -50,6 +54,17 @@ def unrounded(sample: Sample) -> Sample | None:
     spread places in the order of their covariates, which adds far less noise than random places.
     None if the moves are too small to matter to any fit.
     """
+    if sample.bounds is None:
+        return _spread_out(sample)
+    exact = np.equal(*sample.bounds.T)
+    if not exact.any() or (spread := _spread_out(replace(sample, event=exact))) is None:
+        return None
+    assert spread.bounds is not None
+    bounds = np.where(spread.event[:, None], np.exp(spread.observed)[:, None], spread.bounds)
+    return replace(spread, bounds=bounds, event=bounds[:, 1] < np.inf)
+
+
+def _spread_out(sample: Sample) -> Sample | None:
     ordered = np.sort(sample.observed[sample.event])
     starts = np.flatnonzero(np.append(True, ordered[1:] > ordered[:-1]))
     if len(starts) == sample.n_events:
@@ -103,7 +118,7 @@ def rounding_matters(
     coefficient that is not ``bounded`` is free to move anyway.
     """
     sample = sample.merged
-    if not estimator.uses_times or sample.bounds is not None:
+    if not estimator.uses_times:
         return False
     if (spread := unrounded(sample)) is None:
         return False

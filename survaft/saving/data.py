@@ -109,7 +109,9 @@ SCHEMA = record(
     notes=listed(TEXT, tuple),
     recurrent=added(FLAG),
     right=added(optional(EXPRESSION)),
-    rounding=added(optional(record(Rounding, resolution=NUMBER, direction=TEXT, last=NUMBER))),
+    rounding=added(
+        optional(record(Rounding, resolution=NUMBER, direction=TEXT, last=NUMBER, n_last=INTEGER))
+    ),
 )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from survaft.penalties.terms import Terms
 MAX_STEPS = 200
 _START, _LEAST, _MOST = 10.0, 0.1, 1e7
 """Of the smoothing."""
+_AMPLE = 25
+"""Events for each column."""
 _ROUGH, FINE = 1e-3, 1e-9
 """Gains in the log-likelihood at which to stop."""
 
@@ -157,22 +160,49 @@ class Maximizer:
             return state
         resid = self.response - self.design @ state.coef
         law = self.likelihood.knots_at_events(resid, state.law, smoothing or _START)
-        state = self._tuned(state.coef, law) if smoothing is None else replace(state, law=law)
+        state = replace(state, law=law)
+        if smoothing is None:
+            state = self._guarded(state.coef, law)
         final = self.climb(state.coef, state.law, near)
         return replace(final, n_iter=final.n_iter + state.n_iter)
 
-    def _tuned(self, coef: Floats, law: ErrorLaw) -> State:
+    def _guarded(self, coef: Floats, law: ErrorLaw) -> State:
+        """Coefficients can herd residuals into spikes that a supple law then rewards.
+
+        So the smoothing is chosen with them held at the normal law's. Only with many events for
+        each column may it then fall below that.
+        """
+        if not len(coef):
+            return self._tuned(coef, law, _LEAST)
+        sample = self.likelihood.sample
+        ample = sample.n_events / self._inequality / len(coef) / len(law.strata) / _AMPLE
+        least = max(_LEAST, _START / ample**2)
+        held = Maximizer(self.likelihood, self.design[:, :0], self.response - self.design @ coef)
+        state = held._tuned(coef[:0], law, least)
+        if ample <= 1:
+            return replace(state, coef=coef)
+        return self._tuned(coef, state.law, max(least, state.law.smoothing / ample**2))
+
+    @cached_property
+    def _inequality(self) -> float:
+        """By what factor unequal weights overstate the evidence."""
+        sample = self.likelihood.sample
+        return float(sample.shares @ (sample.shares / sample.copies)) * sample.size
+
+    def _tuned(self, coef: Floats, law: ErrorLaw, least: float) -> State:
         """The smoothing of largest marginal likelihood, where it equals df / roughness.
 
         That is the fixed point of Fellner and Schall. It is bracketed, and then found by secants.
         """
         bracket: dict[bool, tuple[float, float]] = {}
-        stride, n_iter = 1.0, 0
+        stride, n_iter, law = 1.0, 0, replace(law, smoothing=max(law.smoothing, least))
         for _ in range(25):
             state = self.climb(coef, law, _ROUGH)
             coef, law, n_iter = state.coef, state.law, n_iter + state.n_iter
             df, here = Profile(state.at).shape_df(law.smoothing), float(np.log(law.smoothing))
-            excess = float(np.log(df / max(law.smoothing * law.roughness, 1e-12)))
+            excess = float(
+                np.log(self._inequality * df / max(law.smoothing * law.roughness, 1e-12))
+            )
             bracket[excess > 0] = here, excess
             if len(bracket) == 2:
                 (low, up), (high, down) = bracket[True], bracket[False]
@@ -180,7 +210,7 @@ class Maximizer:
             else:
                 stride *= 2
                 target = here + np.clip(stride * excess, -1.5, 2.5)
-            target = np.clip(target, np.log(_LEAST), np.log(_MOST))
+            target = np.clip(target, np.log(least), np.log(_MOST))
             if abs(target - here) < 0.03 or (df < 0.01 * len(law.strata) and excess > 0):
                 break
             law = replace(law, smoothing=float(np.exp(target)))

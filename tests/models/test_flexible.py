@@ -312,3 +312,31 @@ def test_other_refusals():
         sa.flexible_aft("Surv(lower, upper > 0) ~ z", data, resolution=30)
     with pytest.raises(ValueError, match="needs 10 events"):
         sa.flexible_aft(BCDETER, data, strata="z")
+
+
+def test_many_columns_cannot_herd_the_residuals():
+    rng, z = np.random.default_rng(0), []
+    for _ in range(12):
+        exog = rng.normal(size=(150, 12))
+        z += [*sa.FlexibleAFT(rng.weibull(1.3, 150), rng.random(150) < 0.8, exog).fit().tvalues]
+    assert 0.8 < np.std(z) < 1.2
+
+
+@pytest.mark.parametrize(("rounding", "to"), [("up", np.ceil), ("nearest", np.round)])
+def test_follow_up_may_close_inside_a_unit(rounding, to):
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(10_000, 1))
+    time = np.exp(1 + 0.5 * exog[:, 0]) * rng.weibull(1.4, 10_000)
+    recorded, event = to(np.minimum(time, 3.3)), time <= 3.3
+    fit = sa.FlexibleAFT(recorded, event, exog, resolution=1, rounding=rounding).fit()
+    assert abs(fit.params.item() - 0.5) < 2.5 * fit.bse.item()
+    assert f"{np.sum(event & (recorded == recorded.max())):,}" in str(fit.summary())
+
+
+@pytest.mark.parametrize("response", ["Surv(year, status)", "Interval(year, right)"])
+def test_coarse_times_taken_as_exact_get_no_tests(response):
+    data = sa.datasets.load_colon().assign(year=lambda data: np.ceil(data["time"] / 365))
+    data["right"] = data["year"].where(data["status"] == 1)
+    with pytest.warns(sa.ModelWarning, match="resolution=1.*No test holds"):
+        fit = sa.flexible_aft(f"{response} ~ rx + node4", data).fit()
+    assert fit.pvalues.isna().all()
