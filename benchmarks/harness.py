@@ -114,6 +114,19 @@ def simulate(n: int, p: int) -> tuple[Any, Any, Any]:
     return np.minimum(survival, censoring), survival <= censoring, exog
 
 
+def sparse_rows(n: int, p: int) -> tuple[Any, Any, Any]:
+    """As :func:`simulate`, with ones in 0.5% of a SciPy matrix. 100 columns matter."""
+    from scipy import sparse
+
+    rng = np.random.default_rng(0)
+    exog = sparse.random_array(
+        (n, p), density=0.005, format="csc", rng=rng, data_sampler=lambda size: np.ones(size)
+    )
+    survival = np.exp(exog[:, :100] @ np.tile([1, -0.7, 0.5, 0.5], 25) + rng.standard_normal(n))
+    censoring = rng.exponential(3, n)
+    return np.minimum(survival, censoring), survival <= censoring, exog
+
+
 def over_seeds(function: Callable[[int], Any], n_sets: int) -> Any:
     """The results for seeds 0, 1, ... as an array, on all cores. Warnings are not shown."""
     from joblib import Parallel, delayed

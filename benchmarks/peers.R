@@ -54,6 +54,23 @@ glmnet_cox_cv <- function(time, event, x) {
   list(seconds = median(replicate(3, system.time(cox_cv(time, event, x, 50))[["elapsed"]])))
 }
 
+cox_fit <- function(time, event, x) {
+  y <- survival::Surv(time, event)
+  run <- function() {
+    survival::coxph.fit(x, y, NULL, NULL, NULL, survival::coxph.control(), NULL, "efron", NULL,
+                        resid = FALSE)
+  }
+  calls <- ceiling(2e4 / length(time))
+  list(seconds = median(replicate(3, system.time(replicate(calls, run()))[["elapsed"]])) / calls)
+}
+
+glmnet_cox_path <- function(time, event, x, nlambda, repeats) {
+  y <- survival::Surv(time, event)
+  loadNamespace("glmnet")
+  run <- function() glmnet::glmnet(x, y, family = "cox", nlambda = nlambda, lambda.min.ratio = 0.1)
+  list(seconds = median(replicate(repeats, system.time(run())[["elapsed"]])))
+}
+
 cox_start_stop <- function(time, event, x) {
   loadNamespace("survival")
   list(seconds = system.time(survival::coxph(survival::Surv(x[, 1], time, event) ~ x[, -1]))[["elapsed"]])

@@ -31,12 +31,12 @@ def compare(work: str, ours: float, peer: str, theirs: float | None) -> None:
         )
 
 
-def isolated(n: int, p: int, call: str) -> tuple[float, float]:
+def isolated(n: int, p: int, call: str, maker: str = "simulate") -> tuple[float, float]:
     """Seconds for a call on simulated arrays t, e and x, and the peak megabytes of its process."""
     script = f"""
 import time, numpy as np, survaft as sa
-from harness import simulate
-t, e, x = simulate({n}, {p})
+from harness import {maker}
+t, e, x = {maker}({n}, {p})
 start = time.perf_counter()
 fit = {call}
 seconds = time.perf_counter() - start
@@ -49,8 +49,8 @@ print(seconds, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     return seconds, kibibytes * 1024 / 1e6
 
 
-def memory(work: str, n: int, p: int, call: str) -> float:
+def memory(work: str, n: int, p: int, call: str, maker: str = "simulate") -> float:
     """Print the time and peak memory of an :func:`isolated` call, and return the time."""
-    seconds, megabytes = isolated(n, p, call)
-    print_row(f"{work}, {n:,} x {p}", f"{seconds:.3g} s, {megabytes:,.0f} MB", "", "", "")
+    seconds, megabytes = isolated(n, p, call, maker)
+    print_row(f"{work}, {n:,} x {p:,}", f"{seconds:.3g} s, {megabytes:,.0f} MB", "", "", "")
     return seconds

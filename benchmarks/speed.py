@@ -1,6 +1,6 @@
-"""Times of Gehan regression beside its peers: python benchmarks/speed.py [SECTION ...]
+"""Times of Gehan paths beside penAFT: python benchmarks/speed.py [SECTION ...]
 
-With the peers installed, all the sections take about an hour, nearly all of it theirs.
+All the sections take about 20 minutes, nearly all of it penAFT's.
 """
 
 from __future__ import annotations
@@ -8,7 +8,6 @@ from __future__ import annotations
 from harness import arrays, r_version, run_r, simulate, survset, survset_names, timed
 
 # isort: split
-from functools import partial
 from subprocess import TimeoutExpired
 from typing import Any
 
@@ -17,11 +16,10 @@ import pandas as pd
 
 import survaft as sa
 
-from sections import compare, isolated, memory, run_sections
+from sections import compare, run_sections
 
-PATIENCE = 600.0
+PATIENCE = 200.0
 """Seconds after which penAFT is stopped."""
-GEHAN_FIT = "sa.RankAFT(t, e, x).fit()"
 
 
 def beside_penaft(
@@ -67,33 +65,6 @@ def expression() -> None:
             beside_penaft(f"Default path, {name}", survset(name).dropna(), "lasso", 50, 0.1)
 
 
-def cross_validation() -> None:
-    frame = survset("DBCD")
-    model = sa.RankAFT(*arrays(frame))
-    # In turns, so that a drift in the machine's speed falls on both alike.
-    turns = [timed(partial(model.fit_cv, seed=0, n_jobs=k), most=1)[0] for k in [1, 2] * 9]
-    one, two = np.median(turns[::2]), np.median(turns[1::2])
-    theirs = run_r("glmnet_cox_cv", frame)["seconds"] if r_version("glmnet") else None
-    compare("5-fold CV, DBCD", one, "glmnet's Cox CV", theirs)
-    compare("The same on two workers", two, "one worker", one)
-
-
-def rows() -> None:
-    small, large = (
-        np.median([isolated(n, 20, GEHAN_FIT)[0] for _ in range(3)]) for n in (50_000, 500_000)
-    )
-    compare("Fit with errors, 50,000 x 20", small, "the same at 500,000 rows", large)
-    memory("Lasso path", 100_000, 500, "sa.RankAFT(t, e, x).fit_path()")
-
-
-def million() -> None:
-    from statsmodels.duration.hazard_regression import PHReg
-
-    ours = memory("Fit with errors", 1_000_000, 20, GEHAN_FIT)
-    time, event, exog = simulate(1_000_000, 20)
-    compare("The same", ours, "PHReg", timed(lambda: PHReg(time, exog, event).fit().bse)[0])
-
-
 def formula() -> None:
     time, event, exog = simulate(500, 20_000)
     frame = pd.DataFrame(exog).add_prefix("gene").assign(time=time, event=event)
@@ -103,4 +74,4 @@ def formula() -> None:
 
 
 if __name__ == "__main__":
-    run_sections([simulated, dbcd, expression, cross_validation, rows, million, formula])
+    run_sections([simulated, dbcd, expression, formula])

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from harness import arrays, pbc, print_row, r_version, run_r, survset, timed, wilms
+from harness import arrays, pbc, print_row, r_version, run_r, simulate, survset, timed, wilms
 
 # isort: split
 import warnings
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,30 @@ def buckley_james() -> None:
     memory("Huber fit", 200_000, 20, "sa.BuckleyJames(t, e, x, loss='huber').fit('none')")
 
 
+def other_scores() -> None:
+    """Each beside the default of its model, on the same data."""
+    genes = arrays(survset("DBCD"))
+    for work, verb, data in [
+        ("fit with errors, 5,000 x 10", "fit", simulate(5000, 10)),
+        ("path, 100,000 x 20", "fit_path", simulate(100_000, 20)),
+        ("path, DBCD", "fit_path", genes),
+    ]:
+        gehan, ours = (
+            seconds(sa.RankAFT, verb, data, rank_weights=w) for w in ("gehan", "logrank")
+        )
+        compare(f"Log-rank {work}", ours, "Gehan's weights", gehan)
+    squared = seconds(sa.BuckleyJames, "fit_path", genes)
+    for loss in ("Huber", "Tukey"):
+        ours = seconds(sa.BuckleyJames, "fit_path", genes, loss=loss.lower())
+        compare(f"{loss} path, DBCD", ours, "the squared loss", squared)
+
+
+def seconds(model: Any, verb: str, data: Any, **options: Any) -> float:
+    taken, result = timed(lambda: getattr(model(*data, **options), verb)(), budget=6)
+    assert np.all(result.converged)
+    return taken
+
+
 def stute() -> None:
     time, event, exog = arrays(survset("DBCD"))
     exog = np.ascontiguousarray((exog - exog.mean(axis=0)) / exog.std(axis=0, ddof=1))
@@ -101,9 +126,9 @@ def partial_rank() -> None:
         f"worst lead {lead.min():.2g}",
         f"mean lead {lead.mean():.2g}",
     )
-    for n in (5000, 20_000):
+    for n in (20_000, 200_000):
         memory("Partial rank fit with errors", n, 4, "sa.PartialRank(t, e, x).fit()")
 
 
 if __name__ == "__main__":
-    run_sections([plain, perturbation, buckley_james, stute, partial_rank])
+    run_sections([plain, perturbation, buckley_james, other_scores, stute, partial_rank])

@@ -25,7 +25,6 @@ def test_work_beyond_the_limit_is_refused_and_the_limit_can_be_raised(monkeypatc
         lambda: model.fit_cv(cv="loo"),
         lambda: model.fit_path(solver="admm"),
         lambda: sa.RankAFT(*make_problem()).fit("bootstrap", n_resamples=10**8),
-        lambda: sa.PartialRank(*make_problem(n=200_000, p=3)).fit(),
     ]:
         with pytest.raises(ValueError, match=r"the limit is.*raise survaft\.limits\."):
             call()

@@ -54,21 +54,28 @@ cdef class Lagrangian:
         self.best_score = np.empty(self.k)
         self.objective, self.bound, self.n_steps = INFINITY, -INFINITY, 0
 
-    def run(self, double step, double tol, double floor, int max_steps):
-        """Iterate until objective - bound <= tol max(objective, floor), or for ``max_steps``."""
+    def run(
+        self, double step, double tol, double floor, int max_steps, const double[::1] lead=None
+    ):
+        """Iterate until objective - bound <= tol max(objective, floor), or for ``max_steps``.
+
+        ``lead`` is a better first multiplier, which need not be a subgradient.
+        """
         cdef int taken, stalls = 0
-        cdef double ratio = 1, gap
+        cdef double ratio = 0.3, gap
         with nogil:
             self.offer(&self.coef[0])
             rmatvec(self.n, self.k, &self.design[0, 0], &self.dual[0], &self.score[0])
             if self.loss.homogeneous:
                 self.raise_bound()
-            self.damping = 10 / (self.n * step)
-            self.slack = 0.3
+            if lead is not None:
+                self.dual[:] = lead
+            self.damping = 4 / (self.n * step)
+            self.slack = 0.4
             while self.n_steps < max_steps and stalls < 30 and not self.within(tol, floor):
                 # Without the anchor, or with the step cut regardless, wide problems diverge.
                 self.step = step * ratio
-                self.anchor = ratio * ratio / (self.n * self.step)
+                self.anchor = 0.3 * ratio * ratio * ratio / (self.n * self.step)
                 gap = self.objective - self.bound
                 self.poll()
                 taken = self.minimize_round()
@@ -76,13 +83,15 @@ cdef class Lagrangian:
                 self.offer(&self.coef[0])
                 self.raise_bound()
                 self.poll()
-                if self.penalty.polyhedral and self.within(max(tol, 1e-5), floor):
+                if self.penalty.polyhedral and self.within(max(tol, 1e-4), floor):
                     self.offer_vertex()
                 stalls = 0 if self.objective - self.bound < gap else stalls + 1
                 if stalls > 2:
                     self.slack = max(self.slack / 3, 1e-4)
                 if taken < 4:
-                    ratio = max(0.7 * ratio, 1e-5)
+                    ratio = max((0.7 if taken == 1 else 0.87) * ratio, 1e-5)
+                elif taken < 8:
+                    ratio = min(1.1 * ratio, 1.0)
                 elif taken == STEPS_A_ROUND:
                     ratio = min(2 * ratio, 1.0)
 
@@ -156,12 +165,9 @@ cdef class Lagrangian:
                 break
             t = self.search_line(predicted)
             rmatvec(self.n, self.k, &self.design[0, 0], &self.dual[0], &self.score[0])
-            if t == 1:
-                self.damping *= 0.4
-                if -predicted <= self.slack * self.progress():
-                    break
-            else:
-                self.damping = 3 * max(self.damping, self.anchor)
+            self.damping = 0.15 * self.damping if t == 1 else 3 * max(self.damping, self.anchor)
+            if -predicted <= self.slack * self.progress():
+                break
         return taken
 
     cdef double search_line(self, double predicted) except -1 nogil:
@@ -185,7 +191,7 @@ cdef class Lagrangian:
                 change = t * (start_slope - dot(self.n, &self.dual[0], fitted)) / 2
             change += self.anchor * t * (drift + t * square / 2)
             change += self.penalty.change(&self.coef[0], &self.move[0], t)
-            if change <= 1e-3 * t * predicted or attempt == 19:
+            if change <= 0.3 * t * predicted or attempt == 19:
                 break
             t *= min(max(t * predicted / (2 * (t * predicted - change)), 0.1), 0.5)
         self.envelope = envelope

@@ -15,12 +15,14 @@ LARGE = 3e7
 """Cells. A smaller matrix is filled in."""
 _FULL = 0.1
 """So is one with more than this share of them in use."""
+_WIDEST = 10**7
+"""Columns. Even their names and coefficients would fill the memory."""
 
 
 def stays_sparse(exog: Any) -> bool:
     if not (hasattr(exog, "tocsc") and exog.ndim == 2 and exog.dtype.kind in "biuf"):
         return False
-    return bool(max(LARGE, exog.nnz / _FULL) < math.prod(exog.shape))
+    return bool(max(LARGE, exog.nnz / _FULL) < math.prod(exog.shape) and exog.shape[1] <= _WIDEST)
 
 
 class SparseColumns(StandIn):

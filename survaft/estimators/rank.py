@@ -24,6 +24,7 @@ from survaft.solvers.base import Estimator, Problem, Solution, solve_from
 from survaft.solvers.induced import smooth_root
 from survaft.solvers.many_rows import ManyRowsProblem, has_many_pairs
 from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
+from survaft.solvers.reweighted import ReweightedGehan
 from survaft.solvers.score_steps import ScoreProblem
 from survaft.solvers.weighted_rank import find_root
 
@@ -69,9 +70,13 @@ class RankEstimator(Estimator):
         return PAPER_TOL if self.admm else super().default_tol
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
-        if sample.span is not None or self.rho is not None:
+        many = has_many_pairs(sample, plain=False)
+        long = many and sample.n_events > 2 * design.shape[1]
+        if sample.span is not None or (self.rho is not None and long):
             return ScoreProblem(sample, design, self.rho)
-        if has_many_pairs(sample, plain=False) and not self.admm:
+        if self.rho is not None:
+            return ReweightedGehan(sample, design, self.rho)
+        if many and not self.admm:
             return ManyRowsProblem(sample, design)
         return self._convex(sample, design)
 

@@ -177,7 +177,7 @@ class RankAFT(Model):
         """
         self._require_gehan("The exact path")
         penalty, sample = as_penalty(penalty), self.data.sample.merged
-        spec = self._spec(penalty, standardize, None, None)
+        spec = self._spec(penalty, standardize, tol=1e-9, solver=None)  # that of a pilot fit
         grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
         if not spec.penalty.convex or spec.terms.l2.any() or grouped:
             raise ValueError(

@@ -80,7 +80,7 @@ class SmoothCurve(ResidualCurve):
     def quantile(self, linear: Floats, given: Floats, q: float) -> tuple[Floats, Bools]:
         alive = log_ndtr(-self._score(self._resid(linear, given)))
         resid = self.resid_at(-ndtri_exp(alive + np.log1p(-q)))
-        return np.exp(linear + resid), self._unseen(resid)
+        return np.exp(linear + resid), self._unseen(resid) | (resid > self.last)
 
     @cached_property
     def _areas(self) -> tuple[Floats, Floats]:

@@ -79,7 +79,13 @@ class BuckleyJamesProblem(IteratedProblem):
 
     def step(self, terms: Terms, at: Solution, tol: float) -> Solution:
         if self._projection is None:
-            return super().step(terms, at, tol)
+            problem, convex = self.frozen(at), self.loss._starter() is None
+            if not (
+                convex and isinstance(problem, SmoothProblem) and np.count_nonzero(at.coef) > 10
+            ):
+                return problem.solve(terms, at, tol)
+            problem.one_step = True  # the fixed points and the rate are those of a full M-step
+            return replace(problem.solve(terms, at, tol), converged=True)
         # Plain least squares: the M-step regresses the expected residuals on the centred columns.
         resid = self.sample.log_time - self.design @ at.coef - at.intercept
         law, weights = self._make_law(resid), self._make_law.weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from itertools import islice
 from typing import Protocol
 
@@ -45,6 +46,9 @@ def relative_gap(objective: float, floor: float, bound: float) -> float:
 class NewtonProblem:
     """min_b loss(response - design b) + P(b), for a centred response and unit-scale columns."""
 
+    lead: Floats | None = None
+    """A multiplier to set out from, which may belong to a slightly different loss."""
+
     def __init__(
         self,
         loss: PiecewiseLinearLoss,
@@ -58,13 +62,17 @@ class NewtonProblem:
         )
         dual = loss.subgradient(response)[0]
         value = loss.value(response)
-        coef = np.zeros(design.shape[1])
-        self._origin = Solution(coef, dual, dual @ design, value, value, 0.0, True)
+        self._at_zero = dual, value
         # The prox moves a residual by step * dual / weight: start where that is half the spread.
         slope = float(np.sqrt(dual @ (dual / loss.weights))) or 1.0
         self._step = 0.5 * self.spread / slope
         # A perfect fit has objective zero, where a relative gap means nothing.
         self._floor = 1e-3 * min(value, self.spread) or 1e-300
+
+    @cached_property
+    def _origin(self) -> Solution:
+        (dual, value), zeros = self._at_zero, np.zeros(self.design.shape[1])
+        return Solution(zeros, dual, dual @ self.design, value, value, 0.0, True)
 
     def origin(self) -> Solution:
         return self._origin
@@ -93,7 +101,7 @@ class NewtonProblem:
             columns = np.flatnonzero(chosen & allowed)
             # While columns are still queueing to enter, a rough answer is enough to rank them.
             inner_tol = tol if complete else max(tol, 1e-3)
-            objective = linear = self._origin.loss
+            objective = linear = self._at_zero[1]
             if len(columns):
                 part, block = coef[columns], gather(self.design, columns)
                 objective, linear, steps = self._minimize(
@@ -117,7 +125,8 @@ class NewtonProblem:
         solver = Lagrangian(
             self.loss.kernel, block, self.response, penalty, coef, dual, self.spread, checkpoint
         )
-        solver.run(self._step, 0.9 * tol, self._floor, MAX_STEPS)
+        solver.run(self._step, 0.9 * tol, self._floor, MAX_STEPS, self.lead)
+        self.lead = None
         objective, linear, steps = solver.objective, solver.linear, solver.n_steps
         size = max(objective, self._floor)
         if objective - solver.bound <= max(tol, ACCEPTABLE) * size:

@@ -57,6 +57,9 @@ class SmoothProblem:
     Problems with the same design and the same constant curvature may share a ``cache``.
     """
 
+    one_step = False
+    """Whether to stop after a whole Newton step, whatever the gap."""
+
     def __init__(
         self,
         loss: SmoothLoss,
@@ -152,11 +155,16 @@ class SmoothProblem:
     ) -> Solution:
         fitted = block @ coef + intercept
         loss, dual, weights = self.loss.evaluate(fitted)
-        objective, accuracy = loss + penalty.value(coef), 0.1 * tol
+        objective, accuracy, length = loss + penalty.value(coef), 0.1 * tol, 0.0
         for count in range(MAX_STEPS + 1):
             score = dual @ block
             gap = self._gap(penalty, loss, objective, dual, score, coef)
-            if gap <= tol or count == MAX_STEPS or accuracy < 1e-12 * tol:
+            if (
+                gap <= tol
+                or count == MAX_STEPS
+                or (self.one_step and length == 1)
+                or accuracy < 1e-12 * tol
+            ):
                 break
             checkpoint()
             model = self._curvature(block, key, weights)

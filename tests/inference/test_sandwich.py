@@ -9,7 +9,7 @@ from common import make_problem
 
 
 def test_slope_and_influence_equal_the_sums_over_pairs(monkeypatch):
-    monkeypatch.setattr(rank_sandwich, "_bandwidth", lambda sets: 0.8)
+    monkeypatch.setattr(rank_sandwich, "bandwidth", lambda sets: 0.8)
     time, event, exog = make_problem("tied", p=3)
     weights, strata = np.linspace(1, 3, 40), np.arange(40) % 2
     sample = sa.RankAFT(time, event, exog, weights=weights, strata=strata).data.sample

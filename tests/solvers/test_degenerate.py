@@ -13,7 +13,7 @@ from degenerate import fit_beside_highs, trial
 @pytest.fixture
 def only_the_fallback(monkeypatch):
     class Idle(newton.Lagrangian):
-        def run(self, step, tol, floor, max_steps):
+        def run(self, step, tol, floor, max_steps, lead):
             super().run(step, tol, floor, 0)
 
     monkeypatch.setattr(newton, "Lagrangian", Idle)
