@@ -11,7 +11,7 @@ from __future__ import annotations
 from harness import print_environment, print_row, simulate, timed
 
 # isort: split
-import io
+import pickle
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -65,7 +65,7 @@ USES: dict[str, Callable[[Any, Any], Any]] = {
     "get_influence": lambda fit, x: fit.get_influence().dfbetas,
     "check": lambda fit, x: fit.check(seed=0),
     "validate": lambda fit, x: fit.validate(n_resamples=3, seed=0),
-    "save": lambda fit, x: fit.save(io.BytesIO()),
+    "save": lambda fit, x: pickle.dumps(fit),
 }
 Maker = Callable[[Any], Callable[[], Any]]
 
@@ -105,6 +105,7 @@ def sweep(wanted: list[str]) -> None:
             if not all(text in f"{kind}: {job}" for text in wanted):
                 continue
             try:
+                maker(simulate(300, p))()  # for any imports
                 usual, rows, columns = (
                     timed(maker(simulate(*size)), budget=0.1, most=5)[0]
                     for size in [(500, p), (5000, p), (500, 10 * p)]

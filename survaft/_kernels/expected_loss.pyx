@@ -130,12 +130,13 @@ cdef class ExpectedAbsolute(ProxLoss):
 
     cdef ResidualLaw law
     cdef double[::1] tail_sum
+    cdef Py_ssize_t[::1] place
 
     def __init__(self, ResidualLaw law):
         cdef Py_ssize_t k
         ProxLoss.__init__(self, law.weight)
         self.law, self.homogeneous = law, False
-        self.tail_sum = np.zeros(law.n_atoms + 1)
+        self.tail_sum, self.place = np.zeros(law.n_atoms + 1), np.array(law.first_atom, np.intp)
         for k in range(law.n_atoms - 1, -1, -1):
             self.tail_sum[k] = self.tail_sum[k + 1] + law.mass[k] * law.atom[k]
 
@@ -159,8 +160,32 @@ cdef class ExpectedAbsolute(ProxLoss):
                 total += self.weight[i] * self.tail_loss(first, k, resid[i])
         return total
 
+    cdef inline bint reaches(
+        self, Py_ssize_t first, Py_ssize_t k, double point, double step
+    ) noexcept nogil:
+        cdef double mass = self.law.tail[first]
+        return (self.law.atom[k] + point + step) * mass >= 2 * step * self.law.tail[k + 1]
+
+    cdef inline Py_ssize_t locate(
+        self, Py_ssize_t first, Py_ssize_t near, double point, double step
+    ) noexcept nogil:
+        """The first atom that is not below minus the prox, searched outward from the last one."""
+        cdef Py_ssize_t low = near, high = near, stride = 1, middle
+        while high < self.law.n_atoms and not self.reaches(first, high, point, step):
+            low, high, stride = high + 1, min(high + stride, self.law.n_atoms), 4 * stride
+        if high == near:
+            while low > first and self.reaches(first, low - 1, point, step):
+                low, high, stride = max(low - stride, first), low - 1, 4 * stride
+        while low < high:
+            middle = (low + high) // 2
+            if self.reaches(first, middle, point, step):
+                high = middle
+            else:
+                low = middle + 1
+        return low
+
     cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil:
-        cdef Py_ssize_t i, first, low, high, middle
+        cdef Py_ssize_t i, first, low
         cdef double total = 0, slope, z, loss
         cdef bint at_kink
         self.n_tied, self.offset = 0, 0
@@ -171,13 +196,7 @@ cdef class ExpectedAbsolute(ProxLoss):
                 at_kink, z = fabs(slope) < 1, point[i] - step * slope
                 loss = 0 if at_kink else fabs(self.law.resid[i] + z)
             else:
-                low, high = first, self.law.n_atoms
-                while low < high:  # the first atom that is not below -z
-                    middle = (low + high) // 2
-                    if self.law.atom[middle] + point[i] >= step * self.slope(first, middle + 1):
-                        high = middle
-                    else:
-                        low = middle + 1
+                low = self.place[i] = self.locate(first, self.place[i], point[i], step)
                 slope = self.slope(first, low)
                 at_kink = low < self.law.n_atoms and self.law.atom[low] + point[i] < step * slope
                 if at_kink:

@@ -10,16 +10,12 @@ from libc.stdlib cimport free, malloc
 from .blas cimport add_scaled, dot, rmatvec
 from .sorting cimport Entry, sort_descending
 
+from . cimport clones  # no-cython-lint
+
 import numpy as np
 
 cdef extern from *:
     """
-    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    #define SURVAFT_CLONES __attribute__((target_clones("avx512f", "avx2", "default")))
-    #else
-    #define SURVAFT_CLONES
-    #endif
-
     /* One row against n others. level[k] is exp(s_k - origin), so the sigmoid needs no exp, and
        eight separate sums let the compiler vectorize without reordering any one of them. */
     SURVAFT_CLONES static void survaft_pairs(

@@ -6,16 +6,12 @@ another. So the sums are smooth in the scores, and their derivatives are those o
 
 from libc.math cimport floor
 
+from . cimport clones  # no-cython-lint
+
 import numpy as np
 
 cdef extern from *:
     """
-    #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-    #define SURVAFT_CLONES __attribute__((target_clones("avx512f", "avx2", "default")))
-    #else
-    #define SURVAFT_CLONES
-    #endif
-
     SURVAFT_CLONES static void survaft_read(
         const double *__restrict table, const double *__restrict spline,
         const double *__restrict mass, Py_ssize_t stride, Py_ssize_t m, double *__restrict out)

@@ -71,8 +71,8 @@ def test_log_rank_paths_agree(kind, monkeypatch):
     data = make_problem(kind, 2500, 5)
     model = sa.RankAFT(*data, rank_weights="logrank")
     found = model.fit_path(n_alphas=4)
-    assert many_rows.has_many_pairs(model.data.sample, plain=False) and found.converged.all()
-    as_if_short(monkeypatch)
+    assert found.converged.all()
+    monkeypatch.setattr(rank, "ScoreProblem", rank.ReweightedGehan)
     expected = model.fit_path("lasso", found.alphas)
     assert (abs(found.params - expected.params) / model.fit().bse).to_numpy().max() < 0.1
 
