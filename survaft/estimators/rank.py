@@ -71,8 +71,7 @@ class RankEstimator(Estimator):
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
         many = has_many_pairs(sample, plain=False)
-        least = 2 * design.shape[1] if many else max(10 * design.shape[1], 200)
-        long = np.count_nonzero(sample.event) >= least
+        long = many or np.count_nonzero(sample.event) >= max(10 * design.shape[1], 200)
         if sample.span is not None or (self.rho is not None and long):
             return ScoreProblem(sample, design, self.rho)
         if self.rho is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from survaft._kernels.descent import CoordinateDescent, sweep_hessian
+from survaft._limits import check_size
 from survaft._runtime import checkpoint
 from survaft._typing import Floats, Ints
 from survaft.data.implicit import spread_rows
@@ -114,6 +115,13 @@ class ManyRowsProblem:
     def _use(self, columns: Ints) -> Any:
         """These columns. The curvature keeps what it has learnt of those that it had."""
         if not np.array_equal(columns, self._columns):
+            k = float(len(columns))
+            check_size(
+                f"A fit on {k:,.0f} columns at once",
+                "Use a lasso, or a larger alpha",
+                n_bytes=48 * k**2,
+                operations=k**3,
+            )
             self._block = narrowed(self.design, columns)
             shape = covariance(self._block, self.sample.weights)
             learnt = self._hessian - self._height * self._shape
@@ -166,7 +174,9 @@ class ManyRowsProblem:
             if (gap := self._gap(terms, at, at.score, at.coef)) < least:
                 best, waited = at, waited * (gap > 0.7 * least)
             least, waited = min(least, gap), waited + (count > 0)
-            if gap <= tol or (waited > _PATIENCE and (least < 1e-3 or count > 25)):
+            if gap <= tol or (
+                waited > _PATIENCE + len(at.coef) // 30 and (least < 1e-3 or count > 25)
+            ):
                 break
             target = self._target(terms, at, tol)
             finishing = plain and count and tol < ACCEPTABLE
@@ -220,6 +230,8 @@ class ManyRowsProblem:
         penalty, allowed = terms.kernel(), np.isfinite(terms.l1)
         coef, n_iter, levels = np.where(allowed, start.coef, 0.0), 0, penalty.levels(start.score)
         chosen, tol = terms.whole_groups(coef != 0) | ~terms.sparse, max(tol, 1e-11)
+        if np.count_nonzero(coef) > 3:  # more columns break up the ties, so it is worth a try
+            self._stalls = 0
         while self._stalls < _MOST_STALLS:
             chosen, complete = grow(chosen, levels, terms)
             if not len(columns := np.flatnonzero(chosen & allowed)):

@@ -178,8 +178,14 @@ class PathSolver:
     def _solve_convex(self, alpha: float, warm: Solution) -> Solution:
         terms = self.spec.penalty.at(self.terms, alpha)
         solution = self.problem.solve(terms, warm, self.spec.tol)
-        if np.isfinite(solution.gap) and self._null.objective <= solution.objective:
-            return replace(self._null, gap=solution.gap, converged=solution.converged)
+        if not np.isfinite(solution.gap):
+            return solution
+        saved = (self._null.objective - solution.objective) / (abs(solution.objective) or 1.0)
+        # With tied times, the entry point is itself known only to a tolerance.
+        slight = self._has_entry and saved <= 0.05 * self.spec.tol
+        if saved <= 0 or (slight and alpha >= self._largest_alpha):
+            gap = solution.gap + max(saved, 0.0)
+            return replace(self._null, gap=gap, converged=solution.converged)
         return solution
 
     def _descend(self, penalty: PenaltyAt, solution: Solution, near: float) -> Solution:

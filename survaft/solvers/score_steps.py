@@ -17,7 +17,7 @@ from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
 from survaft.solvers.working_set import gather, grow
 
-MAX_STEPS = 300
+MAX_STEPS, _SETTLING = 300, 60
 RAN_AWAY = (
     "the coefficients ran away without reaching a root, as when some groups are hardly ever at "
     "risk at comparable times"
@@ -148,10 +148,12 @@ class ScoreProblem:
             if self._length(fitted) > _FAR:
                 return coef, dual, count, RAN_AWAY
             radius *= 0.5 if turned and share < 1 else 1.3 if share < 1 else 1
-            if share * size > damping:
+            if count >= _SETTLING and share == 1:  # large jumps have drawn the steps into a cycle
+                damping = 1.3 * damping if turned else max(damping / 1.03, 0.05)
+            elif share * size > damping:
                 height = move @ (before - score) / share / np.sum((move @ metric.root) ** 2)
                 height = np.clip(height, self._stiffness / 2, 3 * self._stiffness)
-                self._stiffness = max(float(height), 0.01 / self.spread)
+                self._stiffness = float(np.clip(height, 0.01 / self.spread, 300 / self.spread))
             elif turned:
                 damping *= 2
             elif unmet @ previous > 0.7 * size * np.linalg.norm(previous):

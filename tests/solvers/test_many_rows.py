@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import survaft as sa
 from survaft.data import implicit
@@ -161,3 +162,36 @@ def test_the_grid_equals_the_sums_over_pairs(spread):
         (grid.influence(score, exog), pairs.influence(score, exog)),
     ]:
         assert_allclose(found, expected, atol=2e-4 * np.abs(expected).max())
+
+
+def days(n, p, seed):
+    rng = np.random.default_rng(seed)
+    time, limit = 1100 * rng.exponential(size=n), rng.uniform(0, 4000, n)
+    return np.ceil(np.minimum(time, limit)), time <= limit, rng.normal(size=(n, p))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_on_whole_days_starts_empty(seed):
+    path = sa.RankAFT(*days(2000, 5, seed)).fit_path(n_alphas=2)
+    assert path.n_selected[0] == 0 < path.n_selected[1] and path.gap.max() <= 1e-6
+
+
+def test_a_log_rank_path_settles_on_the_jumps_of_a_coarse_score():
+    rng = np.random.default_rng(0)
+    exog = 1.0 * (rng.random((3000, 4)) < 0.4)
+    time = np.ceil(4 * np.exp(exog @ [0.3, -0.2, 0.1, 0]) * rng.exponential(size=3000))
+    model = sa.RankAFT(np.minimum(time, 12), time <= 12, exog, rank_weights="logrank")
+    assert model.fit_path(alpha_min_ratio=0.01).converged.all()
+
+
+def test_a_huge_ridge_is_refused_before_it_starts(monkeypatch):
+    exog = sparse.random_array((20_000, 2000), density=0.002, rng=np.random.default_rng(0))
+    model = sa.RankAFT(*days(20_000, 1, 0)[:2], exog)
+    monkeypatch.setattr(sa.limits, "memory_gb", 0.1)
+    with pytest.raises(ValueError, match="2,000 columns at once"):
+        model.fit_regularized(1, "ridge")
+    assert (
+        sa.RankAFT(*days(20_000, 1, 0)[:2], exog, rank_weights="logrank")
+        .fit_path(n_alphas=2, alpha_min_ratio=0.8)
+        .converged.all()
+    )
