@@ -96,7 +96,9 @@ def ten_million() -> None:
         np.median([isolated(n, 10, GEHAN_FIT) for _ in range(3)], axis=0) for n in (10**6, 10**7)
     )
     compare("Fit with errors, 1,000,000 x 10", small[0], "10,000,000 rows", large[0])
-    print_row("Its peak memory", f"{large[1]:,.0f} MB", "the design", "800 MB", large[1] / 800)
+    # The caller's own arrays are 890 MB, of which the design is 800.
+    print_row("Peak memory", f"{large[1]:,.0f} MB", "the design", "", f"{large[1] / 800:.2f} times")
+    print_row("Beyond the caller's arrays", "", "", "", f"{(large[1] - 890) / 800:.2f} times")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from harness import arrays, pbc, print_row, r_version, run_r, simulate, survset,
 
 # isort: split
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -69,20 +70,24 @@ def other_scores() -> None:
         ("path, 100,000 x 20", "fit_path", simulate(100_000, 20)),
         ("path, DBCD", "fit_path", genes),
     ]:
-        gehan, ours = (
-            seconds(sa.RankAFT, verb, data, rank_weights=w) for w in ("gehan", "logrank")
-        )
+        models = [partial(sa.RankAFT, *data, rank_weights=w) for w in ("gehan", "logrank")]
+        gehan, ours = in_turns(models, verb)
         compare(f"Log-rank {work}", ours, "Gehan's weights", gehan)
-    squared = seconds(sa.BuckleyJames, "fit_path", genes)
-    for loss in ("Huber", "Tukey"):
-        ours = seconds(sa.BuckleyJames, "fit_path", genes, loss=loss.lower())
+    losses = ["Squared", "Huber", "Tukey"]
+    squared, *robust = in_turns(
+        [partial(sa.BuckleyJames, *genes, loss=k.lower()) for k in losses], "fit_path"
+    )
+    for loss, ours in zip(losses[1:], robust, strict=True):
         compare(f"{loss} path, DBCD", ours, "the squared loss", squared)
 
 
-def seconds(model: Any, verb: str, data: Any, **options: Any) -> float:
-    taken, result = timed(lambda: getattr(model(*data, **options), verb)(), budget=6)
-    assert np.all(result.converged)
-    return taken
+def in_turns(models: list[Any], verb: str) -> Any:
+    """Median times, taken in turns so that a drift in the machine's speed falls on all alike."""
+
+    def run(model: Any) -> None:
+        assert np.all(getattr(model(), verb)().converged)
+
+    return np.median([[timed(partial(run, m), 1)[0] for m in models] for _ in range(5)], axis=0)
 
 
 def stute() -> None:

@@ -56,7 +56,9 @@ class ReweightedGehan(IteratedProblem):
 
     def step(self, terms: Terms, at: Solution, tol: float) -> Solution:
         # A solver's ties are no more exact than its gap.
-        problem = self._frozen_at(at.coef, max(10 * tol, _TIES))
+        return self._refit(self._frozen_at(at.coef, max(10 * tol, _TIES)), terms, at, tol)
+
+    def _refit(self, problem: NewtonProblem, terms: Terms, at: Solution, tol: float) -> Solution:
         # The last multiplier belongs to other weights, so it gives no valid bound here.
         dual = problem.loss.subgradient(problem.response - times_sparse(problem.design, at.coef))[0]
         problem.lead = at.dual
@@ -65,6 +67,10 @@ class ReweightedGehan(IteratedProblem):
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
         """With many columns, the fixed points lie so thick that it stops on coming near them."""
         at, count = start, 0
+        if np.count_nonzero(at.coef) > _FEW:
+            # Most of the way to a new alpha needs no accuracy: the weights are still the old ones.
+            problem = self._frozen_at(at.coef, max(100 * tol, _TIES))
+            at = self._refit(problem, terms, at, 3e-3)
         while count < _ROUGH_STEPS and (k := np.count_nonzero(at.coef)) > _FEW:
             before, at, count = at, self.step(terms, at, min(10 * tol, 1e-5)), count + 1
             moved = np.std(times_sparse(self.design, at.coef - before.coef))
