@@ -92,7 +92,8 @@ aftgee_exchangeable <- function(time, event, x) {
 smooth_surv <- function(left, right, x) {
   suppressMessages({library(survival); library(smoothSurv)})
   y <- Surv(ifelse(left == 0, NA, left), ifelse(is.finite(right), right, NA), type = "interval2")
-  list(seconds = system.time(capture.output(smoothSurvReg(y ~ x, lambda = exp(-2), info = FALSE)))[["elapsed"]])
+  fit <- function() suppressMessages(smoothSurvReg(y ~ x, lambda = exp(-2), info = FALSE))
+  list(seconds = system.time(capture.output(fit()))[["elapsed"]])
 }
 
 wilms <- function(...) {

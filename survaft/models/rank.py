@@ -177,7 +177,8 @@ class RankAFT(Model):
         """
         self._require_gehan("The exact path")
         penalty, sample = as_penalty(penalty), self.data.sample.merged
-        spec = self._spec(penalty, standardize, tol=1e-9, solver=None)  # that of a pilot fit
+        spec = self._spec(penalty, standardize, tol=1e-9, solver=None)  # for any pilot fit
+        spec = replace(spec, tol=spec.estimator.default_tol)
         grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
         if not spec.penalty.convex or spec.terms.l2.any() or grouped:
             raise ValueError(

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import survaft as sa
+from survaft.models import rank
 
 import twins
 from common import make_problem
@@ -54,6 +57,19 @@ def test_many_columns_agree_with_the_default_solver(penalty):
     assert_allclose(exact.alphas[[0, -1]], grid.alphas[[0, -1]], rtol=1e-6)
     assert_allclose([exact.at(a).objective for a in grid.alphas], grid.objective, rtol=1e-8)
     assert "entering" in str(exact.summary())
+
+
+def test_knots_are_judged_at_the_default_gap(monkeypatch):
+    solve = rank.exact_path
+
+    def blurred(*args):
+        knots = solve(*args)
+        return replace(knots, bounds=knots.bounds * (1 - 1e-7))
+
+    monkeypatch.setattr(rank, "exact_path", blurred)
+    path = sa.RankAFT(*make_problem()).fit_exact_path()
+    assert path.gap.max() > 1e-8
+    assert path.converged.all()
 
 
 def test_a_long_table_is_sparse_and_the_same(monkeypatch):
