@@ -23,6 +23,9 @@ _FOR_SCORING, _LIGHT = 30.0, 0.3
 """Amounts of smoothing: for comparing held-out residuals, and one that assumes little."""
 _GOLDEN = (5**0.5 - 1) / 2
 _COLLAPSED = "the columns predict the times perfectly, so the errors' law has no spread"
+_RAN_AWAY = (
+    "the coefficients ran away, as the hazard after entry changes too little to show a time ratio"
+)
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,12 @@ class FlexibleEstimator(Estimator):
         flawless = np.abs(state.at.terms).max() < 1e-4 or spread.min() < 1e-7 * np.ptp(
             sample.log_time
         )
+        fault = _COLLAPSED if flawless else None
+        if law.in_far_tail and np.ptp(design @ state.coef) > 20 * np.ptp(sample.log_time):
+            fault = _RAN_AWAY
         return Solution(
-            state.coef, dual, dual @ design, loss, loss, np.nan, state.converged and not flawless,
-            state.n_iter, fault=_COLLAPSED if flawless else None, law=maximizer.described(state),
+            state.coef, dual, dual @ design, loss, loss, np.nan, state.converged and not fault,
+            state.n_iter, fault=fault, law=maximizer.described(state),
         )  # fmt: skip
 
     def at(self, sample: Sample, point: Point) -> FlexibleEstimator:

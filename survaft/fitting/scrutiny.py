@@ -14,7 +14,7 @@ from survaft.exceptions import InferenceWarning
 from survaft.fitting.cautions import caution, named
 from survaft.fitting.record import Estimate
 from survaft.inference.leverage import Leverage, leverage_at
-from survaft.inference.linearity import is_bent
+from survaft.inference.linearity import is_bent, is_profile_bent
 from survaft.inference.sandwich import residuals
 from survaft.solvers.anchoring import fixed_column
 
@@ -97,9 +97,10 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     unsure = judged & ~alone & ~thin & ~labels.basis & (events.effective < _MANY_EVENTS)
     bent = _bent(estimate, sample, unsure)
     if bent.any():
+        what = "likelihood's score" if estimator.has_likelihood else "rank score"
         messages.append(
-            f"The rank score bends within the error of {named(names, bent)}, as where survival has "
-            "a plateau or events are few, so a standard error does not hold. Use score tests."
+            f"The {what} bends within the error of {named(names, bent)}, as where survival has "
+            f"a plateau or events are few, so a standard error does not hold. Use {tests}."
         )
     notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
     doubted = point.among_params(doubted | alone | thin | bent, False)
@@ -130,7 +131,11 @@ def _bent(estimate: Estimate, sample: Sample, judged: Bools) -> Bools:
     point, covariance, estimator = estimate.point, estimate.covariance, estimate.estimator
     assert covariance is not None
     sound = point.converged and not estimate.coarse and np.isfinite(covariance.matrix).all()
-    if not (estimator.has_martingale_variance and sound and judged.any()):
+    if not (sound and judged.any()):
+        return np.zeros_like(judged)
+    if point.law is not None:
+        return is_profile_bent(sample, point.coef, point.law, covariance.matrix, judged)
+    if not estimator.has_martingale_variance:
         return np.zeros_like(judged)
     resid = residuals(sample, point)
     return is_bent(sample, resid, point.coef, covariance.matrix, judged, estimator.score_rho)

@@ -1,4 +1,4 @@
-"""Whether the rank score is straight enough, near the estimate, for a Wald interval."""
+"""Whether a score is straight enough, near the estimate, for a Wald interval."""
 
 from __future__ import annotations
 
@@ -9,14 +9,18 @@ from survaft._runtime import column_blocks
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.inference.groups import Cells
+from survaft.inference.likelihood_ratio import LikelihoodRatio
 from survaft.inference.rank_sandwich import rank_slope
 from survaft.inference.rank_variance import martingale_variance, robust_variance
+from survaft.losses.error_law import ErrorLaw
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 
 _LIMIT = 1.96
 _LEAST, _MOST = 1.35, 2.8
 """The score's z at a limit of Wald's interval. It would be 1.96 if the score were straight."""
+_LEAST_AT_A_PLATEAU = 1.6
+"""For a likelihood, whose law is then supple enough to follow chance bumps."""
 _FEW_EVENTS = 50
 _CONVINCING = 2.5
 
@@ -38,11 +42,40 @@ def is_bent(
     few = sample.n_events < _FEW_EVENTS
     if not few and sample.strata is not None and Cells(sample).in_small_stratum.mean() > 0.5:
         return np.zeros_like(judged)
-    *limits, score = _readings(sample, resid, coef, covariance, judged, rho)
-    wald, nearer = np.abs(coef / np.sqrt(np.diag(covariance)))[judged], np.minimum(*limits)
+    readings = _readings(sample, resid, coef, covariance, judged, rho)
+    least, most = (-np.inf, np.inf) if few and sample.span is None else (_LEAST, _MOST)
+    return _contradicted(readings, coef / np.sqrt(np.diag(covariance)), judged, least, most)
+
+
+def is_profile_bent(
+    sample: Sample, coef: Floats, law: ErrorLaw, covariance: Floats, judged: Bools
+) -> Bools:
+    """The same, by the likelihood ratio.
+
+    That takes three fits a coefficient, so it is done only where the likelihood can be far from
+    quadratic: at a plateau, and with late entry if events are few or all in the law's far tail.
+    """
+    late = sample.span is not None and (sample.n_events < 2 * _FEW_EVENTS or law.in_far_tail)
+    if not (late or law.has_plateau):
+        return np.zeros_like(judged)
+    test, errors = LikelihoodRatio(sample, coef, law), np.sqrt(np.diag(covariance))
+    readings = [
+        [
+            np.sign(coef[j] - value) * test.z(1.0 * (np.arange(len(coef)) == j), value)
+            for value in (coef[j] - _LIMIT * errors[j], coef[j] + _LIMIT * errors[j], 0.0)
+        ]
+        for j in np.flatnonzero(judged)
+    ]
+    least = _LEAST_AT_A_PLATEAU if law.has_plateau else _LEAST
+    return _contradicted(np.transpose(readings), coef / errors, judged, least, np.inf)
+
+
+def _contradicted(readings: Floats, z: Floats, judged: Bools, least: float, most: float) -> Bools:
+    nearer, score, wald = readings[:2].min(axis=0), readings[2], np.abs(z[judged])
     bent = judged.copy()
     bent[judged] = (
-        ((nearer < _LEAST) | (nearer > _MOST)) & (not few or sample.span is not None)
+        (nearer < least)
+        | (nearer > most)
         | (wald > _CONVINCING) & (score < np.minimum(wald / 2, _CONVINCING))
         | (wald < _LIMIT) & (score > np.maximum(1.5 * wald, _LIMIT))
     )

@@ -92,6 +92,16 @@ class ErrorLaw:
         return replace(self, location=self.location + shift, seen=seen)
 
     @property
+    def in_far_tail(self) -> bool:
+        """Whether a law puts nearly all its mass before the events, as only late entry allows."""
+        return bool(self.params[:, 0].max() > 3)
+
+    @property
+    def has_plateau(self) -> bool:
+        """Whether a law's g nearly stops rising, by a factor of 50 from its steepest."""
+        return bool(np.ptp(self.params[:, 1:], axis=1).max() > 4)
+
+    @property
     def roughness(self) -> float:
         if self.smoothing == np.inf:
             return 0.0

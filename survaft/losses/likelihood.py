@@ -141,6 +141,14 @@ class Likelihood:
     def _means(self, values: Floats, weights: Floats) -> Floats:
         return np.bincount(self._codes, weights * values) / np.bincount(self._codes, weights)
 
+    def events_only(self, response: Floats, design: Floats) -> Floats:
+        """Least squares within strata, as if the censored rows were not there."""
+        w, table = self.weights * (self.sample.event + 1e-9), np.column_stack([design, response])
+        for column in table.T:
+            column -= self._means(column, w)[self._codes]
+        gram = _gram(table, w)
+        return np.asarray(np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], rcond=1e-6)[0], float)
+
     def rough_law(self, resid: Floats) -> ErrorLaw:
         """A normal law, of the residuals as if none were censored."""
         high, w = self._positions(resid)[: len(resid)], self.weights

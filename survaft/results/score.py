@@ -196,5 +196,6 @@ def _is_text(parts: Any) -> bool:
 
 def _check_converged(scorer: InvertedTest) -> None:
     if not scorer.converged:
-        message = "A fit under the score test's hypothesis did not converge. Try other weights."
+        message = "A fit under the test's hypothesis did not converge, so the test is rough."
+        message += " Try other weights." * isinstance(scorer, RankScore)
         warn(message, ConvergenceWarning)

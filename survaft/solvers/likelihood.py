@@ -20,6 +20,8 @@ _START, _LEAST, _MOST = 10.0, 0.1, 1e7
 """Of the smoothing."""
 _AMPLE = 25
 """Events for each column."""
+_UNLIKE_NORMAL = 0.25
+"""A gain over the normal law, in log-likelihood for each event, that calls for a second start."""
 _ROUGH, FINE = 1e-3, 1e-9
 """Gains in the log-likelihood at which to stop."""
 
@@ -155,16 +157,44 @@ class Maximizer:
         """The normal law's fit, then the flexible one's. With no ``smoothing``, it is chosen."""
         coef = np.zeros(self.design.shape[1]) if start is None else start
         law = self.likelihood.rough_law(self.response - self.design @ coef)
-        state = self.climb(coef, law, near if smoothing == np.inf else _ROUGH)
+        normal = self.climb(coef, law, near if smoothing == np.inf else _ROUGH)
         if smoothing == np.inf:
-            return state
-        resid = self.response - self.design @ state.coef
-        law = self.likelihood.knots_at_events(resid, state.law, smoothing or _START)
-        state = replace(state, law=law)
+            return normal
+        state = self._from_normal(normal.coef, normal.law, smoothing, near)
+        gain = (normal.at.value - state.at.value) / self.likelihood.sample.n_events
+        if len(coef) and (gain > _UNLIKE_NORMAL or state.law.in_far_tail):
+            other = self._from_events(smoothing, near)
+            if other.converged and self._aic(other) < self._aic(state) - 1:
+                return other
+        return state
+
+    def _from_normal(
+        self, coef: Floats, normal: ErrorLaw, smoothing: float | None, near: float
+    ) -> State:
+        resid, n_iter = self.response - self.design @ coef, 0
+        law = self.likelihood.knots_at_events(resid, normal, smoothing or _START)
         if smoothing is None:
-            state = self._guarded(state.coef, law)
-        final = self.climb(state.coef, state.law, near)
-        return replace(final, n_iter=final.n_iter + state.n_iter)
+            tuned = self._guarded(coef, law)
+            coef, law, n_iter = tuned.coef, tuned.law, tuned.n_iter
+        final = self.climb(coef, law, near)
+        return replace(final, n_iter=final.n_iter + n_iter)
+
+    def _from_events(self, smoothing: float | None, near: float) -> State:
+        """From least squares on the events alone.
+
+        Where survival has a plateau, the normal law's fit mostly reflects who never fails. It can
+        be so far off that the law grows a hump for each group, and holds the coefficients there.
+        """
+        coef = self.likelihood.events_only(self.response, self.design)
+        resid = self.response - self.design @ coef
+        held = Maximizer(self.likelihood, self.design[:, :0], resid)
+        normal = held.climb(coef[:0], self.likelihood.rough_law(resid), _ROUGH)
+        return self._from_normal(coef, normal.law, smoothing, near)
+
+    @staticmethod
+    def _aic(state: State) -> float:
+        shape = Profile(state.at).shape_df(state.law.smoothing)
+        return 2 * (shape - float(state.at.terms.sum()))
 
     def _guarded(self, coef: Floats, law: ErrorLaw) -> State:
         """Coefficients can herd residuals into spikes that a supple law then rewards.

@@ -14,6 +14,7 @@ from visits import LAWS, SCHEMES, draw
 import survaft as sa
 from survaft.sklearn import FlexibleAFTRegressor, FlexibleAFTRegressorCV, make_intervals
 
+import awkward
 from common import reference
 
 R = reference("intervals.json")
@@ -340,3 +341,32 @@ def test_coarse_times_taken_as_exact_get_no_tests(response):
     with pytest.warns(sa.ModelWarning, match="resolution=1.*No test holds"):
         fit = sa.flexible_aft(f"{response} ~ rx + node4", data).fit()
     assert fit.pvalues.isna().all()
+
+
+def awkward_model(kind, size, effect, alone, seed, **more):
+    data, options = awkward.Design(kind, size, effect, alone).draw(np.random.default_rng(seed))
+    return sa.FlexibleAFT(*data, **options, **more)
+
+
+@pytest.mark.parametrize(("size", "seed"), [(100, 104), (30, 239), (30, 66)])
+def test_a_plateau_does_not_split_the_law_between_groups(size, seed):
+    # From the normal law's fit alone, these end with a hump for each group, 4 to 7 apart.
+    fit = awkward_model("plateau, group", size, 0, True, seed).fit("none")
+    assert abs(fit.params.item()) < 0.7
+
+
+@pytest.mark.parametrize("smoothing", [None, np.inf])
+def test_a_runaway_with_late_entry_is_reported(smoothing):
+    with pytest.warns(sa.ConvergenceWarning, match="ran away"):
+        fit = awkward_model("age scale", 60, 0.5, False, 198, smoothing=smoothing).fit("none")
+    assert not fit.converged
+
+
+@pytest.mark.parametrize(
+    "case", [("age scale", 60, 0.5, False, 255), ("plateau, group", 30, 0, True, 180)]
+)
+def test_the_likelihood_ratio_stands_in_where_it_contradicts_wald(case):
+    with pytest.warns(sa.InferenceWarning, match="bends.*likelihood-ratio tests"):
+        fit = awkward_model(*case).fit()
+    assert fit.tvalues["x1"] ** 2 == pytest.approx(fit.lr_test("x1").statistic)
+    assert abs(fit.tvalues["x1"] - fit.params["x1"] / fit.bse["x1"]) > 1
