@@ -89,7 +89,8 @@ class FlexibleEstimator(Estimator):
     def reliance(self, sample: Sample, point: Point) -> Floats:
         """By what factor each error would grow if the law's shape were left nearly free.
 
-        The information is the scores' scatter here, which is steadier than the curvature.
+        The information is the scores' scatter here, which is steadier than the curvature. It is
+        over subjects: a few clusters could not span the law's parameters.
         """
         law, p = point.law, len(point.coef)
         assert law is not None
@@ -104,7 +105,8 @@ class FlexibleEstimator(Estimator):
         design = np.pad(scale_columns(part.exog, *sample.moments()), [(0, 0), (0, size)])
         along = np.eye(size, p + size, p).reshape(*law.params.shape, -1)
         resid = part.log_time - point.predict(part.exog)
-        information = scatter(part, Likelihood(part).scores(resid, law, design, along)) / share
+        scores = Likelihood(part).scores(resid, law, design, along)
+        information = scatter(replace(part, cluster=part.subject), scores) / share
         penalty = np.pad(np.kron(np.eye(len(law.strata)), basis().roughness), (p, 0))
         usual, free = (
             np.linalg.inv(information + each * penalty + 1e-8 * np.eye(p + size)).diagonal()[:p]

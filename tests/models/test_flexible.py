@@ -370,3 +370,8 @@ def test_the_likelihood_ratio_stands_in_where_it_contradicts_wald(case):
         fit = awkward_model(*case).fit()
     assert fit.tvalues["x1"] ** 2 == pytest.approx(fit.lr_test("x1").statistic)
     assert abs(fit.tvalues["x1"] - fit.params["x1"] / fit.bse["x1"]) > 1
+
+
+def test_few_clusters_do_not_look_like_an_unidentified_law():
+    for seed in range(8):
+        assert awkward_model("clusters", 15, 0.5, False, seed).fit().converged
