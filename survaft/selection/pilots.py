@@ -28,6 +28,7 @@ from survaft.solvers.point import Point
 
 _PILOT_TOL = 1e-4
 _PILOT_RESAMPLES = 50
+_MANY_COLUMNS, _EARLY_ALPHAS = 100, 13
 
 Pilot = TypeVar("Pilot")
 
@@ -132,12 +133,17 @@ class SamplePilots:
             n, p = self.sample.n_events, len(like.l1)
             grid = PathSolver(spec, self.sample).grid(20, 0.01 if n > p else 0.05)[1:]
             criterion = next(iter(usable_criteria(spec.estimator.criteria(), self.sample).values()))
-            (curve,) = cross_validate(
-                self.sample, [Candidate(spec, grid)], [ordered_splits(self.sample, 5)], criterion,
-                learn=lambda spec, *_: spec, options=Options(progress=False),
-            )  # fmt: skip
-            loss = -curve.mean if criterion.greater_is_better else curve.mean
-            return curve.points[int(np.argmin(np.nan_to_num(loss, nan=np.inf)))]
+            # With many columns the last alphas are nearly all of the work, and seldom the best.
+            for alphas in [grid[:_EARLY_ALPHAS], grid] if _MANY_COLUMNS < p < n else [grid]:
+                (curve,) = cross_validate(
+                    self.sample, [Candidate(spec, alphas)], [ordered_splits(self.sample, 5)],
+                    criterion, learn=lambda spec, *_: spec, options=Options(progress=False),
+                )  # fmt: skip
+                loss = -curve.mean if criterion.greater_is_better else curve.mean
+                best = int(np.argmin(np.nan_to_num(loss, nan=np.inf)))
+                if loss[-1] > loss[best] + curve.error[best]:
+                    break
+            return curve.points[best]
 
         return self._remembered("net", like, compute)
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import survaft as sa
 from survaft.data.sample import Sample
 from survaft.scoring.criteria import gehan_loss
+from survaft.selection import pilots
 from survaft.selection.folds import stratified_labels
 
 import twins
@@ -152,3 +153,18 @@ def test_concordance_is_maximized_and_equals_a_count_of_pairs():
         scores.append(twins.concordance(time[~train], event[~train], fit.predict(exog[~train])))
     assert_allclose(cv.scores["mean"], [0.5, np.mean(scores)])
     assert cv.alpha_min == 0.03
+
+
+@pytest.mark.parametrize(("noise", "searches"), [(1.0, 1), (0.01, 2)])
+def test_a_pilot_stops_its_search_only_once_it_has_passed_the_best(noise, searches, monkeypatch):
+    rng = np.random.default_rng(0)
+    exog = rng.normal(size=(150, 105))
+    time = np.exp(exog[:, :3].sum(axis=1) + noise * rng.normal(size=150))
+    model, calls, search = sa.StuteAFT(time, np.ones(150), exog), [], pilots.cross_validate
+    monkeypatch.setattr(
+        pilots, "cross_validate", lambda *a, **k: calls.append(1) or search(*a, **k)
+    )
+    early = model.fit_regularized(0.01, sa.AdaptiveElasticNet())
+    assert len(calls) == searches
+    monkeypatch.setattr(pilots, "_MANY_COLUMNS", 1000)
+    assert model.fit_regularized(0.01, sa.AdaptiveElasticNet()).params.equals(early.params)
