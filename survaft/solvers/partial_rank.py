@@ -12,7 +12,7 @@ from survaft._runtime import checkpoint
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.losses.risk_sets import RiskSets
-from survaft.losses.smoothed_ranks import pair_sums
+from survaft.losses.smoothed_ranks import GridSums, pair_sums
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import PenaltyAt, Solution
@@ -26,6 +26,8 @@ RUNAWAY = 20.0
 Larger coefficients sharpen the sigmoid, and under a flat penalty they can grow without limit.
 """
 _BARRIER = 0.01
+_NEGLIGIBLE, _IDLE_STEPS = 1e-7, 4
+"""Steps in a row that gain less than this over n. A move of one standard error is worth 1 / n."""
 _RAN_AWAY = "the coefficients ran away from the anchor, which is too weak beside them"
 
 
@@ -112,7 +114,9 @@ class PartialRankProblem:
         loss, dual = self._loss(scores)
         if not len(columns):
             return dual, True, 0
-        objective = loss + penalty.value(part)
+        objective, idle = loss + penalty.value(part), 0
+        # Where a level's pairs are all in order, steps could follow the grid's own error for ever.
+        negligible = _NEGLIGIBLE / len(block) if isinstance(self.pairs, GridSums) else 0.0
         for count in range(1, MAX_STEPS + 1):
             checkpoint()
             move = self._direction(penalty, part, block, scores, dual @ block, tol)
@@ -128,7 +132,10 @@ class PartialRankProblem:
             if not reached < objective:
                 return dual, True, count  # no decrease is left above rounding
             part, scores = part + length * move, scores + length * change
+            idle = idle + 1 if objective - reached < negligible else 0
             coef[columns], dual, objective = part, trial_dual, reached
+            if idle == _IDLE_STEPS:
+                return dual, True, count
         return dual, False, MAX_STEPS
 
     def _direction(

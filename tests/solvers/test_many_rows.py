@@ -195,3 +195,17 @@ def test_a_huge_ridge_is_refused_before_it_starts(monkeypatch):
         .fit_path(n_alphas=2, alpha_min_ratio=0.8)
         .converged.all()
     )
+
+
+@pytest.mark.filterwarnings("ignore::survaft.UnboundedEstimateWarning")
+@pytest.mark.parametrize("seed", [1, 4, 7])
+def test_partial_rank_does_not_follow_its_grid_along_flat_directions(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    exog = np.c_[rng.normal(size=(1200, 2)), np.eye(1200, 12)]
+    time = np.exp(exog[:, 0] + 0.5 * exog[:, 1] + rng.normal(size=1200))
+    model = sa.PartialRank(time, rng.random(1200) < 0.5, exog)
+    fit = model.fit("none")
+    assert fit.converged
+    assert fit.n_iter < 15
+    monkeypatch.setattr("survaft.losses.smoothed_ranks._MANY_ROWS", np.inf)
+    assert fit.params["x2"] == pytest.approx(model.fit("none").params["x2"], abs=1e-4)
