@@ -185,7 +185,7 @@ def test_a_log_rank_path_settles_on_the_jumps_of_a_coarse_score():
 
 
 def test_a_huge_ridge_is_refused_before_it_starts(monkeypatch):
-    exog = sparse.random_array((20_000, 2000), density=0.002, rng=np.random.default_rng(0))
+    exog = sparse.random(20_000, 2000, density=0.002, random_state=np.random.default_rng(0))
     model = sa.RankAFT(*days(20_000, 1, 0)[:2], exog)
     monkeypatch.setattr(sa.limits, "memory_gb", 0.1)
     with pytest.raises(ValueError, match="2,000 columns at once"):
