@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from harness import HERE, print_environment, print_row
+from harness import HERE, print_environment, print_row, r_version, run_r
 
 # isort: split
 import subprocess
 import sys
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 
 def run_sections(sections: list[Callable[[], None]]) -> None:
@@ -31,6 +35,12 @@ def compare(work: str, ours: float, peer: str, theirs: float | None) -> None:
         )
 
 
+def in_r(package: str, task: str, data: Any, **options: Any) -> float | None:
+    """A peer's seconds on times, events and columns, or None if its package is not installed."""
+    frame = pd.DataFrame(np.column_stack(data))
+    return run_r(task, frame, **options)["seconds"] if r_version(package) else None
+
+
 def isolated(n: int, p: int, call: str, maker: str = "simulate") -> tuple[float, float]:
     """Seconds for a call on simulated arrays t, e and x, and the peak megabytes of its process."""
     script = f"""
@@ -49,8 +59,7 @@ print(seconds, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
     return seconds, kibibytes * 1024 / 1e6
 
 
-def memory(work: str, n: int, p: int, call: str, maker: str = "simulate") -> float:
-    """Print the time and peak memory of an :func:`isolated` call, and return the time."""
+def memory(work: str, n: int, p: int, call: str, maker: str = "simulate") -> None:
+    """Print the time and peak memory of an :func:`isolated` call."""
     seconds, megabytes = isolated(n, p, call, maker)
     print_row(f"{work}, {n:,} x {p:,}", f"{seconds:.3g} s, {megabytes:,.0f} MB", "", "", "")
-    return seconds

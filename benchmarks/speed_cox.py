@@ -6,8 +6,6 @@ from harness import (
     arrays,
     pbc,
     print_row,
-    r_version,
-    run_r,
     simulate,
     survset,
     survset_names,
@@ -20,18 +18,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import survaft as sa
 
-from sections import compare, isolated, memory, run_sections
+from sections import compare, in_r, isolated, memory, run_sections
 
 GEHAN_FIT = "sa.RankAFT(t, e, x).fit()"
-
-
-def in_r(package: str, task: str, data: Any, **options: Any) -> float | None:
-    frame = pd.DataFrame(np.column_stack(data))
-    return run_r(task, frame, **options)["seconds"] if r_version(package) else None
 
 
 def path_seconds(data: Any) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from harness import arrays, pbc, print_row, r_version, run_r, simulate, survset, timed, wilms
+from harness import arrays, pbc, print_row, simulate, survset, timed, wilms
 
 # isort: split
 import warnings
@@ -16,7 +16,7 @@ import pandas as pd
 import survaft as sa
 
 from augmented import huber_lasso_path
-from sections import compare, memory, run_sections
+from sections import compare, in_r, memory, run_sections
 
 
 def surpyval_seconds(model: str, frame: pd.DataFrame) -> float | None:
@@ -46,7 +46,7 @@ def plain() -> None:
 def perturbation() -> None:
     data = arrays(pbc())
     ours = timed(lambda: sa.RankAFT(*data).fit("perturbation", n_resamples=200, seed=0))[0]
-    theirs = run_r("aftgee_perturbation", pbc())["seconds"] if r_version("aftgee") else None
+    theirs = in_r("aftgee", "aftgee_perturbation", data)
     compare("200 perturbation resamples, PBC", ours, "aftgee", theirs)
 
 
@@ -96,7 +96,6 @@ def stute() -> None:
     weights, y = sa.StuteAFT(time, event, exog).km_weights.to_numpy(), np.log(time)
     # glmnet's ridge term matches ours only if the response has a weighted variance of 1.
     time = np.exp(y / np.sqrt(weights @ (y - weights @ y) ** 2))
-    frame = pd.DataFrame(np.column_stack([time, event, exog]))
     for name, l1_ratio in [("lasso", 1.0), ("elastic net", 0.5)]:
         for ratio in (0.1, 0.01):
             penalty = sa.ElasticNet(l1_ratio)
@@ -107,10 +106,8 @@ def stute() -> None:
                         p, None, 50, r
                     )
                 )
-            theirs = None
-            if r_version("glmnet"):
-                options = {"alphas": path.alphas, "l1_ratio": l1_ratio, "optima": path.objective}
-                theirs = run_r("glmnet_path", frame, weights=weights, **options)["seconds"]
+            options = {"alphas": path.alphas, "l1_ratio": l1_ratio, "optima": path.objective}
+            theirs = in_r("glmnet", "glmnet_path", (time, event, exog), weights=weights, **options)
             compare(f"Stute {name} path to {ratio}, DBCD", ours, "glmnet", theirs)
 
 

@@ -60,11 +60,10 @@ def is_profile_bent(
         return np.zeros_like(judged)
     test, errors = LikelihoodRatio(sample, coef, law), np.sqrt(np.diag(covariance))
     readings = [
-        [
-            np.sign(coef[j] - value) * test.z(1.0 * (np.arange(len(coef)) == j), value)
-            for value in (coef[j] - _LIMIT * errors[j], coef[j] + _LIMIT * errors[j], 0.0)
-        ]
-        for j in np.flatnonzero(judged)
+        [np.sign(b - at) * test.z(contrast, at) for at in (b - reach, b + reach, 0.0)]
+        for contrast, b, reach in zip(
+            np.eye(len(coef))[judged], coef[judged], _LIMIT * errors[judged], strict=True
+        )
     ]
     least = _LEAST_AT_A_PLATEAU if law.has_plateau else _LEAST
     return _contradicted(np.transpose(readings), coef / errors, judged, least, np.inf)

@@ -197,5 +197,6 @@ def _is_text(parts: Any) -> bool:
 def _check_converged(scorer: InvertedTest) -> None:
     if not scorer.converged:
         message = "A fit under the test's hypothesis did not converge, so the test is rough."
-        message += " Try other weights." * isinstance(scorer, RankScore)
+        if isinstance(scorer, RankScore):
+            message += " Try other weights."
         warn(message, ConvergenceWarning)

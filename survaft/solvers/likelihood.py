@@ -191,10 +191,9 @@ class Maximizer:
         normal = held.climb(coef[:0], self.likelihood.rough_law(resid), _ROUGH)
         return self._from_normal(coef, normal.law, smoothing, near)
 
-    @staticmethod
-    def _aic(state: State) -> float:
-        shape = Profile(state.at).shape_df(state.law.smoothing)
-        return 2 * (shape - float(state.at.terms.sum()))
+    def _aic(self, state: State) -> float:
+        law = self.described(state)
+        return 2 * (law.df - law.llf)
 
     def _guarded(self, coef: Floats, law: ErrorLaw) -> State:
         """Coefficients can herd residuals into spikes that a supple law then rewards.

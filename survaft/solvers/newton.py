@@ -62,7 +62,7 @@ class NewtonProblem:
         )
         dual = loss.subgradient(response)[0]
         value = loss.value(response)
-        self._at_zero = dual, value
+        self._zero_dual, self._zero_loss = dual, value
         # The prox moves a residual by step * dual / weight: start where that is half the spread.
         slope = float(np.sqrt(dual @ (dual / loss.weights))) or 1.0
         self._step = 0.5 * self.spread / slope
@@ -71,7 +71,7 @@ class NewtonProblem:
 
     @cached_property
     def _origin(self) -> Solution:
-        (dual, value), zeros = self._at_zero, np.zeros(self.design.shape[1])
+        dual, value, zeros = self._zero_dual, self._zero_loss, np.zeros(self.design.shape[1])
         return Solution(zeros, dual, dual @ self.design, value, value, 0.0, True)
 
     def origin(self) -> Solution:
@@ -101,7 +101,7 @@ class NewtonProblem:
             columns = np.flatnonzero(chosen & allowed)
             # While columns are still queueing to enter, a rough answer is enough to rank them.
             inner_tol = tol if complete else max(tol, 1e-3)
-            objective = linear = self._at_zero[1]
+            objective = linear = self._zero_loss
             if len(columns):
                 part, block = coef[columns], gather(self.design, columns)
                 objective, linear, steps = self._minimize(
@@ -109,7 +109,7 @@ class NewtonProblem:
                 )
                 coef[columns], n_iter = part, n_iter + steps
             else:
-                dual = self._origin.dual.copy()
+                dual = self._zero_dual.copy()
             score = dual @ self.design
             gap = self.relative_gap(objective, penalty, linear, score, coef)
             levels = penalty.levels(score)

@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.data.scaling import weighted_std
 from survaft.losses.gehan import GehanLoss
 from survaft.losses.rank_weights import event_factors
 from survaft.losses.risk_sets import RiskSets
@@ -33,7 +34,7 @@ class ReweightedGehan(IteratedProblem):
     def __init__(self, sample: Sample, design: Floats, rho: float) -> None:
         self.sample, self.design, self.rho, self.n_events = sample, design, rho, sample.n_events
         self.response = sample.log_time - sample.shares @ sample.log_time
-        self.spread = float(np.sqrt(sample.shares @ self.response**2)) or 1.0
+        self.spread = weighted_std(sample.log_time, sample.shares) or 1.0
         self._events = np.flatnonzero(sample.event)
         self._rows = np.concatenate([self._events, np.arange(len(sample))])
         self._doubled = np.asfortranarray(design[self._rows])
