@@ -88,7 +88,7 @@ aftgee_exchangeable <- function(time, event, x) {
   list(seconds = seconds, coef = unname(fit$coef.res))
 }
 
-# At one smoothing weight, near the best by its AIC. By default it fits twelve.
+# At one smoothing weight. By default it fits twelve.
 smooth_surv <- function(left, right, x) {
   suppressMessages({library(survival); library(smoothSurv)})
   y <- Surv(ifelse(left == 0, NA, left), ifelse(is.finite(right), right, NA), type = "interval2")
