@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import survaft as sa
 from survaft.saving.archive import FORMAT_VERSION
 
+from reference import make_released_2 as second
 from reference.make_pickled import NEW, other_answers
 from reference.make_saved import answers
 
@@ -21,6 +22,7 @@ REFERENCE = Path(__file__).parents[1] / "reference"
 FOLDERS = [REFERENCE / f"saved_{v + 1}" for v in range(FORMAT_VERSION)]
 NAMES = ["rank", "buckley_james", "stute", "partial_rank", "path", "exact_path", "cv"]
 PICKLED = REFERENCE / "pickled_1"
+RELEASED_2 = REFERENCE / "released_2"
 MORE = ["logrank", "weighted", "refitted", "own_loss", "own_function", "partial_refitted"]
 SAME_PYTHON = sys.version_info[:2] == (3, 11)
 
@@ -67,14 +69,21 @@ def test_format_1_moves_to_todays_format(name, suffix, tmp_path):
     check(name, sa.load(path), expected, tmp_path)
 
 
-@pytest.mark.skipif(
+same_libraries = pytest.mark.skipif(
     not SAME_PYTHON or np.__version__ < "2" or pd.__version__ < "3",
     reason="these pickles hold Python 3.11's bytecode, and NumPy 2's and pandas 3's own classes",
 )
+
+
+def unpickled(folder, kind):
+    path = folder / f"results.{kind}"
+    return joblib.load(path) if kind == "joblib" else pickle.loads(path.read_bytes())
+
+
+@same_libraries
 @pytest.mark.parametrize("kind", ["pickle", "joblib"])
 def test_pickles_open_whole(kind, tmp_path):
-    path = PICKLED / f"results.{kind}"
-    opened = joblib.load(path) if kind == "joblib" else pickle.loads(path.read_bytes())
+    opened = unpickled(PICKLED, kind)
     expected = json.loads((PICKLED / "answers.json").read_text())
     assert opened.keys() == expected.keys()
     assert_allclose(other_answers(opened.pop("others")), expected["others"], rtol=1e-9)
@@ -83,3 +92,28 @@ def test_pickles_open_whole(kind, tmp_path):
     assert opened["logrank"].score_test("age").pvalue < 0.05
     assert opened["weighted"].get_prediction(NEW, "median", n_resamples=3, seed=0).predicted.any()
     assert len(opened["rank"].get_influence().summary_frame()) == opened["rank"].nobs
+
+
+@pytest.mark.parametrize("suffix", ["", ".removed"])
+@pytest.mark.parametrize("name", second.NAMES)
+def test_every_kind_of_format_2_opens_and_saves_again(name, suffix, tmp_path):
+    expected = json.loads((RELEASED_2 / "answers.json").read_text())[name]
+    results = sa.load(RELEASED_2 / f"{name}{suffix}.survaft", trusted=False)
+    results.save(tmp_path / "again")
+    again = sa.load(tmp_path / "again", trusted=False)
+    for each in (results, again):
+        assert_allclose(second.answers(name, each), expected, rtol=1e-9, atol=1e-12)
+    assert str(again.summary()) == str(results.summary())
+
+
+@same_libraries
+@pytest.mark.parametrize("kind", ["pickle", "joblib"])
+def test_pickles_of_format_2_open_whole(kind):
+    opened = unpickled(RELEASED_2, kind)
+    expected = json.loads((RELEASED_2 / "answers.json").read_text())
+    assert opened.keys() == expected.keys()
+    others = opened.pop("others")
+    assert_allclose(second.other_answers(others), expected["others"], rtol=1e-7)
+    assert all(repr(each) for each in others.values())
+    for name, results in opened.items():
+        assert_allclose(second.answers(name, results), expected[name], rtol=1e-9, atol=1e-12)
