@@ -27,7 +27,7 @@ def martingale_variance(
     With ``squared_weights``, it is the events' own part of the variance of a weighted score.
     """
     w, events = sets.weights, np.flatnonzero(sets.event)
-    squares = _event_squares(sets, rho, squared_weights)
+    squares = event_variances(sets, rho, squared_weights)
     totals = np.empty((len(events), x.shape[1]))
     for block in column_blocks(*x.shape):
         totals[:, block] = sets.sum_from(w[:, None] * x[:, block])[events]
@@ -39,12 +39,12 @@ def martingale_product(
     sets: RiskSets, x: Floats, rho: float | None, squared_weights: bool = False
 ) -> Floats:
     """V x, for the n by n matrix V with x'V x = ``martingale_variance``."""
-    w, squares = sets.weights[:, None], _event_squares(sets, rho, squared_weights)[:, None]
+    w, squares = sets.weights[:, None], event_variances(sets, rho, squared_weights)[:, None]
     means = sets.sum_from(w * x) / sets.at_risk[:, None]
     return w * (sets.sum_until(squares) * x - sets.sum_until(squares * means))
 
 
-def _event_squares(sets: RiskSets, rho: float | None, squared_weights: bool) -> Floats:
+def event_variances(sets: RiskSets, rho: float | None, squared_weights: bool) -> Floats:
     at_risk = sets.n_at_risk
     tied = np.bincount(sets.tie_start, sets.n_events)[sets.tie_start]
     squares = event_terms(sets, rho) ** 2 / sets.weights * sets.at_risk * (at_risk - tied)
@@ -95,7 +95,7 @@ def robust_variance(
     label, place = cells.label[sets.order], cells.place[sets.order]
     twice = _between_cells(sets, a, x, label, place, small, sample.copies_are_units)
     # Those pairs make up half of the scatter at most. Noise must not take it to zero.
-    root, shares = _relative(twice, scatter)
+    root, shares = relative_to(twice, scatter)
     return (root * np.clip(1 - shares, 0.25, 1)) @ root.T
 
 
@@ -130,12 +130,12 @@ def floored_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | Non
 def raised_to(sample: Sample, robust: Floats, martingale: Floats) -> Floats:
     n, p = sample.size, len(robust)
     floor = martingale * max(n - p, 1) / n  # the sandwich undoes this factor
-    root, ratios = _relative(robust, floor)
+    root, ratios = relative_to(robust, floor)
     noise = 1 + np.sqrt((p - 1) / sample.n_events)
     return (root * np.maximum(ratios / noise, max(ratios.mean(), 1))) @ root.T
 
 
-def _relative(matrix: Floats, base: Floats) -> tuple[Floats, Floats]:
+def relative_to(matrix: Floats, base: Floats) -> tuple[Floats, Floats]:
     """R and d with base = R R' and matrix = R diag(d) R'."""
     values, vectors = eigh(base)
     lengths = np.sqrt(np.maximum(values, 1e-14 * abs(values[-1]) + 1e-100))
@@ -159,5 +159,5 @@ def larger_variance(sample: Sample, sets: RiskSets, x: Floats, rho: float | None
     variance = own = robust_variance(sample, sets, x, rho, at_root=False)
     if sample.cluster is not None:
         own = robust_variance(replace(sample, cluster=None), sets, x, rho, at_root=False)
-    root, shares = _relative(own, martingale_variance(sets, x, rho, squared_weights=True))
+    root, shares = relative_to(own, martingale_variance(sets, x, rho, squared_weights=True))
     return variance + (root * np.maximum(1 - shares, 0)) @ root.T

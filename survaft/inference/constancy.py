@@ -1,0 +1,119 @@
+"""The test of a constant time ratio, for each term and for all together.
+
+It is to these models what R's ``cox.zph`` is to Cox's. ``rank_trend`` has the score T, with its
+variance V and its information I. The change in each column's effect is estimated by I^-1 T, and a
+term is tested by the chi-squared of its own columns' changes. The global test is T' V^-1 T.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from survaft._typing import Floats, Ints
+from survaft.data.implicit import spread_rows
+from survaft.data.sample import Sample
+from survaft.data.scaling import eigh, weighted_std
+from survaft.inference.rank_trend import pseudo_inverse, rank_trend
+
+GLOBAL = "global"
+_CLEAR = 0.01
+"""The chance that a true model is called a misfit: it is shared among the terms."""
+_LARGE = 0.2
+"""A drift that matters. Large samples reject every model, so a clear misfit is not enough.
+
+The first and last quarters of the events are 2.6 standard deviations apart, so their hazard ratios
+then differ by a factor of 1.7. A fitted survival curve is off by up to about 5 points.
+"""
+_ROWS_FOR_DRIFT = 20_000
+"""So many rows give the spread of a term's effect to 1%."""
+_NO_VARIANCE = 1e-9
+"""A variance below this share of the largest is zero, up to rounding."""
+
+
+@dataclass(frozen=True)
+class Constancy:
+    """The tests. Each array has an entry for each of the ``terms``, and then the global one.
+
+    Attributes
+    ----------
+    statistic, df
+        A chi-squared and its degrees of freedom. They are NaN and 0 where there is no test.
+    drift
+        How much the log hazard ratio of the residuals changes between events one standard deviation
+        apart in their order. The ratio compares a term's extreme levels, or values two standard
+        deviations apart. For a term of one column, it is positive if larger values have more spread
+        times, so that the time ratio rises with the quantile.
+    """
+
+    terms: tuple[str, ...]
+    statistic: Floats
+    df: Ints
+    drift: Floats
+
+    @property
+    def p(self) -> Floats:
+        return np.asarray(chdtrc(self.df, self.statistic))
+
+    @property
+    def misfits(self) -> list[str]:
+        """The terms whose misfit is both clear and large, the clearest first."""
+        p = self.p[:-1]
+        clear = p < _CLEAR / max(np.count_nonzero(self.df[:-1]), 1)
+        large = np.abs(self.drift[:-1]) > _LARGE
+        return [self.terms[k] for k in np.argsort(p) if clear[k] and large[k]]
+
+    @classmethod
+    def untested(cls, terms: tuple[str, ...]) -> Constancy:
+        nothing = np.full(len(terms) + 1, np.nan)
+        return cls(terms, nothing, np.zeros(len(nothing), dtype=np.intp), nothing.copy())
+
+
+def constancy_test(
+    sample: Sample, resid: Floats, rho: float | None, terms: dict[str, Ints]
+) -> Constancy:
+    """At the residuals of a rank fit with the weights ``rho``. ``terms`` has each one's columns."""
+    trend = rank_trend(sample, resid, rho)
+    inverse = pseudo_inverse(trend.information)
+    change = inverse @ trend.score
+    covariance = inverse @ trend.variance @ inverse
+    least = _NO_VARIANCE * np.median(covariance.diagonal())
+
+    part = sample
+    if len(sample) > _ROWS_FOR_DRIFT:
+        part = sample.take(spread_rows(len(sample), _ROWS_FOR_DRIFT))
+    deviation = sample.moments()[1] if sample.glimpse is None else part.moments()[1]
+    per_unit = change / np.where(deviation > 0, deviation, np.inf)
+
+    result = Constancy.untested(tuple(terms))
+    for k, columns in enumerate(terms.values()):
+        own = covariance[np.ix_(columns, columns)]
+        result.statistic[k], result.df[k] = _chi_squared(change[columns], own, least)
+        if result.df[k]:
+            result.drift[k] = _drift(part, columns, per_unit[columns])
+    result.statistic[-1], result.df[-1] = _chi_squared(
+        trend.score, trend.variance, _NO_VARIANCE * trend.variance.diagonal().max()
+    )
+    return result
+
+
+def _chi_squared(values: Floats, covariance: Floats, least: float) -> tuple[float, int]:
+    """Over the directions whose variance is above ``least``, and their number."""
+    if not len(values):
+        return np.nan, 0
+    variances, axes = eigh(covariance)
+    known = variances > max(least, 0)
+    if not known.any():
+        return np.nan, 0
+    return float(np.sum((values @ axes[:, known]) ** 2 / variances[known])), int(known.sum())
+
+
+def _drift(sample: Sample, columns: Ints, change: Floats) -> float:
+    """The change between a term's extreme levels, or over two standard deviations of its values."""
+    values = sample.exog[:, columns]
+    effect = values @ change
+    has_levels = ((values == values.min(axis=0)) | (values == values.max(axis=0))).all()
+    size = np.ptp(effect) if has_levels else 2 * weighted_std(effect, sample.shares)
+    return float(size * np.sign(change.item()) if len(columns) == 1 else size)
