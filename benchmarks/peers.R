@@ -107,8 +107,10 @@ wilms <- function(...) {
 survreg_z <- function(..., set, formula, step) {
   library(survival)
   name <- strsplit(set, "::")[[1]]
-  if (name[1] == "KMsurv") data(list = name[2], package = "KMsurv")
-  frame <- model.frame(as.formula(formula), get(name[2]))
+  # The set is looked up in its package, since a function of this file may have its name.
+  sets <- if (name[1] == "KMsurv") new.env() else as.environment("package:survival")
+  if (name[1] == "KMsurv") data(list = name[2], package = "KMsurv", envir = sets)
+  frame <- model.frame(as.formula(formula), get(name[2], sets))
   kept <- frame[[1]][, 1] > 0
   x <- model.matrix(attr(frame, "terms"), frame)[kept, -1, drop = FALSE]
   time <- frame[[1]][kept, 1]
