@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from survaft._typing import Bools, Floats
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
+from survaft.inference.constancy import Constancy
 from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
 from survaft.penalties.base import Penalty
@@ -41,6 +42,8 @@ class Estimate:
     """Why the errors give no tests, if they do not."""
     out_of_fold: bool = False
     """Whether times are predicted from the residuals of cross-validation."""
+    constancy: Constancy | None = None
+    """The test of a constant time ratio. Penalized fits, and those of formats 1 and 2, have none."""
 
     @property
     def refitted(self) -> Bools | None:

@@ -24,7 +24,7 @@ _REMEDY = (
     "rounding='up'), or 'down' or 'nearest'."
 )
 COARSE_PATH = f"{_PULLED}, and columns enter late or never. {_REMEDY.format('...')}"
-_GOLDEN = (np.sqrt(5) - 1) / 2
+GOLDEN = (np.sqrt(5) - 1) / 2
 _SHIFT = 0.4
 """A move of this many standard errors takes the misses of a 95% interval to 7%."""
 _CORNER = 0.8
@@ -71,7 +71,7 @@ def _spread_out(sample: Sample) -> Sample | None:
         return None
     values, counts = ordered[starts], np.append(starts[1:], len(ordered)) - starts
     if sample.counts is not None:
-        sample = _in_pieces(sample)
+        sample = in_pieces(sample)
         which = np.searchsorted(values, sample.observed[sample.event])
         counts = np.bincount(which, sample.copies[sample.event])
     events, log_time = np.flatnonzero(sample.event), sample.observed
@@ -86,10 +86,10 @@ def _spread_out(sample: Sample) -> Sample | None:
     below = 1.0 if shortest > 0.9 * np.median(width[counts > 1]) else 0.5
     exog = sample.exog[events, :_MOST_COLUMNS]
     exog = scale_columns(exog, *column_moments(exog, np.ones(len(exog))))
-    key = np.round(exog @ _GOLDEN ** np.arange(exog.shape[1]), 9)
+    key = np.round(exog @ GOLDEN ** np.arange(exog.shape[1]), 9)
     order = np.lexsort((sample.own_weights[events], key, which))
     # Ranking the golden sequence within each tie gives every one of its equal parts one row.
-    order = order[np.lexsort((np.arange(1, len(order) + 1) * _GOLDEN % 1, which[order]))]
+    order = order[np.lexsort((np.arange(1, len(order) + 1) * GOLDEN % 1, which[order]))]
     which, counts = which[order], np.bincount(which)
     place = (np.arange(len(order)) - (np.cumsum(counts) - counts)[which] + 0.5) / counts[which]
     log_time = log_time.copy()
@@ -102,7 +102,7 @@ def _spread_out(sample: Sample) -> Sample | None:
     return spread if sample.offset is None else spread.less(sample.offset)
 
 
-def _in_pieces(sample: Sample) -> Sample:
+def in_pieces(sample: Sample) -> Sample:
     """Each event's copies shared among several rows, which can then take different times."""
     most = max(_MOST_PIECES // int(sample.event.sum()), 3)
     pieces = np.where(sample.event, np.minimum(sample.copies, most), 1).astype(np.intp)

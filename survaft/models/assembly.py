@@ -12,7 +12,7 @@ from survaft._checks import check_number, listing
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft.exceptions import ModelWarning
-from survaft.fitting import cautions, estimates
+from survaft.fitting import cautions, estimates, misfit
 from survaft.fitting.record import Estimate
 from survaft.inference.rounding import rounding_matters
 from survaft.models.model_data import ModelData
@@ -51,8 +51,8 @@ class Assembly(ModelData):
         return tuple(cautions.caution(text, ModelWarning)[0] for text in texts)
 
     def _finish(self, estimate: Estimate) -> FitResults:
-        notes = self._cautions(estimate.estimator) + estimate.notes
-        return self._results_class(self, replace(estimate, notes=notes))
+        estimate = replace(estimate, notes=self._cautions(estimate.estimator) + estimate.notes)
+        return self._results_class(self, misfit.with_constancy(estimate, self.data))
 
     def _refitter(self, penalty: Penalty, spec: PathSpec) -> Refitter:
         return partial(self._penalized_results, penalty, spec)

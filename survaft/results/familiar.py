@@ -109,6 +109,9 @@ class Familiar(WaldTests):
         report.add_title(ours.title)
         report.add_dict({f"{label}:": value for label, value in ours.facts.items()})
         report.add_df(table.set_axis(headings, axis=1), float_format=float_format)
+        if ours.diagnostics is not None:
+            report.add_df(ours.diagnostics)
+            report.add_text(f"The last table is the {str(ours.diagnostics.index.name).lower()}.")
         for note in ours.notes:
             report.add_text(note)
         return report

@@ -12,6 +12,7 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.data.dataset import DELAYED, GAPS
 from survaft.fitting.record import Estimate
 from survaft.penalties.overlapping import OverlappingGroupLasso
+from survaft.results import diagnostics
 from survaft.results.described import Described, counted
 from survaft.results.familiar import Familiar
 from survaft.results.influence import Influence
@@ -209,6 +210,26 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             limits[scored] = self._score_limits(scored, alpha)[scored]
         return limits
 
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The test of a constant time ratio, with a row for each term and one ``"global"``.
+
+        It is to this model what R's ``cox.zph`` is to Cox's. ``statistic`` is a chi-squared on
+        ``df`` degrees of freedom, and a small ``p`` says that the term's effect differs between
+        early and late events. ``drift`` is the size of that change, and matters above about 0.2.
+        For a term of one column it is positive if the time ratio is larger for late events. A term
+        that cannot be tested has NaN.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", sa.datasets.load_pbc()).fit()
+        >>> fit.diagnostics.index.tolist()
+        ['age', 'edema', 'global']
+        """
+        with single_blas_thread():
+            return diagnostics.as_frame(self._estimate, self.model.data)
+
     @single_blas_thread()
     def get_influence(self) -> Influence:
         """Each row's leverage and its pull on each coefficient: see ``summary_frame()``.
@@ -319,7 +340,8 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         table = self._table(frame, alpha)
         if self._estimate.covariance is None and interval != "score":
             table = table.loc[:, table.columns.isin(["coef", "time ratio"])]
-        return Summary(self.model.title, facts, table, notes)
+        tests = diagnostics.as_text(self._estimate.constancy)
+        return Summary(self.model.title, facts, table, notes, tests)
 
     def _test_notes(self, interval: str | None) -> list[str]:
         if self._untested and interval != "score":

@@ -22,6 +22,7 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
     warn,
 )
+from survaft.fitting.misfit import caution_resting_on
 from survaft.fitting.record import Estimate
 from survaft.inference.resampling import (
     Outcome,
@@ -283,6 +284,7 @@ class Predictions:
             return subjects.linear(self._point)[:, None]
         values, beyond = subjects.answer(question, self._curves, self._point)
         _caution_open(self._open_rows(question, subjects))
+        caution_resting_on(self._estimate, "These predictions rest")
         if beyond.any():
             warn(
                 question.caution(

@@ -16,6 +16,8 @@ import pandas as pd
 if TYPE_CHECKING:
     from statsmodels.iolib.table import SimpleTable
 
+_LEAST_WIDTH = 78
+"""Of a summary as text, as in statsmodels."""
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -47,12 +49,25 @@ class Summary:
     table : DataFrame
         The main table, as formatted text.
     notes : list of str
+    diagnostics : DataFrame or None
+        The tests of the model that are printed under the main table, as formatted text.
     """
 
+    diagnostics: pd.DataFrame | None = None
+
     def __init__(
-        self, title: str, facts: dict[str, str], table: pd.DataFrame, notes: list[str]
+        self,
+        title: str,
+        facts: dict[str, str],
+        table: pd.DataFrame,
+        notes: list[str],
+        diagnostics: pd.DataFrame | None = None,
     ) -> None:
-        self.title, self.facts, self.table, self.notes = title, facts, table, notes
+        self.title = title
+        self.facts = facts
+        self.table = table
+        self.notes = notes
+        self.diagnostics = diagnostics
 
     def __str__(self) -> str:
         return self.as_text()
@@ -67,17 +82,25 @@ class Summary:
 
     @property
     def tables(self) -> list[SimpleTable]:
-        """The facts and the main table, as in statsmodels."""
+        """The facts, the main table and any diagnostics, as in statsmodels."""
         from statsmodels.iolib.table import SimpleTable
 
-        header, *rows = self._rows()
         facts = [[*row, "", ""][:4] for row in self._fact_rows()]
-        body = SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
-        return [SimpleTable(facts, title=self.title), body]
+        bodies = [
+            SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
+            for header, *rows in self._blocks()
+        ]
+        return [SimpleTable(facts, title=self.title), *bodies]
 
-    def _rows(self) -> list[list[str]]:
-        header = [str(self.table.index.name or ""), *map(str, self.table.columns)]
-        return [header, *([str(cell) for cell in row] for row in self.table.itertuples(name=None))]
+    def _blocks(self) -> list[list[list[str]]]:
+        """The cells of the main table and of any diagnostics, each with its header first."""
+        blocks = []
+        for table in (self.table, self.diagnostics):
+            if table is not None:
+                header = [str(table.index.name or ""), *map(str, table.columns)]
+                rows = ([str(cell) for cell in row] for row in table.itertuples(name=None))
+                blocks.append([header, *rows])
+        return blocks
 
     def _fact_rows(self) -> list[list[str]]:
         """Short facts two to a row, and long ones alone, first."""
@@ -91,15 +114,8 @@ class Summary:
 
     def as_text(self) -> str:
         """Plain text."""
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        width = max(sum(widths) + 2 * (len(widths) - 1), 78)
-        each, rest = divmod(width - sum(widths) - 2 * (len(widths) - 1), len(widths) - 1)
-        widths = [widths[0] + rest, *(column + each for column in widths[1:])]
-        body = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-            for row in rows
-        ]
+        blocks = self._blocks()
+        width = max(_LEAST_WIDTH, *(sum(_widths(rows)) + 2 * len(rows[0]) - 2 for rows in blocks))
         half = (width - 4) // 2
         head = []
         for row in self._fact_rows():
@@ -109,19 +125,12 @@ class Summary:
                 left = row[0] + row[1].rjust(half - len(row[0]))
                 head.append(f"{left}    {row[2]}{row[3].rjust(width - half - 4 - len(row[2]))}")
         notes = [line for note in self.notes for line in textwrap.wrap(note, width)]
-        rule, thin = "=" * width, "-" * width
-        lines = [
-            self.title.center(width),
-            rule,
-            *head,
-            rule,
-            body[0],
-            thin,
-            *body[1:],
-            rule,
-            *notes,
-        ]
-        return "\n".join(line.rstrip() for line in lines)
+        rule = "=" * width
+        lines = [self.title.center(width), rule, *head, rule]
+        for rows in blocks:
+            header, *body = _aligned(rows, width)
+            lines += [header, "-" * width, *body, rule]
+        return "\n".join(line.rstrip() for line in [*lines, *notes])
 
     def as_html(self) -> str:
         """An HTML fragment."""
@@ -137,10 +146,11 @@ class Summary:
                 for i, text in enumerate(row)
             ]
             lines.append(f"<tr>{''.join(cells)}</tr>")
-        lines.append("</table>\n<table>")
-        for i, (label, *values) in enumerate(self._rows()):
-            cells = [cell("td" if i else "th", text, "right") for text in values]
-            lines.append(f"<tr>{cell('th', label, 'left')}{''.join(cells)}</tr>")
+        for rows in self._blocks():
+            lines.append("</table>\n<table>")
+            for i, (label, *values) in enumerate(rows):
+                cells = [cell("td" if i else "th", text, "right") for text in values]
+                lines.append(f"<tr>{cell('th', label, 'left')}{''.join(cells)}</tr>")
         lines.append("</table>")
         return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
 
@@ -150,7 +160,11 @@ class Summary:
         def line(row: list[str]) -> str:
             return " & ".join(map(latex, row)) + r" \\"
 
-        rows = self._rows()
+        def tabular(rows: list[list[str]]) -> str:
+            begin = rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}"
+            body = [r"\toprule", line(rows[0]), r"\midrule", *map(line, rows[1:]), r"\bottomrule"]
+            return "\n".join([begin, *body, r"\end{tabular}"])
+
         wide = r"\multicolumn{3}{p{0.7\linewidth}}"
         facts = [
             line(row) if len(row) == 4 else rf"{latex(row[0])} & {wide}{{{latex(row[1])}}} \\"
@@ -161,19 +175,33 @@ class Summary:
             rf"\textbf{{{latex(self.title)}}}\par\medskip",
             r"\begin{tabular}{llll}", r"\toprule", *facts, r"\end{tabular}\par",
             r"\setlength{\tabcolsep}{3pt}",
-            rf"\begin{{tabular}}{{l{'r' * (len(rows[0]) - 1)}}}",
-            r"\toprule", line(rows[0]), r"\midrule", *map(line, rows[1:]), r"\bottomrule",
-            r"\end{tabular}", r"\end{center}",
+            "\\par\\medskip\n".join(map(tabular, self._blocks())),
+            r"\end{center}",
             *(rf"{{\footnotesize\noindent {latex(note)}\par}}" for note in self.notes),
         ])  # fmt: skip
 
     def as_csv(self) -> str:
         """Comma-separated values. Text that a spreadsheet would run as a formula is quoted."""
         out = io.StringIO()
-        rows = [[self.title], *map(list, self.facts.items()), *self._rows()]
+        rows = [[self.title], *map(list, self.facts.items())]
+        rows += [row for block in self._blocks() for row in block]
         rows += [[note] for note in self.notes]
         csv.writer(out, lineterminator="\n").writerows(map(inert, row) for row in rows)
         return out.getvalue()
+
+
+def _widths(rows: list[list[str]]) -> list[int]:
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+
+def _aligned(rows: list[list[str]], width: int) -> list[str]:
+    """Lines of this width, with labels on the left and the spare room shared among the numbers."""
+    first, *others = _widths(rows)
+    each, rest = divmod(width - first - sum(others) - 2 * len(others), len(others))
+    others = [column + each for column in others]
+    return [
+        "  ".join([row[0].ljust(first + rest), *map(str.rjust, row[1:], others)]) for row in rows
+    ]
 
 
 def latex(text: str) -> str:

@@ -19,7 +19,7 @@ from survaft._limits import check_size
 from survaft._version import __version__
 from survaft.saving.privacy import RowWatch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DOCUMENT, _MANIFEST = "results.json", "manifest.json"
 _JSON_GROWTH = 30

@@ -12,6 +12,7 @@ import numpy as np
 from survaft._options import Options
 from survaft.fitting.record import Estimate
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
+from survaft.inference.constancy import Constancy
 from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
 from survaft.models.base import Model
@@ -62,6 +63,18 @@ _COVARIANCE = record(
     method=TEXT, positions=_INTEGERS, matrix=array(float, None, None),
     draws=optional(array(float, None, None)), n_failed=INTEGER, corrected=FLAG,
 )  # fmt: skip
+_CONSTANCY = record(
+    Constancy,
+    terms=listed(TEXT, tuple),
+    statistic=_FLOATS,
+    df=_INTEGERS,
+    drift=_FLOATS,
+)
+
+
+def _has_every_test(constancy: Constancy) -> bool:
+    lengths = {len(constancy.statistic), len(constancy.df), len(constancy.drift)}
+    return lengths == {len(constancy.terms) + 1}
 
 
 def _estimate_parts(estimate: Estimate) -> dict[str, Any]:
@@ -103,6 +116,7 @@ _ESTIMATE = record(
     scale_floor=optional(NUMBER), coarse=FLAG, doubted=_OF_PARAMETERS, hidden=_OF_PARAMETERS,
     untested=optional(TEXT), spec=optional(SPEC), checked_below=optional(INTEGER),
     refitted=optional(array(bool, "columns")), out_of_fold=added(FLAG),
+    constancy=added(optional(checked(_CONSTANCY, _has_every_test, "diagnostics"))),
     unbounded=optional(
         record(Unbounded, directions=array(float, "columns", None), level=array(float, None, None))
     ),

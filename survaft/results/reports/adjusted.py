@@ -17,6 +17,7 @@ from survaft.data.response import read_offset
 from survaft.data.sample import Sample
 from survaft.data.variables import check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
+from survaft.fitting.misfit import caution_resting_on
 from survaft.inference.intervals import critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
@@ -202,6 +203,10 @@ def adjusted_survival(
             "Its curve is one of many that fit equally well, and its intervals mean nothing.",
             UnboundedEstimateWarning,
         )
+    if not own_curves:
+        terms = data.schema.design.columns.terms
+        varied = [term for term, at in terms.items() if changed[0, at].any()]
+        caution_resting_on(estimate, "These curves rest", varied)
     fit._caution_doubted(changed, estimate.coarse)
     scheme = Scheme(sample, "perturbation", estimate.estimator.weight_degree)
     assert estimate.refit is not None

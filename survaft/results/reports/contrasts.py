@@ -16,6 +16,7 @@ from survaft.data.dataset import Dataset
 from survaft.data.response import read_offset
 from survaft.data.variables import check_variable, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, warn
+from survaft.fitting.misfit import caution_resting_on
 from survaft.results.described import RemovedData
 from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
 from survaft.results.score import ScoreTests
@@ -77,6 +78,8 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
     second = with_values(first, {name: values[0] for name, values in reference.items()})
     matrix = design.build(first) - (origin := design.build(second))
     matrix[np.abs(matrix) < 1e-13 * np.abs(origin)] = 0
+    changed = [term for term, at in design.columns.terms.items() if matrix[:, at].any()]
+    caution_resting_on(fit._estimate, "This contrast rests", changed)
     table = linear_tests(fit, matrix, alpha)
     if setting.keys() & set(row_variables(schema, "offset")):
         one, other = (read_offset(schema.row_values(rows, "offset")) for rows in (first, second))

@@ -1,0 +1,63 @@
+"""Exact times that stand in for intervals, so that rank scores can be read on them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from survaft._typing import Floats
+from survaft.data.sample import Sample
+from survaft.inference.rounding import GOLDEN, in_pieces
+from survaft.losses.error_law import ErrorLaw, inverse, transform
+
+_FAR = 8.0
+"""A normal score beyond this leaves a chance that rounding cannot tell from 0 or 1."""
+
+
+def placed_by_law(sample: Sample, coef: Floats, law: ErrorLaw) -> Sample:
+    """Each event at one quantile of the fitted law within its interval.
+
+    The quantiles are spread evenly over similar rows, which adds less noise than random ones and
+    needs no seed. A rounded censoring is placed evenly within its unit. The places follow the
+    model, so wide intervals hide part of any misfit.
+    """
+    if sample.bounds is None:
+        return sample
+    if sample.counts is not None:
+        sample = in_pieces(sample)
+    assert sample.bounds is not None
+    left, right = sample.bounds.T
+    linear = sample.with_offset(sample.exog @ coef)
+    share = np.empty(len(sample))
+    # The order depends on the rows' values alone, so shuffling the rows changes nothing.
+    order = np.lexsort((sample.own_weights, linear, right, left, sample.event))
+    share[order] = (0.5 + GOLDEN * np.arange(len(sample))) % 1
+
+    time = left + share * np.where(right < np.inf, right - left, 0)
+    for k, stratum in enumerate(law.strata):
+        rows = np.flatnonzero(sample.event & (left < right) & (sample.strata_or_zeros == stratum))
+        with np.errstate(divide="ignore"):
+            ends = np.log(sample.bounds[rows]) - linear[rows, None]
+        quantiles = _conditional_quantiles(law, k, ends, share[rows])
+        time[rows] = np.clip(np.exp(quantiles + linear[rows]), left[rows], right[rows])
+
+    span = None
+    if sample.span is not None:
+        start = sample.span[:, 0]
+        time = np.maximum(time, start * (1 + 1e-9))
+        span = np.column_stack([start, time])
+    time = np.maximum(time, np.finfo(float).tiny)
+    placed = replace(sample, log_time=np.log(time), recorded=None, bounds=None, span=span)
+    return placed if sample.offset is None else placed.less(sample.offset)
+
+
+def _conditional_quantiles(law: ErrorLaw, k: int, ends: Floats, share: Floats) -> Floats:
+    """Residuals with this ``share`` of their interval's chance below them, in the k-th law."""
+    params, location, scale = law.params[k], law.location[k], law.scale[k]
+    scores = np.clip(transform(params, (ends - location) / scale)[0], -_FAR, _FAR)
+    before, after = log_ndtr(-scores).T
+    log_survival = np.logaddexp(before + np.log1p(-share), after + np.log(share + 1e-300))
+    wanted = np.clip(-ndtri_exp(np.minimum(log_survival, 0)), -_FAR, _FAR)
+    return location + scale * inverse(params, wanted)
