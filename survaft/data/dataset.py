@@ -120,7 +120,7 @@ class Dataset:
             facts |= {name: f"{sample.copies @ mask:,.0f}" for name, mask in kinds.items()}
             del facts["Censored"]
         if schema.rounding is not None:
-            facts["Rounded"] = f"{schema.rounding.direction}, to {schema.rounding.resolution:g}"
+            facts["Rounded"] = schema.rounding.description
             if schema.rounding.n_last:
                 facts["Last unit's events, unused"] = f"{schema.rounding.n_last:,}"
         if sample.recurrent:

@@ -13,7 +13,8 @@ from survaft._checks import check_choice, check_number
 from survaft._typing import Bools, Floats
 from survaft.data.columns import as_durations, describe_rows
 
-_BELOW = {"up": 1.0, "down": 0.0, "nearest": 0.5}
+_BELOW = {"up": 1.0, "down": 0.0, "nearest": 0.5, "visit": 1.0}
+"""For each way of rounding, the share of an interval that lies below the recorded time."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,15 @@ class Rounding:
         check_choice("rounding", direction or "up", _BELOW)
         return cls(check_number("resolution", resolution, 0), direction or "up")
 
+    @property
+    def description(self) -> str:
+        if self.direction == "visit":
+            return f"visits, every {self.resolution:g}"
+        return f"{self.direction}, to {self.resolution:g}"
+
     def learnt(self, times: Floats, events: Bools) -> Rounding:
+        if self.direction == "visit":
+            return self._checked_visits(times, events)
         gaps = np.diff(np.unique(times))
         if len(gaps) and np.median(gaps) < 0.5 * self.resolution:
             raise ValueError(
@@ -60,6 +69,20 @@ class Rounding:
             )
         return replace(self, last=float(times.max()), n_last=int(final.sum()))
 
+    def _checked_visits(self, times: Floats, events: Bools) -> Rounding:
+        """Visits fall on any day, so their times need not be multiples of the resolution."""
+        if not times.all():
+            raise ValueError(
+                "With rounding='visit', a time of zero says nothing about survival after it. Drop "
+                "the rows whose time is zero."
+            )
+        if events.any() and times[events].max() <= self.resolution:
+            raise ValueError(
+                f"Every event is within the first {self.resolution:g}, so the visits cannot be "
+                "that far apart. Give resolution in the unit of the times."
+            )
+        return replace(self, last=-1.0)
+
     def read(self, times: Floats, events: Bools) -> tuple[Floats, Bools]:
         """The intervals, and the events. A censoring is rounded too, and so has an interval.
 
@@ -67,6 +90,9 @@ class Rounding:
         its rows say only that they reached it.
         """
         low = times - _BELOW[self.direction] * self.resolution
+        if self.direction == "visit":  # a censored row was seen to be free of the event
+            left = np.where(events, np.maximum(low, 0), times)
+            return np.column_stack([left, np.where(events, times, np.inf)]), events
         if self.direction == "up":
             low = np.maximum(low, 0)
         high = np.where(closed := times == self.last, np.inf, low + self.resolution)

@@ -16,6 +16,7 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
     warn,
 )
+from survaft.inference.clumps import clump_period
 from survaft.inference.identification import Unbounded
 from survaft.inference.rounding import COARSE_PATH, coarse_fit
 
@@ -56,6 +57,24 @@ def caution_coarse(
     if not coarse:
         return ()
     return caution(COARSE_PATH if penalized else coarse_fit(sample, by_likelihood), ModelWarning)
+
+
+def clumped_times(sample: Sample) -> tuple[str, ...]:
+    """What to say if the event times come in regular clumps. It does not warn."""
+    if (period := clump_period(sample)) is None:
+        return ()
+    found = (
+        f"The event times come in clumps every {period:.3g}, which pulls the estimates towards no "
+        "effect."
+    )
+    if sample.subject is not None:
+        return (f"{found} No model here allows for that when a subject has several rows.",)
+    call = f"flexible_aft(formula, data, resolution={period:.3g}, rounding='{{}}')"
+    return (
+        f"{found} If events were found at visits, use {call.format('visit')}. If some times were "
+        f"recalled roughly, round them all to the nearest {period:.3g}, and use "
+        f"{call.format('nearest')}.",
+    )
 
 
 def caution_rival(names: list[str], coef: Floats, rival: Floats) -> tuple[str, ...]:

@@ -46,8 +46,13 @@ class Assembly(ModelData):
         """Anything in the data that undermines this model."""
         return ()
 
+    def _data_notes(self, estimator: Estimator) -> tuple[str, ...]:
+        """What every verb says about the formula and the data."""
+        clumps = cautions.clumped_times(self.data.sample)
+        return (*self.data.schema.notes, *clumps, *self._doubts(estimator))
+
     def _cautions(self, estimator: Estimator) -> tuple[str, ...]:
-        texts = (*self.data.schema.notes, *self._doubts(estimator))
+        texts = self._data_notes(estimator)
         return tuple(cautions.caution(text, ModelWarning)[0] for text in texts)
 
     def _finish(self, estimate: Estimate) -> FitResults:

@@ -113,7 +113,7 @@ def nested_cv(
     options = Options(seed=rng, n_jobs=n_jobs, progress=progress)
     fits = parallel_map(partial(procedure, sample), tasks, "outer folds", options)
     failures = sum(fit.n_unconverged for fit in fits)
-    notes = (*model.data.schema.notes, *model._doubts(specs[0].estimator))
+    notes = model._data_notes(specs[0].estimator)
     notes += cautions.caution_unconverged(failures > 0, f"{failures} fits inside the folds")
 
     tables, gains, each = [], [], iter(fits)

@@ -198,7 +198,7 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
 
     def path_parts(path: Any) -> dict[str, Any]:
         if isinstance(model, Model):
-            notes = (*model.data.schema.notes, *model._doubts(path._spec.estimator), *path._notes)
+            notes = (*model._data_notes(path._spec.estimator), *path._notes)
         else:
             notes = path._refitter.notes
         own = {"points": vars(path).get("_points"), "knots": vars(path).get("_knots")}
