@@ -10,17 +10,23 @@ import numpy as np
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import scale_columns
+from survaft.estimators.smoothing import fit_with_safe_smoothing
+from survaft.inference.rank_variance import raised_to
 from survaft.losses.error_law import ErrorLaw, basis
 from survaft.losses.likelihood import Likelihood
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.base import Estimator, Solution, scatter
-from survaft.solvers.likelihood import FINE, Maximizer, Profile, law_of
+from survaft.solvers.likelihood import FINE, Maximizer, Profile, State, law_of
 from survaft.solvers.likelihood_path import LikelihoodProblem
 from survaft.solvers.point import Point
 
 _FOR_SCORING, _LIGHT = 30.0, 0.3
 """Amounts of smoothing: for comparing held-out residuals, and one that assumes little."""
+_PILOT_GAIN = 1e-6
+"""The gain in log-likelihood at which the fit that sets a path's law may stop."""
+_LEAST_ROOM = 0.25
+"""The correction for degrees of freedom at most doubles an error."""
 _GOLDEN = (5**0.5 - 1) / 2
 _COLLAPSED = "the columns predict the times perfectly, so the errors' law has no spread"
 _RAN_AWAY = (
@@ -42,13 +48,23 @@ class FlexibleEstimator(Estimator):
         return 0.0 if sample.is_simple else 0.75
 
     def problem(self, sample: Sample, design: Floats) -> LikelihoodProblem:
-        return LikelihoodProblem(sample, design, self.smoothing)
+        def pilot(maximizer: Maximizer) -> ErrorLaw:
+            return self._fit(maximizer, maximizer.design, None, _PILOT_GAIN).law
+
+        return LikelihoodProblem(sample, design, self.smoothing, pilot)
+
+    def _fit(
+        self, maximizer: Maximizer, columns: Floats, start: Floats | None, near: float
+    ) -> State:
+        if self.smoothing is None:
+            return fit_with_safe_smoothing(maximizer, columns, start, near)
+        return maximizer.fit(start, self.smoothing, near)
 
     def solve_plain(
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
     ) -> Solution:
         maximizer = Maximizer(Likelihood(sample), design, sample.log_time)
-        state = maximizer.fit(start, self.smoothing, max(FINE, 100 * tol))
+        state = self._fit(maximizer, sample.exog, start, max(FINE, 100 * tol))
         law, loss, dual = state.law, state.at.value / sample.size, state.at.dual / sample.size
         spread = law.scale / np.exp(law.params[:, 1:].mean(axis=1))
         flawless = np.abs(state.at.terms).max() < 1e-4 or spread.min() < 1e-7 * np.ptp(
@@ -75,15 +91,26 @@ class FlexibleEstimator(Estimator):
     def slope_and_variance(
         self, sample: Sample, design: Floats, resid: Floats, corrected: bool
     ) -> tuple[Floats, Floats]:
+        """The corrected sandwich of independent rows never falls below the information.
+
+        The rows' own scores show when some have more spread than the law, which the information
+        cannot. But in small samples they understate a variance that the information has right.
+        """
         assert self.law is not None
         information, scores = self.sandwich(sample, design, resid)
-        n, p, units = sample.size, design.shape[1], sample.n_units
-        variance = scatter(sample, scores)
+        n, p = sample.size, design.shape[1]
+
+        def room(used: float) -> float:
+            """The share of the data that so many parameters leave, if errors are corrected."""
+            left = 1 - used / np.sqrt(sample.n_events * sample.n_subjects)
+            return max(left, _LEAST_ROOM) if corrected else 1.0
+
         if self.by_information:  # without the factor that a sandwich is about to get
-            variance = information * (units - 1) / units * max(n - p, 1) / (n - 1)
-        if corrected:  # the law's parameters use up degrees of freedom too
-            used = self.law.df + p * self.by_information
-            variance = variance / max(1 - used / np.sqrt(sample.n_events * sample.n_subjects), 0.25)
+            undone = (sample.n_units - 1) / sample.n_units * max(n - p, 1) / (n - 1)
+            return information, information * undone / room(self.law.df + p)
+        variance = scatter(sample, scores) / room(self.law.df)
+        if corrected and sample.is_simple:
+            variance = raised_to(sample, variance, information / room(self.law.df + p))
         return information, variance
 
     def reliance(self, sample: Sample, point: Point) -> Floats:

@@ -59,7 +59,7 @@ def constancy_of(estimate: Estimate, data: Dataset) -> Constancy:
     if estimate.coarse:  # tied residuals would be taken for a feature of the errors' law
         sample = unrounded(sample) or sample
     if point.law is not None:
-        sample = placed_by_law(sample, point.coef, point.law)
+        sample = placed_by_law(sample, sample.exog @ point.coef, point.law)
     columns = fitted if sample.margin is None else fitted & _varies_within_strata(sample)
     if not columns.any():
         return untested

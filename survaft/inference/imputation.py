@@ -16,8 +16,8 @@ _FAR = 8.0
 """A normal score beyond this leaves a chance that rounding cannot tell from 0 or 1."""
 
 
-def placed_by_law(sample: Sample, coef: Floats, law: ErrorLaw) -> Sample:
-    """Each event at one quantile of the fitted law within its interval.
+def placed_by_law(sample: Sample, linear: Floats, law: ErrorLaw) -> Sample:
+    """Each event at one quantile of the fitted law within its interval. ``linear`` is x'b.
 
     The quantiles are spread evenly over similar rows, which adds less noise than random ones and
     needs no seed. A rounded censoring is placed evenly within its unit. The places follow the
@@ -26,10 +26,12 @@ def placed_by_law(sample: Sample, coef: Floats, law: ErrorLaw) -> Sample:
     if sample.bounds is None:
         return sample
     if sample.counts is not None:
-        sample = in_pieces(sample)
+        pieces = in_pieces(replace(sample, exog=np.column_stack([linear, sample.exog])))
+        linear = pieces.exog[:, 0]
+        sample = replace(pieces, exog=pieces.exog[:, 1:])
     assert sample.bounds is not None
     left, right = sample.bounds.T
-    linear = sample.with_offset(sample.exog @ coef)
+    linear = sample.with_offset(linear)
     share = np.empty(len(sample))
     # The order depends on the rows' values alone, so shuffling the rows changes nothing.
     order = np.lexsort((sample.own_weights, linear, right, left, sample.event))

@@ -26,7 +26,7 @@ class FlexibleAFT(Model):
     """log(time) = x'b + error, by maximum likelihood, with a smooth estimate of the error's law.
 
     It takes intervals, rounded times, delayed entry and start-stop rows. There is no intercept: the
-    law has the location. Errors are from the information, or with weights or clusters a sandwich.
+    law has the location. The default errors are a sandwich that never falls below the information.
     The criteria of ``fit_cv`` are ``"likelihood"``, the default, and ``"concordance"``.
 
     Parameters
@@ -34,9 +34,12 @@ class FlexibleAFT(Model):
     time, event, exog
         As for :class:`RankAFT`. For intervals, see :meth:`from_intervals`.
     resolution : float, optional
-        The unit to which the times were rounded. They may then be zero.
-    rounding : {"up", "down", "nearest"}, optional
-        How. The default is ``"up"``: a time t stands for (t - resolution, t].
+        The unit to which the times were rounded, or the time between visits. Rounded times may be
+        zero.
+    rounding : {"up", "down", "nearest", "visit"}, optional
+        How. The default is ``"up"``: a time t stands for (t - resolution, t]. ``"visit"`` is for
+        events recorded on the day of the visit that found them. Such an event is read in the same
+        way, but the days need not be multiples of the resolution, and censoring times are exact.
     smoothing : float, optional
         The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
         at the normal.
@@ -103,10 +106,6 @@ class FlexibleAFT(Model):
         return (
             f"{'Log-normal' if self._estimator.smoothing == np.inf else 'Flexible'} AFT regression"
         )
-
-    @property
-    def _default_cov_type(self) -> str:  # type: ignore[override]
-        return "information" if self.data.sample.is_simple else "sandwich"
 
     def _arguments(self) -> dict[str, Any]:
         return {"smoothing": self._estimator.smoothing}

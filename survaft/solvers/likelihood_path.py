@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.losses.error_law import ErrorLaw
 from survaft.losses.likelihood import Likelihood
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
@@ -25,13 +27,19 @@ class LikelihoodProblem:
     With many columns they are the empty model's, and stiff enough that no spike forms in the law.
     """
 
-    def __init__(self, sample: Sample, design: Floats, smoothing: float | None) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        design: Floats,
+        smoothing: float | None,
+        pilot: Callable[[Maximizer], ErrorLaw],
+    ) -> None:
+        """``pilot`` gives the law of a maximizer's fit with no penalty."""
         self.design, self._likelihood, events = design, Likelihood(sample), sample.n_events
         self._response, p = sample.log_time, design.shape[1]
         wide = p > min(events / _EVENTS_A_COLUMN, _MOST_COLUMNS)
         empty = Maximizer(self._likelihood, design[:, :0], self._response)
-        pilot = empty if wide else Maximizer(self._likelihood, design, self._response)
-        law = pilot.fit(None, smoothing, 1e-6).law
+        law = pilot(empty if wide else Maximizer(self._likelihood, design, self._response))
         if wide and smoothing is None:
             law = replace(law, smoothing=max(law.smoothing, 10.0 * events))
         null = empty.climb(np.zeros(0), law, FINE)

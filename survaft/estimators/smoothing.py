@@ -1,0 +1,141 @@
+"""Keeping a flexible law from being drawn to no effect.
+
+A supple law gains likelihood from any sharp feature of the raw times: a hump at each scan, a heap
+at each year, or the edge of a plateau. Such a feature falls at the same time for every subject, so
+it lines up only at b = 0, and the estimate is drawn there with a tiny error.
+
+The marginal likelihood cannot see this, since the gain is real. So its choice of smoothing is
+overruled by three rules of our own, which benchmarks/misfit.py measures.
+
+- Where the event times come in clumps, the law is made too stiff to follow them.
+- Where rank scores, which assume no law, reject the estimate, it is stiffened until they agree.
+- So it is where few events claim far smaller errors than the ranks have. The sharp feature behind
+  that claim may be a clump that was too faint to find.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from survaft._typing import Floats
+from survaft.data.scaling import scale_columns, with_ones
+from survaft.inference.clumps import clump_period
+from survaft.inference.imputation import placed_by_law
+from survaft.inference.rank_sandwich import rank_slope
+from survaft.inference.rank_trend import pseudo_inverse
+from survaft.inference.rank_variance import martingale_variance, score_variance
+from survaft.losses.rank_weights import rank_subgradient
+from survaft.losses.risk_sets import RiskSets
+from survaft.solvers.likelihood import Maximizer, Profile, State
+
+_AT_CLUMPS = 0.5
+"""The least smoothing for each event, where times are clumped. A law then has about 3 df."""
+_LEVEL = 0.01
+"""The chance, shared among the columns, that a rank score rejects a sound estimate."""
+_AGREES = 1.0
+"""A stiffer law is stiff enough once the scores are within so many errors of zero."""
+_EVENTS_A_GAIN = 25
+"""The likelihood may claim k times the ranks' efficiency if it has k times so many events."""
+_PLAIN_GAIN = 1.7
+"""An efficiency that needs no sharp feature: estimates of the two variances differ that much."""
+_MANY_EVENTS = 500
+"""With more, the allowed efficiency is beyond any that is met, and is not worked out."""
+_WEIGHTS = (None, 0.0)
+"""Gehan's, and the log-rank's."""
+_LADDER = (0.03, 0.15, 0.75, 4.0, 100.0)
+"""The amounts of smoothing to try, for each event. The last gives nearly the normal law."""
+
+
+def fit_with_safe_smoothing(
+    maximizer: Maximizer, columns: Floats, start: Floats | None, near: float
+) -> State:
+    """The fit at the smoothing that the data choose, or at a stiffer one if that is unsafe.
+
+    The rank scores are read for each of the ``columns``, which span the maximizer's design.
+    """
+    state = maximizer.fit(start, None, near)
+    sample = maximizer.likelihood.sample
+    if not len(state.coef) or not state.converged:
+        return state
+    least = _AT_CLUMPS * sample.n_events
+    if state.law.smoothing < least and clump_period(sample) is not None:
+        state = maximizer.fit(start, least, near)
+
+    ranks = _RankView(maximizer, columns, state)
+    is_rejected = ranks.distance > -ndtri(_LEVEL / 2 / len(state.coef))
+    claims_too_much = ranks.efficiency > max(sample.n_events / _EVENTS_A_GAIN, _PLAIN_GAIN)
+    if not (is_rejected or claims_too_much):
+        return state
+    for smoothing in sample.n_events * np.array(_LADDER):
+        if smoothing < 2 * state.law.smoothing:
+            continue
+        stiffer = maximizer.fit(start, float(smoothing), near)
+        if stiffer.converged and (view := _RankView(maximizer, columns, stiffer)).doubt < ranks.doubt:
+            state = stiffer
+            ranks = view
+        if ranks.doubt <= 1:
+            break
+    return state
+
+
+class _RankView:
+    """A likelihood fit, as Gehan's score and the log-rank score see it."""
+
+    def __init__(self, maximizer: Maximizer, columns: Floats, state: State) -> None:
+        self._maximizer = maximizer
+        self._columns = columns
+        self._state = state
+        sample = replace(maximizer.likelihood.sample, exog=columns)
+        linear = maximizer.design @ state.coef
+        if sample.bounds is not None:  # the predictor rides along, since rows may be split
+            placed = placed_by_law(replace(sample, exog=np.c_[linear, columns]), linear, state.law)
+            linear = placed.exog[:, 0]
+            sample = replace(placed, exog=placed.exog[:, 1:])
+        self._sample = sample
+        self._sets = RiskSets(sample, sample.log_time - linear)
+        self._moments = sample.moments()
+        self._x = scale_columns(sample.exog, *self._moments)[self._sets.order]
+        self._variances = {rho: martingale_variance(self._sets, self._x, rho) for rho in _WEIGHTS}
+
+    @cached_property
+    def distance(self) -> float:
+        """The largest z by which both scores reject a coefficient, in the same direction.
+
+        One alone may reject by chance where it is far less efficient than the likelihood.
+        """
+        gehan, logrank = map(self._standard_scores, _WEIGHTS)
+        return float(np.max(np.minimum(np.abs(gehan), np.abs(logrank)) * (gehan * logrank > 0)))
+
+    @cached_property
+    def efficiency(self) -> float:
+        """The largest factor by which the likelihood claims a smaller variance than either."""
+        if self._sample.n_events > _MANY_EVENTS:
+            return 1.0
+        by_ranks = []
+        for rho, variance in self._variances.items():
+            inverse = np.linalg.pinv(rank_slope(self._sample, self._sets, self._x, rho))
+            by_ranks.append((inverse @ variance @ inverse.T).diagonal())
+        columns = scale_columns(self._columns, *self._moments)
+        to_columns = np.linalg.lstsq(with_ones(columns), self._maximizer.design, rcond=None)[0][1:]
+        covariance = pseudo_inverse(Profile(self._state.at).information)
+        own = (to_columns @ covariance @ to_columns.T).diagonal()
+        return float(np.max(np.min(by_ranks, axis=0) / np.where(own > 0, own, np.inf)))
+
+    @property
+    def doubt(self) -> float:
+        """At most 1 if the scores agree with the estimate, and with its errors."""
+        return max(self.distance / _AGREES, self.efficiency / _PLAIN_GAIN)
+
+    def _standard_scores(self, rho: float | None) -> Floats:
+        """Each column's rank score with the other columns partialled out, over its error."""
+        sample, sets, x = self._sample, self._sets, self._x
+        inverse = pseudo_inverse(self._variances[rho])
+        score = rank_subgradient(sets, rho)[sets.order] @ x @ inverse
+        variance = inverse.diagonal()
+        if not sample.is_simple:
+            variance = (inverse @ score_variance(sample, sets, x, rho) @ inverse).diagonal()
+        return score / np.sqrt(np.where(variance > 0, variance, np.inf))
