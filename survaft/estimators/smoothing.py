@@ -59,7 +59,8 @@ def fit_with_safe_smoothing(
     """
     state = maximizer.fit(start, None, near)
     sample = maximizer.likelihood.sample
-    if not len(state.coef) or not state.converged:
+    is_stiff = state.law.smoothing > _LADDER[-1] * sample.n_events / 2
+    if is_stiff or not len(state.coef) or not state.converged:
         return state
     least = _AT_CLUMPS * sample.n_events
     if state.law.smoothing < least and clump_period(sample) is not None:

@@ -6,111 +6,82 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from survaft._checks import listing
-from survaft._typing import Bools, Floats, Ints
+from survaft._typing import Ints
 from survaft.data.dataset import Dataset
-from survaft.data.sample import Sample
-from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ModelWarning, warn
 from survaft.fitting.cautions import caution
+from survaft.fitting.rank_reference import RankReference, rank_reference
 from survaft.fitting.record import Estimate
 from survaft.fitting.refitter import PlainRefitter
 from survaft.inference.constancy import Constancy, constancy_test
-from survaft.inference.identification import check_identified
-from survaft.inference.imputation import placed_by_law
-from survaft.inference.rounding import unrounded
 from survaft.inference.sandwich import residuals
-from survaft.solvers.plain import fit_plain
 
-_ROUGH = 1e-4
-"""The gap of the rank fit at which the test is read. The test hardly moves with the estimate."""
 _FEW_VALUES = 12
 """A variable with no more values than this can have a curve, or a stratum, for each."""
 _MOST_NAMED = 5
-
-
-def has_constancy_test(estimate: Estimate) -> bool:
-    """Whether this is a fit with no penalty, or a refit, whose coefficients are log time ratios."""
-    return isinstance(estimate.refit, PlainRefitter) and estimate.estimator.uses_times
+_FAR_APART = 2.5
+"""Two estimates this many of the rank's errors apart would lead a reader to different findings."""
+_LEVEL = 0.01
+"""The chance, shared among the columns, that two sound estimates are said to differ."""
 
 
 def with_constancy(estimate: Estimate, data: Dataset) -> Estimate:
-    """With the test of a constant time ratio, and the warning if a term fails it."""
-    if not has_constancy_test(estimate):
+    """With the test of a constant time ratio, and any warning, if the fit has no penalty."""
+    if not (isinstance(estimate.refit, PlainRefitter) and estimate.estimator.uses_times):
         return estimate
-    constancy = constancy_of(estimate, data)
+    reference = rank_reference(estimate, data.sample)
+    constancy = constancy_at(reference, estimate, data)
     notes = estimate.notes
     if constancy.misfits:
         notes += caution(_message(constancy, estimate, data), ModelWarning)
+    if reference is not None and estimate.point.law is not None:
+        notes += _caution_apart(reference, estimate, data)
     return replace(estimate, constancy=constancy, notes=notes)
 
 
-def constancy_of(estimate: Estimate, data: Dataset) -> Constancy:
-    """The test of each term that the fit has. A fit that did not converge has no tests."""
-    point, fitted = estimate.point, estimate.refitted
-    fitted = np.ones(len(point.coef), dtype=bool) if fitted is None else fitted
-    terms = {n: at for n, at in data.schema.design.columns.terms.items() if fitted[at].any()}
-    untested = Constancy.untested(tuple(terms))
-    if not point.converged:
-        return untested
-
-    sample = data.sample.by_law.merged
-    if estimate.coarse:  # tied residuals would be taken for a feature of the errors' law
-        sample = unrounded(sample) or sample
-    if point.law is not None:
-        sample = placed_by_law(sample, sample.exog @ point.coef, point.law)
-    columns = fitted if sample.margin is None else fitted & _varies_within_strata(sample)
-    if not columns.any():
-        return untested
-    if not columns.all():
-        sample = sample.with_columns(columns)
-
-    if (found := _rank_residuals(estimate, sample, columns)) is None:
-        return untested
-    resid, rho, bounded = found
-    position = np.cumsum(columns) - 1
+def constancy_at(reference: RankReference | None, estimate: Estimate, data: Dataset) -> Constancy:
+    """The test of each term that the fit has. With no ``reference``, nothing is tested."""
+    terms = data.schema.design.columns.terms
+    if (refitted := estimate.refitted) is not None:
+        terms = {name: at for name, at in terms.items() if refitted[at].any()}
+    if reference is None:
+        return Constancy.untested(tuple(terms))
+    position = np.cumsum(reference.columns) - 1
     tested: dict[str, Ints] = {}
     for name, at in terms.items():
-        own = position[at][columns[at]]
-        tested[name] = own[bounded[own]]
-    return constancy_test(sample, resid, rho, tested)
+        own = position[at][reference.columns[at]]
+        tested[name] = own[reference.bounded[own]]
+    resid = residuals(reference.sample, reference.point)
+    return constancy_test(reference.sample, resid, reference.rho, tested)
 
 
-def _varies_within_strata(sample: Sample) -> Bools:
-    first_rows = np.unique(sample.strata_or_zeros, return_index=True, return_inverse=True)[1:]
-    return np.asarray((sample.exog != sample.exog[first_rows[0][first_rows[1]]]).any(axis=0))
-
-
-def _rank_residuals(
-    estimate: Estimate, sample: Sample, columns: Bools
-) -> tuple[Floats, float | None, Bools] | None:
-    """The residuals of a rank fit, its weights, and which columns have a finite estimate.
-
-    A rank model's own fit serves. Any other model is tested through a rank fit, since its own
-    estimate may be the very thing that a misfit has ruined. None if there is no such fit.
-    """
-    estimator = estimate.estimator
-    point = replace(estimate.point, coef=estimate.point.coef[columns], intercept=None, law=None)
-    rho = estimator.score_rho
-    is_own = isinstance(estimator, RankEstimator)
-    if not is_own and sample.span is not None:
-        rho = 0.0  # after late entry Gehan's weights vanish early, where few are at risk
-    unbounded = None
-    if estimate.unbounded is not None or sample.margin is not None:
-        try:
-            unbounded = check_identified(sample, [""] * len(point.coef), use_censored=True)
-        except ValueError:  # the columns are collinear within the margins
-            return None
-    if not is_own or estimate.coarse:
-        point = fit_plain(RankEstimator(rho), sample, point.coef, _ROUGH)
-    if not np.isfinite(point.coef).all():
-        return None
-    bounded = np.ones(len(point.coef), dtype=bool)
-    if unbounded is not None:
-        point = unbounded.limit(sample, point)[0]
-        bounded = ~unbounded.columns
-    return residuals(sample, point), rho, bounded
+def _caution_apart(reference: RankReference, estimate: Estimate, data: Dataset) -> tuple[str, ...]:
+    """Warn where a likelihood's estimate is far from the ranks', by Hausman's test."""
+    if not reference.point.converged:
+        return ()
+    at = np.flatnonzero(reference.columns)
+    own, theirs = estimate.point.coef[at], reference.point.coef
+    variances = np.zeros(len(reference.columns))
+    if (covariance := estimate.covariance) is not None:
+        variances[covariance.positions] = np.nan_to_num(covariance.matrix.diagonal())
+    errors = reference.errors()
+    chance = -ndtri(_LEVEL / 2 / len(at)) * np.sqrt(np.maximum(errors**2 - variances[at], 0))
+    apart = np.flatnonzero(np.abs(own - theirs) > np.maximum(_FAR_APART * errors, chance))
+    if not len(apart):
+        return ()
+    names = data.schema.design.columns.names
+    found = ", ".join(
+        f"{names[at[k]]!r} {theirs[k]:.3g} (not {own[k]:.3g})" for k in apart[:_MOST_NAMED]
+    )
+    return caution(
+        f"A rank fit, which assumes no law of errors, gives {found}. That is further off than "
+        "chance allows, so one law does not hold for all rows, and neither estimate can stand "
+        "alone. See fit.diagnostics.",
+        ModelWarning,
+    )
 
 
 def _message(constancy: Constancy, estimate: Estimate, data: Dataset) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from survaft.data.dataset import Dataset
 from survaft.fitting import misfit
+from survaft.fitting.rank_reference import rank_reference
 from survaft.fitting.record import Estimate
 from survaft.inference.constancy import GLOBAL, Constancy
 from survaft.results.described import NEEDS_ROWS, RemovedData
@@ -23,7 +24,7 @@ def as_frame(estimate: Estimate, data: Dataset | RemovedData) -> pd.DataFrame:
             raise ValueError("A penalized fit has no diagnostics. Use fit(), or refit=True.")
         if not isinstance(data, Dataset):
             raise ValueError(NEEDS_ROWS)
-        constancy = misfit.constancy_of(estimate, data)
+        constancy = misfit.constancy_at(rank_reference(estimate, data.sample), estimate, data)
     columns = {
         "statistic": constancy.statistic,
         "df": constancy.df,

@@ -1,0 +1,97 @@
+"""The rank fit through which any fit's time ratios are checked.
+
+A rank model is its own reference. Any other model gets a rank fit beside it, since its own estimate
+may be the very thing that a misfit has ruined.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from survaft._typing import Bools, Floats
+from survaft.data.sample import Sample
+from survaft.estimators.rank import RankEstimator
+from survaft.fitting.record import Estimate
+from survaft.inference.identification import check_identified
+from survaft.inference.imputation import placed_by_law
+from survaft.inference.rounding import unrounded
+from survaft.inference.sandwich import sandwich_at
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
+
+_ROUGH = 1e-4
+"""The gap at which the rank fit may stop. That is a small part of a standard error."""
+
+
+@dataclass(frozen=True)
+class RankReference:
+    """A rank fit with the weights ``rho``, on exact times and some of the model's ``columns``.
+
+    ``bounded`` says which of those columns have a finite estimate.
+    """
+
+    sample: Sample
+    point: Point
+    rho: float | None
+    columns: Bools
+    bounded: Bools
+
+    def errors(self) -> Floats:
+        """The standard errors. They are NaN for a column with no finite estimate."""
+        errors = np.full(len(self.bounded), np.nan)
+        if self.bounded.any():
+            estimator = RankEstimator(self.rho)
+            matrix = sandwich_at(estimator, self.sample, self.point, self.bounded, corrected=True)
+            errors[self.bounded] = np.sqrt(matrix.diagonal())
+        return errors
+
+
+def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
+    """None if the fit did not converge, or ranks can compare none of its columns."""
+    point, estimator = estimate.point, estimate.estimator
+    if not point.converged:
+        return None
+    sample = sample.by_law.merged
+    if estimate.coarse:  # tied residuals would be taken for a feature of the errors' law
+        sample = unrounded(sample) or sample
+    if point.law is not None:
+        sample = placed_by_law(sample, sample.exog @ point.coef, point.law)
+
+    columns = estimate.refitted
+    if columns is None:
+        columns = np.ones(len(point.coef), dtype=bool)
+    if sample.margin is not None:
+        columns = columns & _varies_within_strata(sample)
+    if not columns.any():
+        return None
+    if not columns.all():
+        sample = sample.with_columns(columns)
+
+    unbounded = None
+    if estimate.unbounded is not None or sample.margin is not None:
+        try:
+            unbounded = check_identified(sample, [""] * columns.sum(), use_censored=True)
+        except ValueError:  # the columns are collinear within the margins
+            return None
+
+    point = replace(point, coef=point.coef[columns], intercept=None, law=None)
+    rho = estimator.score_rho
+    is_rank_fit = isinstance(estimator, RankEstimator)
+    if not is_rank_fit and sample.span is not None:
+        rho = 0.0  # after late entry, Gehan's weights follow who has entered and not who survives
+    if not is_rank_fit or estimate.coarse:
+        point = fit_plain(RankEstimator(rho), sample, point.coef, _ROUGH)
+    if not np.isfinite(point.coef).all():
+        return None
+    if unbounded is None:
+        return RankReference(sample, point, rho, columns, np.ones(len(point.coef), dtype=bool))
+    return RankReference(sample, unbounded.limit(sample, point)[0], rho, columns, ~unbounded.columns)
+
+
+def _varies_within_strata(sample: Sample) -> Bools:
+    _, first_rows, stratum = np.unique(
+        sample.strata_or_zeros, return_index=True, return_inverse=True
+    )
+    return np.asarray((sample.exog != sample.exog[first_rows[stratum]]).any(axis=0))
