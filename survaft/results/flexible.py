@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from survaft._checks import listing
 from survaft.losses.error_law import ErrorLaw
@@ -37,6 +38,23 @@ class FlexibleResults(FitResults):
     def smoothing(self) -> float:
         """The weight of the law's roughness. Infinity is the normal law."""
         return self._law.smoothing
+
+    @property
+    def scale(self) -> Any:
+        """The spread of the errors in log time: a number, or a Series with one for each stratum.
+
+        It is the interquartile range over 1.349. For the normal law that is the standard deviation,
+        which R's ``survreg`` calls the scale. It multiplies no covariance.
+        """
+        quartiles = ndtri([0.25, 0.75])
+        scales = [
+            float(np.ptp(cast(SmoothCurve, curve).resid_at(quartiles)) / np.ptp(quartiles))
+            for curve in self._curves.values()
+        ]
+        levels = self.model.data.schema.strata_levels
+        if len(scales) == 1:
+            return scales[0]
+        return pd.Series(scales, pd.Index(levels, tupleize_cols=False), name="scale")
 
     @property
     def df_law(self) -> float:
