@@ -31,6 +31,8 @@ _CORNER = 0.8
 """A jump of the score, in standard deviations, that holds a third of all estimates."""
 _REACH = 4
 """Standard errors from zero, within which a corner there shapes the estimate's law."""
+_FEW_TIES = 3
+"""Events for each distinct time. Drawing continuous times with replacement gives about 1.6."""
 _SHRINKAGE = 1.2
 _MOST_COLUMNS, _MOST_PIECES = 10, 5000
 
@@ -78,6 +80,9 @@ def _spread_out(sample: Sample) -> Sample | None:
     times = np.exp(values - values[-1])
     gaps = times - np.append(0, times[:-1])
     width = np.minimum(gaps, np.append(gaps[1:], np.inf)) * (counts > 1)
+    if counts.mean() < _FEW_TIES:
+        # Such ties may be repeated rows, and the gap to the next time is then no unit of rounding.
+        width = np.minimum(width, gaps.min())
     size = np.sqrt(counts @ (width / np.maximum(times, 1e-300)) ** 2)
     if not size > 0.5 * np.std(log_time[events]):
         return None
