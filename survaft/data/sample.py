@@ -99,6 +99,16 @@ class Sample:
     def n_units(self) -> int:
         return self.size if self.cluster is None else len(np.unique(self.cluster))
 
+    @cached_property
+    def effective_units(self) -> float:
+        """The number of equal clusters that these are worth, by Kish's formula on their sizes.
+
+        A cluster's size is the weight of its subjects, however many rows each has.
+        """
+        weights = self.weights if self.subject is None else self.weights * (self.clock.previous < 0)
+        sizes = self.by_unit(weights / weights.sum())
+        return float(1 / (sizes @ sizes))
+
     @property
     def n_units_with_events(self) -> int:
         return self.n_events if self.cluster is None else len(np.unique(self.cluster[self.event]))

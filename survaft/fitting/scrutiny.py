@@ -19,6 +19,10 @@ from survaft.inference.sandwich import residuals
 from survaft.solvers.anchoring import fixed_column
 
 _FEW_CLUSTERS = 15
+"""With fewer effective clusters than this, Wald's intervals miss in over 8% of samples."""
+_EXTREME_WEIGHT = 10
+"""A row with so many times the median weight owes its say to that, whatever its values."""
+_TRUNCATE = "Check the largest weights, or cap them, as with weights.clip(upper=...)."
 _FEW_EVENTS = 10
 _FEW_OWN_EVENTS = 2.3
 """The effective events of its own that a coefficient needs, even with the martingale variance."""
@@ -50,7 +54,7 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     leverage = leverage_at(estimator, sample, point, estimate.unbounded)
     events = Leverage(sample, sample.weights * sample.event)
     floored = covariance.corrected and estimator.has_martingale_variance and sample.is_simple
-    n_units, names = sample.n_units, labels.names
+    names = labels.names
     messages, hidden = [], np.zeros(len(names), dtype=bool)
     if sample.is_clustered:
         hidden = judged & (leverage.visible < _HIDDEN) & ~_is_outlier(leverage)
@@ -66,25 +70,23 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     alone &= ~labels.basis | (leverage.rows[leverage.top_row] > _ALONE_IN_A_BASIS)
     deciding = np.unique(leverage.top_row[alone])
     for row in deciding[:_MOST_ROWS_NAMED]:
+        remedy = "Check its values, transform the column, or merge its level with another."
+        if (weight := sample.own_weights[row] / np.median(sample.own_weights)) > _EXTREME_WEIGHT:
+            remedy = f"Its weight is {weight:,.0f} times the median. {_TRUNCATE}"
         messages.append(
             f"Row {listing(labels.index[labels.rows[[row]]])} decides "
-            f"{named(names, alone & (leverage.top_row == row))} almost alone. Check its values, "
-            "transform the column, or merge its level with another."
+            f"{named(names, alone & (leverage.top_row == row))} almost alone. {remedy}"
         )
     least = estimator.least_support(not floored)
     thin = leverage.effective < least
     thin |= events.effective < (_FEW_OWN_EVENTS if floored else least)
     thin = judged & (thin & ~labels.basis | (sample.n_events < max(_FEW_EVENTS, 3 * least)))
     tests = f"{estimator.test_name.removeprefix('rank ')}s" if estimator.uses_times else "rank_aft"
-    if n_units < _FEW_CLUSTERS and sample.is_clustered:
-        messages.append(f"With only {n_units} clusters, the errors are unreliable. Use {tests}.")
+    if sample.is_clustered and round(sample.effective_units) < _FEW_CLUSTERS:
+        messages.append(f"With {_clusters_text(sample)}, the errors are unreliable. Use {tests}.")
         thin = judged
     elif (unsaid := thin & (leverage.top_row != deciding[:_MOST_ROWS_NAMED, None]).all(0)).any():
-        what = "subjects or events" if not sample.is_clustered else "clusters with events"
-        messages.append(
-            f"Too few {what} bear on {named(names, unsaid)} for a standard error to hold. Use "
-            f"{tests}, merge rare levels, or transform skewed columns."
-        )
+        messages += _why_thin(sample, unsaid, least, names, tests)
     if covariance.corrected:
         outlying = deciding[leverage.rows[deciding] < _FITTED_EXACTLY]
         if estimator.has_martingale_variance and len(outlying):
@@ -105,6 +107,33 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
     doubted = point.among_params(doubted | alone | thin | bent, False)
     return replace(estimate, doubted=doubted, notes=estimate.notes + notes)
+
+
+def _clusters_text(sample: Sample) -> str:
+    if (worth := round(sample.effective_units)) == sample.n_units:
+        return f"only {worth} clusters"
+    return f"{sample.n_units} clusters so unequal in size that they are worth only {worth}"
+
+
+def _why_thin(sample: Sample, thin: Bools, least: float, names: list[str], tests: str) -> list[str]:
+    """Messages for coefficients with too little support: extreme weights, or else too few events."""
+    messages = []
+    if np.ptp(sample.own_weights) > 0:
+        equal = replace(sample, weights=sample.copies)
+        by_weights = thin & (Leverage(equal, equal.weights * equal.event).effective > 2 * least)
+        if by_weights.any():
+            messages.append(
+                f"A few extreme weights carry {named(names, by_weights)}, so a standard error does "
+                f"not hold. {_TRUNCATE}"
+            )
+        thin = thin & ~by_weights
+    if thin.any():
+        what = "clusters with events" if sample.is_clustered else "subjects or events"
+        messages.append(
+            f"Too few {what} bear on {named(names, thin)} for a standard error to hold. Use "
+            f"{tests}, merge rare levels, or transform skewed columns."
+        )
+    return messages
 
 
 def _is_ample(estimate: Estimate, sample: Sample) -> bool:
