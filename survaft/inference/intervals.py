@@ -1,12 +1,18 @@
-"""Normal intervals."""
+"""Normal intervals, and their allowance for few clusters."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
 from survaft._checks import check_number
 from survaft._typing import Floats
+from survaft.data.sample import Sample
+
+_FEWEST_CLUSTERS = 4
+"""With fewer, the allowance would have no limit. Such a fit warns of its errors anyway."""
 
 
 def critical_z(alpha: float) -> float:
@@ -19,3 +25,54 @@ def logit_limits(share: Floats, reach: Floats) -> tuple[Floats, Floats]:
     inside = np.clip(share, 1e-9, 1 - 1e-9)
     step = np.where(share == inside, reach / (inside * (1 - inside)), 0)
     return expit(logit(inside) - step), expit(logit(inside) + step)
+
+
+@dataclass(frozen=True)
+class ClusterAllowance:
+    """How resampled errors are widened when they rest on this effective ``count`` of clusters.
+
+    With G clusters in two arms, resampling understates the variance of a difference by about
+    (G - 2) / (G + 2): once because each arm's mean is estimated, and once because random weights
+    that sum to a constant vary less than counts do. What is left of the noise in the error is
+    allowed for by Student's t on G - 2 degrees of freedom. Independent rows have an infinite count.
+    """
+
+    count: float = np.inf
+
+    @classmethod
+    def of(cls, sample: Sample) -> ClusterAllowance:
+        return cls(max(sample.effective_units, _FEWEST_CLUSTERS)) if sample.is_clustered else cls()
+
+    @property
+    def error_factor(self) -> float:
+        return float(np.sqrt((1 + 2 / self.count) / (1 - 2 / self.count)))
+
+    def critical(self, alpha: float) -> float:
+        """The widened errors on each side of an interval of level 1 - ``alpha``."""
+        normal = critical_z(alpha)
+        return normal if self.count == np.inf else float(stdtrit(self.count - 2, 1 - alpha / 2))
+
+    def pvalue(self, statistic: Floats) -> Floats:
+        """Two-sided, of an estimate over its widened error."""
+        size = -np.abs(statistic)
+        return np.asarray(2 * (ndtr(size) if self.count == np.inf else stdtr(self.count - 2, size)))
+
+    def stretch(self, alpha: float) -> float:
+        """The factor by which an interval is wider than a normal one from the resamples."""
+        return self.error_factor * self.critical(alpha) / critical_z(alpha)
+
+    def stretched(self, estimate: Floats, limit: Floats, top: float, alpha: float) -> Floats:
+        """A limit from the resamples' quantiles, moved away from its estimate.
+
+        That is done on a scale that keeps it between zero and ``top``. An end of the scale stays.
+        """
+        if self.count == np.inf:
+            return limit
+        factor = self.stretch(alpha)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if top == np.inf:
+                moved = estimate * (limit / estimate) ** factor
+            else:
+                centre = logit(estimate / top)
+                moved = top * expit(centre + factor * (logit(limit / top) - centre))
+        return np.where(np.isnan(moved), limit, moved)

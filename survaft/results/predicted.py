@@ -10,6 +10,8 @@ from scipy.special import ndtri
 
 from survaft._checks import check_number
 from survaft._typing import Bools, Floats
+from survaft.inference.intervals import ClusterAllowance
+from survaft.prediction.binomial import BinomialLimits
 
 
 class PredictionResults:
@@ -18,6 +20,8 @@ class PredictionResults:
     _unknown: Bools | None = None
     _span = (-np.inf, np.inf)
     _cut_short: Bools | bool = False
+    _least: BinomialLimits | None = None
+    _clusters = ClusterAllowance()
 
     def __init__(
         self,
@@ -28,13 +32,18 @@ class PredictionResults:
         unknown: Bools | None = None,
         span: tuple[float, float] = (-np.inf, np.inf),
         cut_short: Bools | bool = False,
+        least: BinomialLimits | None = None,
+        clusters: ClusterAllowance | None = None,
     ) -> None:
         """The ``unknown`` rows' intervals are the whole ``span`` of possible answers.
 
-        A value that is ``cut_short`` by the end of the curve has no upper limit.
+        A value that is ``cut_short`` by the end of the curve has no upper limit. Intervals from
+        ``draws`` allow for few ``clusters``, and are never narrower than the ``least`` ones.
         """
         self._label, self._values, self._errors, self._draws = label, values, errors, draws
         self._unknown, self._span, self._cut_short = unknown, span, cut_short
+        self._least = least
+        self._clusters = clusters or ClusterAllowance()
 
     def __repr__(self) -> str:
         return f"Predictions, with 95% intervals\n{self.summary_frame()}"
@@ -74,8 +83,19 @@ class PredictionResults:
             low = np.quantile(self._draws, tail, axis=0, method="lower")
             low = np.where(np.isinf(low), np.nan, low)
             high = np.quantile(self._draws, 1 - tail, axis=0, method="higher")
+            low, high = (self._stretched(limit, alpha) for limit in (low, high))
+            if self._least is not None:
+                low, high = self._least.widened(self._values, low, high, alpha)
             high = np.where(np.reshape(self._cut_short, (-1, 1)), np.inf, high)
         return list(map(self._known, [low, high], self._span))
+
+    def _stretched(self, limit: Floats, alpha: float) -> Floats:
+        bottom, top = self._span
+        if bottom == 0:
+            return self._clusters.stretched(self._values, limit, top, alpha)
+        ratio = np.exp(limit - self._values)  # the linear predictor is a log time
+        moved = self._clusters.stretched(np.ones(1), ratio, np.inf, alpha)
+        return limit + np.log(moved / ratio)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The limits, in columns 0 and 1. Survival has a row for each subject and time."""

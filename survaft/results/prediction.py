@@ -24,6 +24,7 @@ from survaft.exceptions import (
 )
 from survaft.fitting.misfit import caution_resting_on
 from survaft.fitting.record import Estimate
+from survaft.inference.intervals import ClusterAllowance
 from survaft.inference.resampling import (
     Outcome,
     Refit,
@@ -32,6 +33,7 @@ from survaft.inference.resampling import (
     resample,
     too_many_failed,
 )
+from survaft.prediction.binomial import binomial_limits
 from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.question import Question
 from survaft.prediction.smooth import curves_of, smooth_curves
@@ -40,6 +42,11 @@ from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.predicted import PredictionResults
 from survaft.scoring.concordance import concordance, defined
 from survaft.solvers.point import Point
+
+_ROUNDING = 1e-9
+"""The longest time comes back from its logarithm with a relative error below this."""
+_NEARLY_NOBODY = 0.01
+"""A curve that has fallen below this by the end of follow-up says all there is to say after it."""
 
 
 class Predictions:
@@ -205,7 +212,13 @@ class Predictions:
         task = partial(_answer_again, self._estimate.refit, question, subjects, scheme.whole_strata)
         draws = self._resampled(task, scheme, options)
         cut_short = which == "mean" and subjects.answer(question, self._curves, self._point)[1]
-        return results(draws=np.array(draws), cut_short=cut_short)
+        sample = self.model.data.sample
+        return results(
+            draws=np.array(draws),
+            cut_short=cut_short,
+            least=binomial_limits(question, subjects, self._point, sample),
+            clusters=ClusterAllowance.of(sample),
+        )
 
     @staticmethod
     def _resampled(
@@ -292,7 +305,15 @@ class Predictions:
                 ),
                 ExtrapolationWarning,
             )
-        if (early := subjects.too_early(self._curves, self._point)).any():
+        if (late := self._past_follow_up(question, subjects, values) & ~beyond).any():
+            warn(
+                f"For {late.sum()} row{'s' * int(late.sum() != 1)}, the answer lies past the longest "
+                f"follow-up of {self.model.data.longest_time:.4g}. Nobody was seen there, so it "
+                "rests on the time ratios alone.",
+                ExtrapolationWarning,
+            )
+        early = subjects.too_early(self._curves, self._point)
+        if early.any() and question.which != "hazard":  # a hazard does not depend on earlier ones
             first = np.array([self._curves[k].first for k in subjects.strata[early]])
             linear = subjects.linear(self._point)
             safe = 1.006 * np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
@@ -303,6 +324,18 @@ class Predictions:
                 ExtrapolationWarning,
             )
         return values
+
+    def _past_follow_up(self, question: Question, subjects: Subjects, values: Floats) -> Bools:
+        """The subjects whose answer needs their curve at a time to which nobody was followed."""
+        longest = self.model.data.longest_time * (1 + _ROUNDING)
+        if question.which in ("quantile", "mean"):
+            return values[:, 0] > longest
+        asked = question.tau if question.times is None else question.times.max(initial=0)
+        assert asked is not None
+        if asked <= longest or question.which in ("count", "hazard"):
+            return np.full(len(values), asked > longest)
+        at_end = Question("survival", times=np.array([longest]))
+        return subjects.answer(at_end, self._curves, self._point)[0][:, 0] > _NEARLY_NOBODY
 
     def _open_rows(self, question: Question, subjects: Subjects) -> Bools:
         """The subjects whose answer moves along a direction in which the fit has no limit."""

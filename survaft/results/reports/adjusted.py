@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from survaft._options import Options
-from survaft._typing import Floats, Ints
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.response import read_offset
 from survaft.data.sample import Sample
 from survaft.data.variables import check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
 from survaft.fitting.misfit import caution_resting_on
-from survaft.inference.intervals import critical_z, logit_limits
+from survaft.inference.intervals import ClusterAllowance, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
+from survaft.prediction.binomial import BinomialLimits
 from survaft.prediction.question import Question, check_time, check_times
 from survaft.prediction.smooth import curves_of
 from survaft.results.plots import curves as plots
@@ -55,6 +55,9 @@ class AdjustedSurvival:
     levels : list
     """
 
+    _sizes: Floats | None = None
+    _clusters = ClusterAllowance()
+
     def __init__(
         self,
         variable: str,
@@ -64,7 +67,12 @@ class AdjustedSurvival:
         followed: list[Sample],
         longest: float,
         caveat: str | None,
+        sizes: Floats,
+        clusters: ClusterAllowance,
     ) -> None:
+        """``sizes`` has the effective number of subjects behind each curve."""
+        self._sizes = sizes
+        self._clusters = clusters
         self.variable, self.levels, self._curves, self._draws = variable, levels, curves, draws
         self._followed, self._longest, self._caveat = followed, longest, caveat
 
@@ -84,11 +92,29 @@ class AdjustedSurvival:
                 "visit, where the data do not show the curve. Other times are safer.",
                 ExtrapolationWarning,
             )
+        elif time > self._longest * (1 + 1e-9):
+            warn(
+                f"Time {time:g} lies past the longest follow-up of {self._longest:.4g}. Nobody was "
+                "seen there, so the curves rest on the time ratios alone.",
+                ExtrapolationWarning,
+            )
+
+    def _error(self, draws: Floats) -> Floats:
+        return np.asarray(draws.std(axis=0, ddof=1) * self._clusters.error_factor)
+
+    def _limits(self, which: str, shares: Floats, error: Floats, alpha: float) -> Floats:
+        """Of survival, or of a restricted mean over its horizon. Each level has a row."""
+        low, high = logit_limits(shares, self._clusters.critical(alpha) * error)
+        if self._sizes is not None:
+            least = BinomialLimits(which, self._sizes.reshape(-1, *[1] * (shares.ndim - 1)))
+            low, high = least.widened(shares, low, high, alpha)
+        return np.array([np.minimum(low, shares), np.maximum(high, shares)])
 
     def _frame(self, times: Floats, alpha: float) -> pd.DataFrame:
         survival, draws = self._values(lambda curve: curve.survival(times))
-        error = draws.std(axis=0, ddof=1)
-        columns = [survival, error, *logit_limits(survival, critical_z(alpha) * error)]
+        error = self._error(draws)
+        limits = np.where(times > 0, self._limits("survival", survival, error, alpha), 1.0)
+        columns = [survival, error, *limits]
         index = pd.MultiIndex.from_product([self.levels, times], names=[self.variable, "time"])
         names = ["survival", "std_err", "ci_lower", "ci_upper"]
         return pd.DataFrame(
@@ -105,21 +131,21 @@ class AdjustedSurvival:
         """The restricted mean to ``tau``. The last four columns are for the ``difference``."""
         self._caution(tau := check_time("tau", tau))
         values, draws = self._values(lambda curve: curve.rmst(tau))
-        reach = critical_z(alpha) * draws.std(axis=0, ddof=1) / tau
-        limits = tau * np.array(logit_limits(values / tau, reach))
+        limits = tau * self._limits("rmst", values / tau, self._error(draws) / tau, alpha)
         return self._compared("rmst", values, draws, limits, alpha)
 
     def survival(self, time: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Survival at one time, laid out as by :meth:`rmst`."""
         self._caution(time := check_time("time", time))
         values, draws = self._values(lambda curve: curve.survival(np.array([time]))[0])
-        limits = logit_limits(values, critical_z(alpha) * draws.std(axis=0, ddof=1))
-        return self._compared("survival", values, draws, np.array(limits), alpha)
+        limits = self._limits("survival", values, self._error(draws), alpha)
+        return self._compared("survival", values, draws, limits, alpha)
 
     def median(self, alpha: float = 0.05) -> pd.DataFrame:
         """Median times, laid out as by :meth:`rmst`. One that a curve does not reach is NaN.
 
-        The intervals are the resamples' quantiles, and may have no limit.
+        The intervals are the resamples' quantiles, and may have no limit. So is ``p`` their share
+        on the far side of zero. If none is there, it comes from the error of the medians' log ratio.
         """
         values, draws = self._values(lambda curve: curve.quantile(0.5))
         if np.isinf(values).any():
@@ -127,28 +153,44 @@ class AdjustedSurvival:
         else:
             self._caution(values.max())
         values[np.isinf(values)] = np.nan
+        stretch = self._clusters.stretch(alpha)
         with np.errstate(invalid="ignore"):
-            gaps = draws - draws[:, :1]
-            limits = _quantile_limits(draws, alpha)
-            table = self._compared("median", values, draws, limits, alpha)
+            spread = draws if stretch == 1 else values * (draws / values) ** stretch
+            spread = np.where(np.isnan(spread), draws, spread)
+            gaps = spread - spread[:, :1]
+            table = self._compared("median", values, draws, _quantile_limits(spread, alpha), alpha)
         table[["ci_lower", "ci_upper"]] = _quantile_limits(gaps, alpha).T
         # Two curves that both stay above one half could differ either way.
         beyond = np.minimum(np.sum(~(gaps > 0), axis=0), np.sum(~(gaps < 0), axis=0))
-        table["p"] = np.minimum(2 * (1 + beyond) / (1 + len(gaps)), 1)
+        counted = np.minimum(2 * (1 + beyond) / (1 + len(gaps)), 1)
+        table["p"] = np.where(beyond > 0, counted, np.fmin(counted, self._far_p(values, draws)))
         table.iloc[0, 4:] = np.nan
         return table
+
+    def _far_p(self, medians: Floats, draws: Floats) -> Floats:
+        """The normal p of each log ratio, with its error read on the side of the draws towards zero.
+
+        Medians are skewed, and those of some resamples are infinite, so the far side says little.
+        """
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = np.log(medians / medians[0])
+            towards_zero = np.sign(ratio) * (ratio - np.log(draws / draws[:, :1]))
+            error = np.sqrt(2 * np.mean(np.maximum(towards_zero, 0) ** 2, axis=0))
+            p = self._clusters.pvalue(ratio / (error * self._clusters.error_factor))
+        return np.where(error > 0, p, np.nan)
 
     def _compared(
         self, name: str, values: Floats, draws: Floats, limits: Floats, alpha: float
     ) -> pd.DataFrame:
-        difference, error = values - values[0], (draws - draws[:, :1]).std(axis=0, ddof=1)
+        difference = values - values[0]
+        error = self._error(draws - draws[:, :1])
         error[error == 0] = np.nan
-        reach = critical_z(alpha) * error
+        reach = self._clusters.critical(alpha) * error
         return pd.DataFrame({
             name: values, f"{name}_lower": limits[0], f"{name}_upper": limits[1],
             "difference": difference, "std_err": error,
             "ci_lower": difference - reach, "ci_upper": difference + reach,
-            "p": 2 * ndtr(-np.abs(difference / error)),
+            "p": self._clusters.pvalue(difference / error),
         }, pd.Index(self.levels, name=self.variable)).rename_axis(columns=self._caveat)  # fmt: skip
 
     def plot(
@@ -220,7 +262,25 @@ def adjusted_survival(
         outcomes.take(np.flatnonzero((frame[variable] == level) & known)) for level in levels
     ]
     caveat = None if estimate.penalty is None else "ignoring selection"
-    return AdjustedSurvival(variable, levels, curves, draws, followed, data.longest_time, caveat)
+    laws = sample.laws if groups is None else groups
+    sizes = np.array([_effective_size(sample, np.isin(laws, arm.strata)) for arm in arms])
+    return AdjustedSurvival(
+        variable,
+        levels,
+        curves,
+        draws,
+        followed,
+        data.longest_time,
+        caveat,
+        sizes,
+        ClusterAllowance.of(sample),
+    )
+
+
+def _effective_size(sample: Sample, rows: Bools) -> float:
+    """Kish's effective number of these rows."""
+    shares = sample.shares[rows]
+    return float(shares.sum() ** 2 / (shares**2 / sample.copies[rows]).sum())
 
 
 def _own_curves(
