@@ -11,6 +11,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import scale_columns
 from survaft.estimators.smoothing import fit_with_safe_smoothing
+from survaft.inference.likelihood_ratio import LEAST_ROOM
 from survaft.inference.rank_variance import raised_to
 from survaft.losses.error_law import ErrorLaw, basis
 from survaft.losses.likelihood import Likelihood
@@ -25,8 +26,6 @@ _FOR_SCORING, _LIGHT = 30.0, 0.3
 """Amounts of smoothing: for comparing held-out residuals, and one that assumes little."""
 _PILOT_GAIN = 1e-6
 """The gain in log-likelihood at which the fit that sets a path's law may stop."""
-_LEAST_ROOM = 0.25
-"""The correction for degrees of freedom at most doubles an error."""
 _GOLDEN = (5**0.5 - 1) / 2
 _COLLAPSED = "the columns predict the times perfectly, so the errors' law has no spread"
 _RAN_AWAY = (
@@ -103,7 +102,7 @@ class FlexibleEstimator(Estimator):
         def room(used: float) -> float:
             """The share of the data that so many parameters leave, if errors are corrected."""
             left = 1 - used / np.sqrt(sample.n_events * sample.n_subjects)
-            return max(left, _LEAST_ROOM) if corrected else 1.0
+            return max(left, LEAST_ROOM) if corrected else 1.0
 
         if self.by_information:  # without the factor that a sandwich is about to get
             undone = (sample.n_units - 1) / sample.n_units * max(n - p, 1) / (n - 1)

@@ -17,8 +17,10 @@ from survaft.data.sample import Sample
 from survaft.data.scaling import scale_columns
 from survaft.inference.linearity import standard_scores_at
 from survaft.inference.rank_sandwich import event_terms, influence_terms
-from survaft.inference.rank_variance import larger_variance, martingale_product
+from survaft.inference.rank_variance import martingale_product, score_variance
+from survaft.inference.saddlepoint import joint_tail_factor, tail_factors
 from survaft.inference.sandwich import residuals
+from survaft.inference.score import nuisance_inflation
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.point import Point
@@ -40,9 +42,7 @@ class ColumnScores:
             product = martingale_product(self._sets, self._columns[block].T[order], rho)
             self._products[block, order] = product.T
         self._unit = float(np.einsum("ij,ij->i", self._columns, self._products).max()) or 1.0
-        # Fitted residuals are narrower than errors, which a rank takes for more evidence.
-        room = (sample.size + sample.n_events) / 2
-        self._inflation = room / max(room - np.count_nonzero(point.coef), 1)
+        self._inflation = nuisance_inflation(sample, int(np.count_nonzero(point.coef)))
 
     def partialled(self, targets: Ints, controls: Ints) -> Floats:
         """A row for each target. It is zero if the controls leave nothing of the column."""
@@ -64,21 +64,34 @@ class ColumnScores:
 
     def at_zero(self, targets: Ints, x: Floats) -> Floats:
         """Each z of no effect: positive for longer survival, and NaN for an empty instrument."""
-        z = self._standardized(self._sets, x)[0]
+        z = self._tested(self._sets, x)
         for k in np.flatnonzero(self._coef[targets]):
             sets = RiskSets(self._sample, self._resid + self._coef[targets[k]] * x[k])
-            z[k] = self._standardized(sets, x[k : k + 1])[0][0]
+            z[k] = self._tested(sets, x[k : k + 1])[0]
         return z
 
+    def _tested(self, sets: RiskSets, x: Floats) -> Floats:
+        """Each z, as ``RankScore`` would give it: with the saddlepoint's tail, where that holds."""
+        if not self._sample.is_simple:
+            return self._standardized(sets, x)[0]
+        x = x.T[sets.order]
+        variance = np.einsum("ij,ij->j", x, martingale_product(sets, x, self._rho))
+        variance = np.where(variance > 1e-9 * self._unit, variance, np.nan)
+        score = rank_subgradient(sets, self._rho)[sets.order] @ x
+        z = score / np.sqrt(variance * self._inflation)
+        return z * tail_factors(sets, x, self._rho, z)
+
     def joint(self, targets: Ints, controls: Ints) -> tuple[float, int]:
-        """The chi-squared of no effect of several columns, and its degrees of freedom."""
+        """The corrected chi-squared of no effect of several columns, and its degrees of freedom."""
         x = self.partialled(targets, controls)
         sets = RiskSets(self._sample, self._resid + self._coef[targets] @ x)
         x = x.T[sets.order]
         score = rank_subgradient(sets, self._rho)[sets.order] @ x
-        values, vectors = np.linalg.eigh(larger_variance(self._sample, sets, x, self._rho))
+        values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
         known = values > 1e-8 * self._unit
         statistic = np.sum((score @ vectors[:, known]) ** 2 / values[known]) / self._inflation
+        if self._sample.is_simple:
+            statistic *= joint_tail_factor(sets, x @ vectors[:, known], self._rho, statistic) ** 2
         return float(statistic) if known.any() else np.nan, int(known.sum())
 
     def curves(self, targets: Ints, x: Floats, at_zero: Floats) -> tuple[Floats, Floats]:
@@ -112,7 +125,8 @@ class ColumnScores:
         """Each z, and its ratio to the z that has the martingale variance.
 
         The variance is the larger of that one and the rows' own squares, and then has the products
-        within clusters. Either alone is too small in the far tail, where multiplicity looks.
+        within clusters. Either alone is too small in the far tail. This serves intervals, and the
+        tests of samples with weights or clusters, which have no saddlepoint.
         """
         sample, rho, x = self._sample, self._rho, x.T[sets.order]
         terms = sets.unsort(influence_terms(sets, event_terms(sets, rho), x, rho or 0.0, n_terms=1))

@@ -6,11 +6,14 @@ import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.score import InvertedTest
+from survaft.inference.score import InvertedTest, Scores
 from survaft.losses.error_law import ErrorLaw
 from survaft.losses.likelihood import Likelihood
 from survaft.solvers.base import scatter
 from survaft.solvers.likelihood import FINE, Maximizer, Profile
+
+LEAST_ROOM = 0.25
+"""The correction for a law's degrees of freedom at most doubles an error."""
 
 
 class LikelihoodRatio(InvertedTest):
@@ -20,6 +23,7 @@ class LikelihoodRatio(InvertedTest):
         super().__init__(sample, coef)
         sample, design = self._sample, self._design
         self._likelihood = likelihood = Likelihood(sample)
+        self._law_df = law.df
         law = law.moved(float(self._centre @ coef))
         self._best = best = Maximizer(likelihood, design, sample.log_time).climb(
             self._estimate, law, FINE
@@ -35,7 +39,7 @@ class LikelihoodRatio(InvertedTest):
             factor = sample.n_units / max(sample.n_units - 1, 1)
             self._robust = factor * self._plain @ scatter(sample, scores) @ self._plain
 
-    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
+    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> Scores:
         best, response = self._best, self._sample.log_time - self._design @ offset
         maximizer = Maximizer(self._likelihood, self._design @ free, response)
         weighted = free.T @ self._information
@@ -47,4 +51,16 @@ class LikelihoodRatio(InvertedTest):
         wald = effect @ np.linalg.solve(matrix @ self._plain @ matrix.T, effect)
         values, vectors = np.linalg.eigh(matrix @ self._robust @ matrix.T)
         z = vectors @ (effect @ vectors / np.sqrt(np.maximum(values, 1e-300)))
-        return z * np.sqrt(2 * max(held.at.value - best.at.value, 0) / (wald or 1.0)), len(z)
+        z *= np.sqrt(2 * max(held.at.value - best.at.value, 0) / (wald or 1.0))
+        return Scores(z, len(z), self._bartlett_factor(len(z)))
+
+    def _bartlett_factor(self, n_tested: int) -> float:
+        """Bartlett's correction for a linear model, with the smooth law's parameters counted in.
+
+        The normal law's test is left as other software gives it.
+        """
+        if self._best.law.smoothing == np.inf:
+            return 1.0
+        used = self._law_df + self._design.shape[1] - n_tested / 2
+        room = np.sqrt(self._sample.n_events * self._sample.n_subjects)
+        return float(np.sqrt(max(1 - used / room, LEAST_ROOM)))

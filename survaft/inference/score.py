@@ -4,21 +4,53 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.special import chdtrc
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening
 from survaft.inference.rank_sandwich import rank_sandwich
 from survaft.inference.rank_variance import martingale_variance, score_variance
+from survaft.inference.saddlepoint import joint_tail_factor
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.solvers.base import Estimator
 
 _MOST_ROWS_TO_REFIT = 3000
 """With more, the score is nearly linear in the other coefficients, and Newton steps do."""
+
+
+class Scores(NamedTuple):
+    """A test's standard scores, whose squares add up to its usual chi-squared on ``df``.
+
+    Multiplied by ``factor`` they are nearer to normal, in small samples and in the far tail.
+    """
+
+    values: Floats
+    df: int
+    factor: float
+
+    @property
+    def statistic(self) -> float:
+        return float(self.values @ self.values)
+
+    @property
+    def pvalue(self) -> float:
+        return float(chdtrc(self.df, self.statistic * self.factor**2)) if self.df else 1.0
+
+
+def nuisance_inflation(sample: Sample, n_fitted: int) -> float:
+    """By what factor a score's variance grows when so many other coefficients are fitted.
+
+    Fitted residuals are narrower than errors, which a rank takes for more evidence. This is the
+    usual n / (n - p), with a censored row counted as half.
+    """
+    room = (sample.n_subjects + sample.n_events) / 2
+    return room / max(room - n_fitted, 1)
 
 
 class InvertedTest:
@@ -32,8 +64,8 @@ class InvertedTest:
         self.converged = True
         """Whether every fit under a hypothesis has."""
 
-    def test(self, matrix: Floats, target: Floats) -> tuple[Floats, int]:
-        """For independent constraints matrix b = target: standard normal scores, and their count.
+    def test(self, matrix: Floats, target: Floats) -> Scores:
+        """Of the independent constraints matrix b = target.
 
         A single score is positive where the data favour a larger value than ``target``.
         """
@@ -42,12 +74,13 @@ class InvertedTest:
         matrix, target = matrix / length[:, None], target / length
         return self._test(matrix, np.linalg.pinv(matrix) @ target, linalg.null_space(matrix))
 
-    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
+    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> Scores:
         """Of the hypothesis that the whitened coefficients are offset + free c."""
         raise NotImplementedError
 
     def z(self, contrast: Floats, value: float) -> float:
-        return float(self.test(contrast[None], np.array([value]))[0][0])
+        scores = self.test(contrast[None], np.array([value]))
+        return float(scores.values[0] * scores.factor)
 
     def limit(self, contrast: Floats, z: float) -> float:
         """The value of contrast'b at which its score reaches ``z``. It may be infinite."""
@@ -84,7 +117,7 @@ class RankScore(InvertedTest):
         super().__init__(sample, coef)
         self._estimator, self._rho = estimator, rho
 
-    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> tuple[Floats, int]:
+    def _test(self, matrix: Floats, offset: Floats, free: Floats) -> Scores:
         coef = self._fit(offset, free)
         sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
         x = self._design[sets.order]
@@ -102,7 +135,13 @@ class RankScore(InvertedTest):
         # Where no risk set varies in some direction, the score is zero in it too.
         informed = values > max(1e-10 * values[-1], 1e-13 / sets.size**4)
         vectors = vectors[:, informed]
-        return vectors @ (score @ vectors / np.sqrt(values[informed])), int(informed.sum())
+        whiten = vectors / np.sqrt(values[informed])
+        standard = score @ whiten
+        factor = nuisance_inflation(self._sample, free.shape[1]) ** -0.5
+        if self._sample.is_simple:
+            statistic = float(standard @ standard) * factor**2
+            factor *= joint_tail_factor(sets, x @ whiten, self._rho, statistic)
+        return Scores(vectors @ standard, len(standard), factor)
 
     def _fit(self, offset: Floats, free: Floats) -> Floats:
         """The fit among offset + free c."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -312,18 +313,29 @@ class Predictions:
                 "rests on the time ratios alone.",
                 ExtrapolationWarning,
             )
-        early = subjects.too_early(self._curves, self._point)
-        if early.any() and question.which != "hazard":  # a hazard does not depend on earlier ones
+        self._caution_early(question, subjects)
+        return values
+
+    def _caution_early(self, question: Question, subjects: Subjects) -> None:
+        """After late entry, warn of answers that need the hazard where few were at risk."""
+        fault = "every later value shares that error. Condition on survival to"
+        means = ", with given="
+        if question.which == "hazard":  # a hazard does not depend on earlier ones
+            assert question.times is not None
+            earliest = question.times.min(initial=np.inf)
+            subjects = replace(subjects, given=np.full(len(subjects.given), earliest))
+            fault = "the hazard there is assumed. Ask for times of"
+            means = ""
+        if (early := subjects.too_early(self._curves, self._point)).any():
             first = np.array([self._curves[k].first for k in subjects.strata[early]])
             linear = subjects.linear(self._point)
-            safe = 1.006 * np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
+            latest = np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
+            safe = 1.006 * latest  # so that it is still late enough when shown to three digits
             warn(
                 f"For {early.sum()} row{'s' * int(early.sum() != 1)}, the curve starts where too "
-                "few had entered to measure it, and every later value shares that error. Condition "
-                f"on survival to about {safe:.3g} or later, with given=.",
+                f"few had entered to measure it, and {fault} about {safe:.3g} or later{means}.",
                 ExtrapolationWarning,
             )
-        return values
 
     def _past_follow_up(self, question: Question, subjects: Subjects, values: Floats) -> Bools:
         """The subjects whose answer needs their curve at a time to which nobody was followed."""

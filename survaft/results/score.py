@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from survaft._checks import listing
 from survaft._runtime import single_blas_thread
@@ -27,7 +26,11 @@ from survaft.solvers.point import Point
 
 @dataclass(frozen=True)
 class ScoreTestResults:
-    """A chi-squared ``statistic`` on ``df`` degrees of freedom, and its ``pvalue``."""
+    """A chi-squared ``statistic`` on ``df`` degrees of freedom, and its ``pvalue``.
+
+    The p-value is corrected for small samples and in the far tail, so it need not be the
+    chi-squared distribution's.
+    """
 
     hypothesis: str
     statistic: float
@@ -54,7 +57,8 @@ class ScoreTests(WaldTests):
 
         The other coefficients are fitted again under the hypothesis. A rank model uses its own
         weights, and Buckley-James and Stute use Gehan's. With log-rank weights and one factor, this
-        is the log-rank test. ``flexible_aft`` gives its likelihood-ratio test.
+        is the log-rank test. ``flexible_aft`` gives its likelihood-ratio test. Below about 0.05, a
+        rank score's p-value comes from a saddlepoint approximation, which holds for rare levels.
 
         Parameters
         ----------
@@ -84,13 +88,12 @@ class ScoreTests(WaldTests):
             raise ValueError("Some of these constraints repeat or contradict others.")
         with single_blas_thread():
             scorer = self._scorer(spread=bool(target.any()))
-            scores, df = scorer.test(matrix, target)
+            scores = scorer.test(matrix, target)
         _check_converged(scorer)
-        statistic = float(scores @ scores)
-        pvalue = float(chdtrc(df, statistic)) if df else 1.0
         label = ", ".join(hypothesis) if _is_text(hypothesis) else hypothesis
         label = label if isinstance(label, str) else f"{len(matrix)} constraints"
-        return ScoreTestResults(label, statistic, df, pvalue, self._estimate.estimator.test_name)
+        name = self._estimate.estimator.test_name
+        return ScoreTestResults(label, scores.statistic, scores.df, scores.pvalue, name)
 
     def _hypothesis(self, given: Any) -> tuple[Floats, Floats]:
         parts = [given] if isinstance(given, str) else given

@@ -255,7 +255,11 @@ def _check_comparable(one: Sample, other: Sample) -> None:
 
 
 def _notes(sample: Sample) -> list[str]:
-    notes = ["The null model is Kaplan-Meier's. A slope under 1 means predictions are too extreme."]
+    notes = [
+        "The null model is Kaplan-Meier's. The slope is of log time on its prediction: under 1, "
+        "the predicted time ratios are too extreme. Risks at a given time may still be right, "
+        "which calibration() shows."
+    ]
     return ["Concordance compares rows within a stratum."] * (sample.strata is not None) + notes
 
 
