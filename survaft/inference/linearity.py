@@ -12,6 +12,7 @@ from survaft.inference.groups import Cells
 from survaft.inference.likelihood_ratio import LikelihoodRatio
 from survaft.inference.rank_sandwich import rank_slope
 from survaft.inference.rank_variance import martingale_variance, robust_variance
+from survaft.inference.score import nuisance_inflation
 from survaft.losses.error_law import ErrorLaw
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
@@ -43,6 +44,7 @@ def is_bent(
     if not few and sample.strata is not None and Cells(sample).in_small_stratum.mean() > 0.5:
         return np.zeros_like(judged)
     readings = _readings(sample, resid, coef, covariance, judged, rho)
+    readings /= np.sqrt(nuisance_inflation(sample, len(coef) - 1))
     least, most = (-np.inf, np.inf) if few and sample.span is None else (_LEAST, _MOST)
     return _contradicted(readings, coef / np.sqrt(np.diag(covariance)), judged, least, most)
 
