@@ -41,7 +41,10 @@ class ClusterAllowance:
 
     @classmethod
     def of(cls, sample: Sample) -> ClusterAllowance:
-        return cls(max(sample.effective_units, _FEWEST_CLUSTERS)) if sample.is_clustered else cls()
+        return cls().at_most(sample.effective_units) if sample.is_clustered else cls()
+
+    def at_most(self, count: float) -> ClusterAllowance:
+        return ClusterAllowance(float(max(min(self.count, count), _FEWEST_CLUSTERS)))
 
     @property
     def error_factor(self) -> float:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from survaft._options import Options
 from survaft._typing import Floats, Ints
@@ -16,7 +15,7 @@ from survaft.data.columns import as_frame, is_frame
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
-from survaft.inference.intervals import critical_z, logit_limits
+from survaft.inference.intervals import ClusterAllowance, critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.prediction.curve import ResidualCurve, stratum_curves
@@ -171,7 +170,7 @@ def measured(
 
     ``inflation`` multiplies the variances of the measures that depend on the forecast.
     """
-    (sample, first), z = parts[0], critical_z(alpha)
+    sample, first = parts[0]
     values = np.array([measures.of(*part) for part in parts])
     defined(values[0, 0])
     scheme = Scheme(replace(sample, exog=sample.exog[:, :1], strata=None), "perturbation")
@@ -182,6 +181,9 @@ def measured(
     error[0] = np.linalg.norm(sample.by_unit(signs @ pulls))
     names = measures.names(first.survival is not None)
     error *= np.sqrt([1 if name.startswith("Null") else inflation for name in names])
+    allowances = _allowances(sample, measures, names)
+    error *= [each.error_factor for each in allowances]
+    z = np.array([each.critical(alpha) for each in allowances])
     table = pd.DataFrame({
         "estimate": values[0], "std_err": error, "ci_lower": value - z * error,
         "ci_upper": value + z * error,
@@ -189,16 +191,33 @@ def measured(
     if len(parts) == 2:
         table.insert(1, "other", values[1])
         table.insert(2, "difference", value)
-        table["p"] = 2 * ndtr(-np.abs(value / np.where(error > 1e-12, error, np.nan)))
+        statistics = value / np.where(error > 1e-12, error, np.nan)
+        table["p"] = [each.pvalue(t).item() for each, t in zip(allowances, statistics, strict=True)]
         return table[~table.index.str.startswith(("Null", "Brier gain"))]
     bounded = ~table.index.str.startswith("Brier gain")
-    limits = np.transpose(logit_limits(value[bounded], z * error[bounded]))
+    limits = np.transpose(logit_limits(value[bounded], (z * error)[bounded]))
     table.loc[bounded, ["ci_lower", "ci_upper"]] = limits
     if first.survival is not None:
         slope, spread = _slope(sample, first.linear)
         spread *= np.sqrt(inflation)
-        table.loc[_SLOPE] = slope, spread, slope - z * spread, slope + z * spread
+        reach = critical_z(alpha) * spread
+        table.loc[_SLOPE] = slope, spread, slope - reach, slope + reach
     return table
+
+
+def _allowances(sample: Sample, measures: Measures, names: list[str]) -> list[ClusterAllowance]:
+    """For each measure, the allowance for the few units that its error rests on.
+
+    Those are the clusters. An AUC compares those who failed by its time with those still followed,
+    and rests on the smaller group.
+    """
+    clusters = ClusterAllowance.of(sample)
+    allowances = dict.fromkeys(names, clusters)
+    for time in measures.times:
+        followed = sample.observed > np.log(time)
+        smaller = min(sample.copies @ followed, sample.copies @ (sample.event & ~followed))
+        allowances[f"AUC at {time:g}"] = clusters.at_most(smaller)
+    return [allowances[name] for name in names]
 
 
 def _forecast(
