@@ -1,9 +1,12 @@
 """Defaults on awkward designs: python benchmarks/awkward_grid.py [N_SETS] [MODEL,...] [KIND] [COV]
 
-A cell has the percent of sets whose 95% interval misses the truth with no warning, the percent that
-warn, and the quiet fits' mean error over the spread of their estimates. It is marked ! if the first
-is over 8 or the last over 1.15. The designs are in tests/awkward.py. KIND runs only the designs
-whose name has that text, and COV is a cov_type to use in place of the default.
+A cell has four numbers: the percent of sets whose 95% interval misses the truth with no warning of
+the true cause, the percent that warn of it, the quiet fits' mean error over the spread of their
+estimates, and the percent of the warned fits' intervals that cover. A dash stands for one that has
+too few fits. A cell is marked ! if the first is over 8 or the third over 1.15.
+
+The designs are in tests/awkward.py. KIND is a regular expression for the designs to run, and COV is
+a cov_type to use in place of the default.
 """
 
 from __future__ import annotations
@@ -11,6 +14,7 @@ from __future__ import annotations
 from harness import over_seeds, print_row
 
 # isort: split
+import re
 import sys
 from functools import partial
 
@@ -21,15 +25,16 @@ def main(n_sets: str = "500", models: str = "", kind: str = "", cov: str | None 
     chosen = models.split(",") if models else list(MODELS)
     print_row("Design", *chosen, header=True)
     for design in grid():
-        if kind not in str(design) or not any(map(design.suits, chosen)):
+        if not re.search(kind, str(design)) or not any(map(design.suits, chosen)):
             continue
         cells = dict.fromkeys(chosen, "")
         for model in filter(design.suits, chosen):
             task = partial(outcome, design, model, cov_type=cov)
-            missed, warned, ratio = judge(over_seeds(task, int(n_sets)))
-            mark = " !" * bool(missed > 0.08 or ratio > 1.15)
-            cells[model] = f"{100 * missed:.1f}, {100 * warned:.0f}, {ratio:.2f}{mark}"
-        print_row(str(design), *(cell.replace(", nan", "") for cell in cells.values()))
+            missed, warned, ratio, covered = judge(over_seeds(task, int(n_sets)))
+            cells[model] = f"{100 * missed:.1f}, {100 * warned:.0f}, {ratio:.2f}, {100 * covered:.0f}"
+            if missed > 0.08 or ratio > 1.15:
+                cells[model] += " !"
+        print_row(str(design), *(cell.replace("nan", "-") for cell in cells.values()))
 
 
 if __name__ == "__main__":

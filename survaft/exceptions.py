@@ -13,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "ExtrapolationWarning",
     "InferenceWarning",
+    "MisfitWarning",
     "ModelWarning",
     "SurvaftWarning",
     "UnboundedEstimateWarning",
@@ -37,6 +38,10 @@ class InferenceWarning(SurvaftWarning):
 
 class ModelWarning(SurvaftWarning):
     """The data do not suit this model: follow-up is too short, or the anchor is weak."""
+
+
+class MisfitWarning(ModelWarning):
+    """The data contradict a constant time ratio. ``fit.diagnostics`` has the tests."""
 
 
 class ExtrapolationWarning(SurvaftWarning):

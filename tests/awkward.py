@@ -3,8 +3,10 @@
 import re
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import follow_up
+import misfits
 import numpy as np
 
 import survaft as sa
@@ -33,6 +35,12 @@ class Design:
     size: float
     effect: float
     alone: bool = False
+
+    cause = ""
+    """The model holds, so any warning tells the user not to rely on the interval."""
+
+    def misses(self, low, high):
+        return not low <= follow_up.truth(self.kind, self.effect) <= high
 
     def __str__(self):
         return f"{self.kind} {self.size:g}{', alone' * self.alone}, effect {self.effect:g}"
@@ -92,7 +100,75 @@ class Design:
         return (time, event, np.column_stack([x, z][: 2 - self.alone])), options
 
 
+@dataclass(frozen=True)
+class Misfit:
+    """A generator of misfits.py with its ``settings``. x1 is the column that is judged."""
+
+    kind: str
+    settings: dict
+
+    def __str__(self):
+        return ", ".join([self.kind, *(f"{name} {each:g}" for name, each in self.settings.items())])
+
+    @property
+    def cause(self):
+        """Words that a warning must have, to be of any help."""
+        return {
+            "scans": "clumps every",
+            "heaped": "clumps every",
+            "cured": "not constant",
+            "spread": "not constant",
+            "unequal_clusters": "clusters",
+            "propensity_weighted": "weight|Stute",
+        }[self.kind]
+
+    def suits(self, model):
+        if self.kind == "cured":  # least squares needs a mean, and says so
+            return model in ("Gehan", "log-rank", "flexible")
+        return model != "partial rank"
+
+    def misses(self, low, high):
+        """With cure there is no true time ratio, and an interval misses if it allows no benefit."""
+        if self.kind == "cured":
+            return not low > 0
+        truth = {"heaped": 0.2, "spread": 0.0}.get(self.kind, 0.3)
+        return not low <= truth <= high
+
+    def draw(self, rng):
+        drawn = getattr(misfits, self.kind)(rng, **self.settings)
+        option = {"unequal_clusters": "cluster", "propensity_weighted": "weights"}.get(self.kind)
+        return (drawn, {}) if option is None else (drawn[0], {option: drawn[1]})
+
+
+MISFITS = [
+    Misfit("scans", {"n": 400, "period": 56, "jitter": 3}),
+    Misfit("scans", {"n": 1000, "period": 56, "jitter": 7}),
+    Misfit("scans", {"n": 150, "period": 84, "jitter": 5}),
+    Misfit("heaped", {"n": 600, "share": 0.4}),
+    Misfit("heaped", {"n": 600, "share": 0.2}),
+    Misfit("heaped", {"n": 200, "share": 0.6}),
+    Misfit("cured", {"n": 400, "before": 0.3, "after": 0.5}),
+    Misfit("cured", {"n": 300, "before": 0.2, "after": 0.45}),
+    Misfit("cured", {"n": 600, "before": 0.6, "after": 0.75}),
+    Misfit("spread", {"n": 300, "ratio": 2, "share": 0.2}),
+    Misfit("spread", {"n": 200, "ratio": 0.5, "share": 0.3}),
+    Misfit("spread", {"n": 400, "ratio": 2, "share": 0.5, "censored": True}),
+    Misfit("spread", {"n": 400, "ratio": 1.5, "share": 0.5, "censored": True}),
+    Misfit("unequal_clusters", {"n_clusters": 30, "sigma": 1.2}),
+    Misfit("unequal_clusters", {"n_clusters": 50, "sigma": 1}),
+    Misfit("unequal_clusters", {"n_clusters": 24, "sigma": 0.6}),
+    Misfit("propensity_weighted", {"n": 400, "strength": 1}),
+    Misfit("propensity_weighted", {"n": 200, "strength": 1}),
+    Misfit("propensity_weighted", {"n": 400, "strength": 1.5}),
+]
+
+
 def grid():
+    yield from true_designs()
+    yield from MISFITS
+
+
+def true_designs():
     sizes = {
         "values": [5, 10, 20, 40, 100],
         "events": [5, 10, 20, 40],
@@ -117,30 +193,55 @@ def grid():
                     yield Design(kind, size, effect, alone)
 
 
+class Outcome(NamedTuple):
+    """Of x1 in one fit. ``missed`` is NaN if a fit that warned gave no interval."""
+
+    estimate: float
+    error: float
+    warned: bool
+    missed: float
+
+
+class Verdict(NamedTuple):
+    """Shares of the sets, and the quiet fits' mean error over the spread of their estimates.
+
+    ``error_ratio`` is NaN if under half are quiet, and ``warned_coverage`` if no fit that warned
+    gave an interval.
+    """
+
+    silent_misses: float
+    warned: float
+    error_ratio: float
+    warned_coverage: float
+
+
 def outcome(design, model, seed, cov_type=None):
-    """x1's estimate and error, whether the fit warned, and whether its interval missed."""
+    """A warning counts only if it names the design's ``cause``."""
     data, options = design.draw(np.random.default_rng(seed))
-    if model == "flexible" and design.kind == "values":
+    if model == "flexible" and design.kind in ("values", "heaped"):
         options["resolution"] = 1
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sa.SurvaftWarning)
-        made, missed = MODELS[model](*data, **options), np.nan
-        # Resampling takes nearly all the time. It is needless where the design alone warns.
+
+        def warned():
+            ours = (each for each in caught if issubclass(each.category, sa.SurvaftWarning))
+            return any(re.search(design.cause, str(each.message)) for each in ours)
+
+        made = MODELS[model](*data, **options)
+        # Resampling takes nearly all the time. Where the design alone warns, the sandwich serves.
         fit = made.fit("sandwich") if model == "Buckley-James" else None
         caught[:] = [w for w in caught if not re.search("sandwich|circles over", str(w.message))]
-        fit = fit if caught else made.fit(cov_type, n_resamples=N_RESAMPLES, seed=seed)
-        if not (warned := any(issubclass(w.category, sa.SurvaftWarning) for w in caught)):
-            low, high = fit.conf_int().loc["x1"]
-            missed = not low <= follow_up.truth(design.kind, design.effect) <= high
-    return fit.params["x1"], fit.bse["x1"], warned, missed
+        fit = fit if warned() else made.fit(cov_type, n_resamples=N_RESAMPLES, seed=seed)
+        has_warned = warned()
+        low, high = fit.conf_int().loc["x1"]
+    missed = np.nan if has_warned and np.isnan([low, high]).any() else design.misses(low, high)
+    return Outcome(fit.params["x1"], fit.bse["x1"], has_warned, missed)
 
 
 def judge(outcomes):
-    """The share of sets that miss with no warning, the share that warn, and error over spread.
-
-    The last is among the quiet fits, and NaN if they are under half.
-    """
     estimate, error, warned, missed = np.array(outcomes, dtype=float).T
     quiet = warned == 0
     ratio = error[quiet].mean() / estimate[quiet].std(ddof=1) if quiet.mean() >= 0.5 else np.nan
-    return np.mean(quiet & (missed == 1)), warned.mean(), ratio
+    shown = ~quiet & ~np.isnan(missed)
+    coverage = 1 - missed[shown].mean() if shown.any() else np.nan
+    return Verdict(np.mean(quiet & (missed == 1)), warned.mean(), ratio, coverage)

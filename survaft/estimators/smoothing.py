@@ -113,8 +113,11 @@ class _RankView:
 
     @cached_property
     def efficiency(self) -> float:
-        """The largest factor by which the likelihood claims a smaller variance than either."""
-        if self._sample.n_events > _MANY_EVENTS:
+        """The largest factor by which the likelihood claims a smaller variance than either.
+
+        It is not judged at a plateau, where ranks really are far less efficient.
+        """
+        if self._sample.n_events > _MANY_EVENTS or self._state.law.has_plateau:
             return 1.0
         by_ranks = []
         for rho, variance in self._variances.items():

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from survaft._checks import listing
 from survaft._typing import Ints
 from survaft.data.dataset import Dataset
-from survaft.exceptions import ModelWarning, warn
+from survaft.exceptions import MisfitWarning, warn
 from survaft.fitting.cautions import caution
 from survaft.fitting.rank_reference import RankReference, rank_reference
 from survaft.fitting.record import Estimate
@@ -36,7 +36,7 @@ def with_constancy(estimate: Estimate, data: Dataset) -> Estimate:
     constancy = constancy_at(reference, estimate, data)
     notes = estimate.notes
     if constancy.misfits:
-        notes += caution(_message(constancy, estimate, data), ModelWarning)
+        notes += caution(_message(constancy, estimate, data), MisfitWarning)
     if reference is not None and estimate.point.law is not None:
         notes += _caution_apart(reference, estimate, data)
     return replace(estimate, constancy=constancy, notes=notes)
@@ -80,7 +80,7 @@ def _caution_apart(reference: RankReference, estimate: Estimate, data: Dataset) 
         f"A rank fit, which assumes no law of errors, gives {found}. That is further off than "
         "chance allows, so one law does not hold for all rows, and neither estimate can stand "
         "alone. See fit.diagnostics.",
-        ModelWarning,
+        MisfitWarning,
     )
 
 
@@ -141,5 +141,5 @@ def caution_resting_on(estimate: Estimate, what: str, terms: Iterable[str] | Non
         warn(
             f"{what} on a constant time ratio for {listing(misfits)}, which the data contradict. "
             "The fit's summary has the test and a remedy.",
-            ModelWarning,
+            MisfitWarning,
         )

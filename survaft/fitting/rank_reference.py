@@ -14,9 +14,9 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.fitting.record import Estimate
+from survaft.inference.clumps import clump_period
 from survaft.inference.identification import check_identified
 from survaft.inference.imputation import placed_by_law
-from survaft.inference.rounding import unrounded
 from survaft.inference.sandwich import sandwich_at
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
@@ -49,13 +49,15 @@ class RankReference:
 
 
 def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
-    """None if the fit did not converge, or ranks can compare none of its columns."""
+    """None if the fit did not converge, or ranks can compare none of its columns.
+
+    None too if the times are coarse or clumped, which the fit warns of. A gap between visits is
+    longer on the log scale early than late, so it would be taken for a ratio that changes.
+    """
     point, estimator = estimate.point, estimate.estimator
-    if not point.converged:
+    if not point.converged or estimate.coarse or clump_period(sample) is not None:
         return None
     sample = sample.by_law.merged
-    if estimate.coarse:  # tied residuals would be taken for a feature of the errors' law
-        sample = unrounded(sample) or sample
     if point.law is not None:
         sample = placed_by_law(sample, sample.exog @ point.coef, point.law)
 
@@ -81,7 +83,7 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
     is_rank_fit = isinstance(estimator, RankEstimator)
     if not is_rank_fit and sample.span is not None:
         rho = 0.0  # after late entry, Gehan's weights follow who has entered and not who survives
-    if not is_rank_fit or estimate.coarse:
+    if not is_rank_fit:
         point = fit_plain(RankEstimator(rho), sample, point.coef, _ROUGH)
     if not np.isfinite(point.coef).all():
         return None

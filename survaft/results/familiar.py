@@ -110,8 +110,8 @@ class Familiar(WaldTests):
         report.add_dict({f"{label}:": value for label, value in ours.facts.items()})
         report.add_df(table.set_axis(headings, axis=1), float_format=float_format)
         if ours.diagnostics is not None:
-            report.add_df(ours.diagnostics)
-            report.add_text(f"The last table is the {str(ours.diagnostics.index.name).lower()}.")
+            p_values = ", ".join(f"{term} {p}" for term, p in ours.diagnostics["p"].items() if p)
+            report.add_text(f"{ours.diagnostics.index.name}, p: {p_values}.")
         for note in ours.notes:
             report.add_text(note)
         return report

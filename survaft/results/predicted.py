@@ -93,9 +93,8 @@ class PredictionResults:
         bottom, top = self._span
         if bottom == 0:
             return self._clusters.stretched(self._values, limit, top, alpha)
-        ratio = np.exp(limit - self._values)  # the linear predictor is a log time
-        moved = self._clusters.stretched(np.ones(1), ratio, np.inf, alpha)
-        return limit + np.log(moved / ratio)
+        stretch = self._clusters.stretch(alpha)
+        return limit if stretch == 1 else self._values + stretch * (limit - self._values)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The limits, in columns 0 and 1. Survival has a row for each subject and time."""

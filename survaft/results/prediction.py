@@ -297,7 +297,8 @@ class Predictions:
         if question.which == "linear":
             return subjects.linear(self._point)[:, None]
         values, beyond = subjects.answer(question, self._curves, self._point)
-        _caution_open(self._open_rows(question, subjects))
+        open_rows = self._open_rows(question, subjects)
+        _caution_open(open_rows)
         caution_resting_on(self._estimate, "These predictions rest")
         if beyond.any():
             warn(
@@ -306,7 +307,7 @@ class Predictions:
                 ),
                 ExtrapolationWarning,
             )
-        if (late := self._past_follow_up(question, subjects, values) & ~beyond).any():
+        if (late := self._past_follow_up(question, subjects, values) & ~beyond & ~open_rows).any():
             warn(
                 f"For {late.sum()} row{'s' * int(late.sum() != 1)}, the answer lies past the longest "
                 f"follow-up of {self.model.data.longest_time:.4g}. Nobody was seen there, so it "

@@ -82,15 +82,13 @@ class Summary:
 
     @property
     def tables(self) -> list[SimpleTable]:
-        """The facts, the main table and any diagnostics, as in statsmodels."""
+        """The facts and the main table, as in statsmodels."""
         from statsmodels.iolib.table import SimpleTable
 
         facts = [[*row, "", ""][:4] for row in self._fact_rows()]
-        bodies = [
-            SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
-            for header, *rows in self._blocks()
-        ]
-        return [SimpleTable(facts, title=self.title), *bodies]
+        header, *rows = self._blocks()[0]
+        body = SimpleTable([row[1:] for row in rows], header[1:], [row[0] for row in rows])
+        return [SimpleTable(facts, title=self.title), body]
 
     def _blocks(self) -> list[list[list[str]]]:
         """The cells of the main table and of any diagnostics, each with its header first."""
