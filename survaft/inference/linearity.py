@@ -24,6 +24,12 @@ _LEAST_AT_A_PLATEAU = 1.6
 """For a likelihood, whose law is then supple enough to follow chance bumps."""
 _FEW_EVENTS = 50
 _CONVINCING = 2.5
+_RARE = 0.1
+"""With a smaller share of events, the slope of the score is too rough for Wald's far tail."""
+_FAR, _FAR_SHARE = 3.3, 0.85
+"""Beyond this z, a score with under this share of it has a p-value at least five times Wald's."""
+_DECISIVE = 5.5
+"""A score's z beyond this passes even a genome-wide threshold, so Wald's excess does no harm."""
 
 
 def is_bent(
@@ -46,7 +52,12 @@ def is_bent(
     readings = _readings(sample, resid, coef, covariance, judged, rho)
     readings /= np.sqrt(nuisance_inflation(sample, len(coef) - 1))
     least, most = (-np.inf, np.inf) if few and sample.span is None else (_LEAST, _MOST)
-    return _contradicted(readings, coef / np.sqrt(np.diag(covariance)), judged, least, most)
+    z = coef / np.sqrt(np.diag(covariance))
+    bent = _contradicted(readings, z, judged, least, most)
+    if sample.n_events < _RARE * sample.n_subjects:
+        wald = np.abs(z[judged])
+        bent[judged] |= (wald > _FAR) & (readings[2] < np.minimum(_FAR_SHARE * wald, _DECISIVE))
+    return bent
 
 
 def is_profile_bent(
