@@ -124,6 +124,16 @@ survreg_z <- function(..., set, formula, step) {
        weibull = unname(z("weibull")), lognormal = unname(z("lognormal")))
 }
 
+# The likelihood-ratio test that the two groups of the first column share one log-logistic scale.
+survreg_scales <- function(time, event, x) {
+  library(survival)
+  high <- x[, 1]
+  columns <- x[, -1, drop = FALSE]
+  one <- survreg(Surv(time, event) ~ columns, dist = "loglogistic")
+  two <- survreg(Surv(time, event) ~ columns + strata(high), dist = "loglogistic")
+  list(log_p = pchisq(2 * (two$loglik[2] - one$loglik[2]), 1, lower.tail = FALSE, log.p = TRUE))
+}
+
 lack_of_fit <- function(time, event, x) {
   suppressMessages(library(survival))
   data <- data.frame(time, event, x)

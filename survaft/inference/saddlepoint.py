@@ -65,7 +65,10 @@ def joint_tail_factor(sets: RiskSets, x: Floats, rho: float | None, statistic: f
         return float(tail_factors(sets, x, rho, np.sqrt([statistic]))[0])
     if not df or chdtrc(df, statistic) >= 2 * ndtr(-_TAIL):
         return 1.0
-    return _Draws(sets, rho).joint_factor(x)
+    # Like any likelihood ratio, w^2 runs high with many columns. This is Bartlett's factor for a
+    # linear model, with the events as its rows.
+    n_events = float(sets.n_events.sum())
+    return _Draws(sets, rho).joint_factor(x) * float(np.sqrt(n_events / (n_events + df / 2)))
 
 
 class _Draws:
