@@ -33,7 +33,8 @@ from functools import cached_property
 
 import numpy as np
 
-from survaft._runtime import column_blocks
+from survaft._kernels.rank_dual import binned_sums
+from survaft._runtime import cached_blocks, column_blocks
 from survaft._typing import Floats, Ints
 from survaft.data.implicit import spread_rows
 from survaft.data.sample import Sample
@@ -51,6 +52,8 @@ _PART_EVENTS = 1000
 
 The relative error of a variance is then about 3%.
 """
+_BINS = 1024
+"""For those scores the residuals are binned. So many bins move a statistic by a few percent."""
 _ROUNDING = 1e-10
 """An eigenvalue below this share of the largest is zero, up to rounding."""
 
@@ -110,12 +113,23 @@ def _of_long_sample(sample: Sample, resid: Floats, rho: float | None, rows: Ints
     part = sample.take(rows)
     centre, deviation = part.moments()
     of_part = _Scores(part, scale_columns(part.exog, centre, deviation), resid[rows], rho)
-    sets = RiskSets(sample, resid)
-    duals = np.array([_dual(sets, weight) for weight in _time_weights(sample, sets, rho)])
-    # Each dual sums to zero, but only up to rounding.
-    values = (duals @ sample.exog - np.outer(duals.sum(axis=1), centre)) / deviation
-    trend = of_part.trend(values)
+    edges, weights = of_part.steps(_BINS)
+    trend = of_part.trend(weights @ _scores_by_bin(sample, resid, edges, centre) / deviation)
     return replace(trend, variance=trend.variance * len(part) / len(sample))
+
+
+def _scores_by_bin(sample: Sample, resid: Floats, edges: Floats, centre: Floats) -> Floats:
+    """Each bin's part of the log-rank score, in one pass with no sort.
+
+    As in a life table, a row that leaves within a bin counts as at risk for half of it.
+    """
+    sums = np.zeros((2, len(edges) + 1, 1 + len(centre)))
+    for rows in cached_blocks(*sample.exog.shape):
+        block = np.subtract(sample.exog[rows], centre, order="C")
+        binned_sums(block, edges.searchsorted(resid[rows]), sample.signed_shares[rows], sums)
+    leaving, events = sums.sum(axis=0), sums[1]
+    at_risk = leaving[::-1].cumsum(axis=0)[::-1] - leaving / 2
+    return events[:, 1:] - events[:, :1] * at_risk[:, 1:] / np.maximum(at_risk[:, :1], 1e-300)
 
 
 def _time_weights(sample: Sample, sets: RiskSets, rho: float | None) -> Floats:
@@ -153,6 +167,13 @@ class _Scores:
         self._weights = _time_weights(sample, self._sets, rho)
         self.values = np.array([_dual(self._sets, each) for each in self._weights]) @ design
         self._own, self._cross, self._trend = self._covariances(squared_weights=False)
+
+    def steps(self, count: int) -> tuple[Floats, Floats]:
+        """Edges that cut the events into about so many bins, and the two weights in each bin."""
+        at_events = self._sets.resid[self._sets.event]
+        edges = np.unique(at_events[np.linspace(0, len(at_events) - 1, count).astype(np.intp)])
+        middles = np.concatenate([edges[:1], (edges[:-1] + edges[1:]) / 2, edges[-1:]])
+        return edges, self._weights[:, self._sets.resid.searchsorted(middles)]
 
     def _covariances(self, squared_weights: bool) -> tuple[Floats, Floats, Floats]:
         """The martingale covariances of U_g with U_g, of U_g with U_h, and of U_h with U_h."""
