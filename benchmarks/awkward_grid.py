@@ -31,7 +31,9 @@ def main(n_sets: str = "500", models: str = "", kind: str = "", cov: str | None 
         for model in filter(design.suits, chosen):
             task = partial(outcome, design, model, cov_type=cov)
             missed, warned, ratio, covered = judge(over_seeds(task, int(n_sets)))
-            cells[model] = f"{100 * missed:.1f}, {100 * warned:.0f}, {ratio:.2f}, {100 * covered:.0f}"
+            cells[model] = (
+                f"{100 * missed:.1f}, {100 * warned:.0f}, {ratio:.2f}, {100 * covered:.0f}"
+            )
             if missed > 0.08 or ratio > 1.15:
                 cells[model] += " !"
         print_row(str(design), *(cell.replace("nan", "-") for cell in cells.values()))

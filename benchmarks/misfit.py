@@ -95,7 +95,9 @@ def time_ratios_by_quantile(time: Any, event: Any, high: Any) -> str:
 
     curves = [SurvfuncRight(time[rows], event[rows]) for rows in (high, ~high)]
     reached = 1 - max(curve.surv_prob.min() for curve in curves)
-    ratios = (curves[0].quantile(q) / curves[1].quantile(q) for q in reached * np.array([0.1, 0.85]))
+    ratios = (
+        curves[0].quantile(q) / curves[1].quantile(q) for q in reached * np.array([0.1, 0.85])
+    )
     return " to ".join(f"{each:.2g}" for each in ratios)
 
 

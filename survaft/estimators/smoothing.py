@@ -75,7 +75,10 @@ def fit_with_safe_smoothing(
         if smoothing < 2 * state.law.smoothing:
             continue
         stiffer = maximizer.fit(start, float(smoothing), near)
-        if stiffer.converged and (view := _RankView(maximizer, columns, stiffer)).doubt < ranks.doubt:
+        if (
+            stiffer.converged
+            and (view := _RankView(maximizer, columns, stiffer)).doubt < ranks.doubt
+        ):
             state = stiffer
             ranks = view
         if ranks.doubt <= 1:

@@ -121,9 +121,8 @@ def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
     has_curves = sample.span is None and sample.bounds is None
     if has_curves and column.nunique() <= _FEW_VALUES:
         of_model = " of a rank_aft fit" if estimator.has_likelihood else ""
-        remedies.append(
-            f"To compare its levels, use adjusted_survival({variable!r}, own_curves=True){of_model}."
-        )
+        call = f"adjusted_survival({variable!r}, own_curves=True)"
+        remedies.append(f"To compare its levels, use {call}{of_model}.")
     if has_others:
         remedies.append(f"To adjust for it, make it the strata{where} in place of a term.")
     return " ".join(remedies) or "Compare the levels' own survival curves, and not one ratio."

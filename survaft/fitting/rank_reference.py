@@ -89,7 +89,9 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
         return None
     if unbounded is None:
         return RankReference(sample, point, rho, columns, np.ones(len(point.coef), dtype=bool))
-    return RankReference(sample, unbounded.limit(sample, point)[0], rho, columns, ~unbounded.columns)
+    return RankReference(
+        sample, unbounded.limit(sample, point)[0], rho, columns, ~unbounded.columns
+    )
 
 
 def _varies_within_strata(sample: Sample) -> Bools:

@@ -43,7 +43,7 @@ class Estimate:
     out_of_fold: bool = False
     """Whether times are predicted from the residuals of cross-validation."""
     constancy: Constancy | None = None
-    """The test of a constant time ratio. Penalized fits, and those of formats 1 and 2, have none."""
+    """The test of a constant time ratio. Penalized fits and older files have none."""
 
     @property
     def refitted(self) -> Bools | None:

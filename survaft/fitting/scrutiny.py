@@ -149,7 +149,7 @@ def _clusters_text(sample: Sample) -> str:
 
 
 def _why_thin(sample: Sample, thin: Bools, least: float, names: list[str], tests: str) -> list[str]:
-    """Messages for coefficients with too little support: extreme weights, or else too few events."""
+    """Why these coefficients have too little support: extreme weights, or too few events."""
     messages = []
     if np.ptp(sample.own_weights) > 0:
         equal = replace(sample, weights=sample.copies)

@@ -51,7 +51,7 @@ def clump_period(sample: Sample) -> float | None:
     times, which = np.unique(recorded, return_inverse=True)
     if len(times) < _LEAST_CLUMPS:
         return None
-    counts = np.bincount(which, None if sample.counts is None else sample.counts[rows])
+    counts = np.bincount(which, None if sample.counts is None else sample.counts[rows]) * 1.0
     shares = counts / counts.sum()
     first, lower, upper, last = times[np.searchsorted(shares.cumsum(), [0.02, 0.25, 0.75, 0.98])]
     if upper == lower:
@@ -89,7 +89,7 @@ def _mean_phase(times: Floats, shares: Floats, period: float) -> complex:
 
 
 def _fundamental(times: Floats, shares: Floats, period: float, span: float) -> float:
-    """Sharp clumps at every P also peak at P / 2, P / 3 and so on. This finds P from any of them."""
+    """Sharp clumps at every P also peak at P / 2, P / 3 and so on. This finds P from any peak."""
     strongest = abs(_mean_phase(times, shares, period))
     for multiple in range(int(span / 2 / period), 1, -1):
         # Every harmonic of the true period is strong. A skewed law's long periods alone are not.

@@ -61,7 +61,7 @@ class Constancy:
     def misfits(self) -> list[str]:
         """The terms whose misfit is both clear and large, the clearest first."""
         p = self.p[:-1]
-        clear = p < _CLEAR / max(np.count_nonzero(self.df[:-1]), 1)
+        clear = p < _CLEAR / max(int(np.count_nonzero(self.df[:-1])), 1)
         large = np.abs(self.drift[:-1]) > _LARGE
         return [self.terms[k] for k in np.argsort(p) if clear[k] and large[k]]
 

@@ -237,9 +237,9 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         Examples
         --------
         >>> import survaft as sa
-        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + bili", sa.datasets.load_pbc()).fit()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", sa.datasets.load_pbc()).fit()
         >>> fit.get_influence().summary_frame().columns.tolist()
-        ['leverage', 'dfb_age', 'dfb_bili']
+        ['leverage', 'dfb_age', 'dfb_edema']
         """
         return Influence(
             self.model.data, self._estimate, self._plain_columns("influence"), self.bse

@@ -309,9 +309,9 @@ class Predictions:
             )
         if (late := self._past_follow_up(question, subjects, values) & ~beyond & ~open_rows).any():
             warn(
-                f"For {late.sum()} row{'s' * int(late.sum() != 1)}, the answer lies past the longest "
-                f"follow-up of {self.model.data.longest_time:.4g}. Nobody was seen there, so it "
-                "rests on the time ratios alone.",
+                f"For {late.sum()} row{'s' * int(late.sum() != 1)}, the answer lies past the "
+                f"longest follow-up of {self.model.data.longest_time:.4g}. Nobody was seen there, "
+                "so it rests on the time ratios alone.",
                 ExtrapolationWarning,
             )
         self._caution_early(question, subjects)

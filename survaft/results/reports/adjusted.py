@@ -144,8 +144,9 @@ class AdjustedSurvival:
     def median(self, alpha: float = 0.05) -> pd.DataFrame:
         """Median times, laid out as by :meth:`rmst`. One that a curve does not reach is NaN.
 
-        The intervals are the resamples' quantiles, and may have no limit. So is ``p`` their share
-        on the far side of zero. If none is there, it comes from the error of the medians' log ratio.
+        The intervals are the resamples' quantiles, and may have no limit. ``p`` is twice their
+        share on the far side of zero. If none is there, it comes from the error of the medians'
+        log ratio.
         """
         values, draws = self._values(lambda curve: curve.quantile(0.5))
         if np.isinf(values).any():
@@ -168,7 +169,7 @@ class AdjustedSurvival:
         return table
 
     def _far_p(self, medians: Floats, draws: Floats) -> Floats:
-        """The normal p of each log ratio, with its error read on the side of the draws towards zero.
+        """The normal p of each log ratio, with its error read from the draws nearer to zero.
 
         Medians are skewed, and those of some resamples are infinite, so the far side says little.
         """

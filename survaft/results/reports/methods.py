@@ -128,7 +128,7 @@ class Reports(Predictions, ScoreTests):
         Examples
         --------
         >>> import survaft as sa
-        >>> fit = sa.rank_aft("Surv(time, status) ~ rx + node4", sa.datasets.load_colon()).fit()
+        >>> fit = sa.rank_aft("Surv(time, status) ~ rx + obstruct", sa.datasets.load_colon()).fit()
         >>> fit.adjusted_survival("rx", n_resamples=20, seed=0).rmst(1825).index.tolist()
         ['Obs', 'Lev', 'Lev+5FU']
         """
@@ -154,8 +154,8 @@ class Reports(Predictions, ScoreTests):
         Examples
         --------
         >>> import survaft as sa
-        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + bili", sa.datasets.load_pbc()).fit()
-        >>> bool(fit.check(seed=0).table.loc["bili", "p"] < 0.01)
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ log(bili)", sa.datasets.load_pbc()).fit()
+        >>> bool(fit.check(seed=0).table.loc["bili", "p"] > 0.01)
         True
         """
         return checks.check(self, variables, n_paths, seed)
