@@ -51,7 +51,8 @@ def clump_period(sample: Sample) -> float | None:
     times, which = np.unique(recorded, return_inverse=True)
     if len(times) < _LEAST_CLUMPS:
         return None
-    counts = np.bincount(which, None if sample.counts is None else sample.counts[rows]) * 1.0
+    copies = np.ones(len(rows)) if sample.counts is None else sample.counts[rows]
+    counts = np.bincount(which, copies).astype(np.float64)
     shares = counts / counts.sum()
     first, lower, upper, last = times[np.searchsorted(shares.cumsum(), [0.02, 0.25, 0.75, 0.98])]
     if upper == lower:

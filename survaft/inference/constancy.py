@@ -62,6 +62,8 @@ class Constancy:
         """The terms whose misfit is both clear and large, the clearest first."""
         p = self.p[:-1]
         clear = p < _CLEAR / max(int(np.count_nonzero(self.df[:-1])), 1)
+        if self.p[-1] < _CLEAR / 10:  # several terms may each fall just short
+            clear |= p < _CLEAR
         large = np.abs(self.drift[:-1]) > _LARGE
         return [self.terms[k] for k in np.argsort(p) if clear[k] and large[k]]
 

@@ -137,7 +137,8 @@ def _time_weights(sample: Sample, sets: RiskSets, rho: float | None) -> Floats:
     own = event_factors(sets, rho) * sets.at_risk
     survival = sets.survival_before()
     # Each event counts by its part in the variance of U_g. One alone in its risk set has none.
-    mass = sets.weights * sets.event * (sets.n_at_risk > 1) * own**2
+    compared = sets.weights * sets.event * (sets.n_at_risk > 1)
+    mass = compared * own**2
     group = np.zeros(len(survival), dtype=np.intp)
     if sample.strata is not None:
         # A small stratum's mean depends too much on its own events, so these share one.
@@ -148,7 +149,9 @@ def _time_weights(sample: Sample, sets: RiskSets, rho: float | None) -> Floats:
     spread = np.sqrt(mass @ centred**2 / totals.sum())
     if spread < _ROUNDING:  # in pairs, every compared event is the first of its stratum
         return np.array([own, np.zeros(len(own))])
-    return np.array([own, own * centred / spread])
+    # Gehan's g shrinks with the strata. In this unit, h measures a change in the log hazard.
+    unit = (mass @ centred**2) / (compared * own @ centred**2)
+    return np.array([own, own / unit * centred / spread])
 
 
 def _dual(sets: RiskSets, weight: Floats) -> Floats:
