@@ -329,6 +329,9 @@ class Predictions:
             means = ""
         if (early := subjects.too_early(self._curves, self._point)).any():
             first = np.array([self._curves[k].first for k in subjects.strata[early]])
+            if question.which == "hazard":  # nor is it known before the first event
+                least = [getattr(self._curves[k], "least", -np.inf) for k in subjects.strata[early]]
+                first = np.maximum(first, least)
             linear = subjects.linear(self._point)
             latest = np.exp(first + (linear.max() if subjects.paths else linear[early])).max()
             safe = 1.006 * latest  # so that it is still late enough when shown to three digits
