@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 PBC_FORMULA = (
     "Surv(time, status == 2) ~ age + edema + np.log(bili) + np.log(albumin) + np.log(protime)"
@@ -12,6 +13,12 @@ PBC_FORMULA = (
 
 
 MODELS = ["rank_aft", "buckley_james", "stute", "partial_rank"]
+
+by_chance = pytest.mark.filterwarnings("ignore:The (time ratio is not|event times come in clumps)")
+"""For a test of many simulated sets, since about one true model in 100 is called a misfit."""
+known_misfit = pytest.mark.filterwarnings("ignore::survaft.MisfitWarning")
+"""For a test of something else, on data whose time ratios are not constant."""
+past_follow_up = pytest.mark.filterwarnings("ignore:.*past the longest follow-up")
 
 
 def reference(name):

@@ -1,11 +1,13 @@
 import re
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib
 import pytest
 from matplotlib import pyplot
 
+import survaft as sa
 from survaft.saving import expressions
 
 ROOT = Path(__file__).parents[1]
@@ -17,7 +19,12 @@ PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if BLOCK.searc
 def test_the_examples_run(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    exec("\n".join(BLOCK.findall(page.read_text())), {"__name__": "example"})
+    scope = {"__name__": "example"}
+    for block in BLOCK.findall(page.read_text()):
+        # An example that warns says so in a comment. Any other warning is an error.
+        expected = re.search(r"# warns: (.*)", block)
+        with pytest.warns(sa.SurvaftWarning, match=expected[1]) if expected else nullcontext():
+            exec(block, scope)
     pyplot.close("all")
     assert capsys.readouterr().out
     for picture in re.findall(r"\(images/(.*?)\)", page.read_text()):

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import survaft as sa
 from survaft.solvers import newton
 
-from awkward import MODELS, Design, judge, outcome
-from common import make_frame, make_problem
+from awkward import MODELS, Design, Misfit, judge, outcome
+from common import by_chance, known_misfit, make_frame, make_problem
 from degenerate import trial
 
 TIMED = ["rank_aft", "buckley_james", "stute"]
@@ -18,28 +18,59 @@ TIMED = ["rank_aft", "buckley_james", "stute"]
 @pytest.mark.parametrize(
     ("model", "design", "most_warned"),
     [
-        ("Gehan", Design("values", 20, 0.2, alone=True), 1),
         ("Gehan", Design("values", 100, 0.2, alone=True), 0.1),
-        ("Gehan", Design("level", 2, 0), 1),
-        ("Gehan", Design("level", 10, 0), 0.02),
+        ("Gehan", Design("level", 10, 0), 0.03),
         ("Gehan", Design("skew", 1.5, 0.2), 0.15),
-        ("Gehan", Design("strata of", 2, 0.5), 0.02),
-        ("Gehan", Design("clusters as strata", 6, 0.5), 0.02),
-        ("Gehan", Design("clusters", 20, 0.5), 0.02),
+        ("Gehan", Design("strata of", 2, 0.5), 0.03),
+        ("Gehan", Design("clusters as strata", 6, 0.5), 0.03),
+        ("Gehan", Design("clusters", 20, 0.5), 0.03),
         ("log-rank", Design("closing date, events", 20, 0, alone=True), 0.05),
-        ("log-rank", Design("clusters across strata", 2, 0.5), 0.02),
-        ("log-rank", Design("plateau, group", 100, 0, alone=True), 1),
+        ("log-rank", Design("clusters across strata", 2, 0.5), 0.03),
         ("Gehan", Design("treatment switch", 200, 0.5), 0.05),
         ("log-rank", Design("delayed entry", 200, 0), 0.05),
         ("flexible", Design("values", 5, 0.2), 0.05),
-        ("Stute", Design("censoring by x", 1.5, 0.5), 1),
-        ("Stute", Design("level", 3, 0), 1),
     ],
     ids=str,
 )
-def test_part_of_the_grid(model, design, most_warned):
-    missed, warned, ratio = judge([outcome(design, model, seed) for seed in range(200)])
-    assert missed <= 0.08 and warned <= most_warned and not ratio > 1.15
+def test_sound_designs_are_quiet_and_right(model, design, most_warned):
+    verdict = judge([outcome(design, model, seed) for seed in range(200)])
+    assert verdict.silent_misses <= 0.08
+    assert verdict.warned <= most_warned
+    assert verdict.error_ratio <= 1.15
+
+
+@pytest.mark.parametrize(
+    ("model", "design", "least_coverage"),
+    [
+        ("Gehan", Design("values", 20, 0.2, alone=True), 0.88),
+        ("Gehan", Design("level", 2, 0), 0.8),
+        ("log-rank", Design("plateau, group", 100, 0, alone=True), 0.88),
+        ("Stute", Design("level", 3, 0), 0.8),
+        ("Gehan", Misfit("unequal_clusters", {"n_clusters": 30, "sigma": 1.2}), 0.88),
+        ("flexible", Misfit("heaped", {"n": 600, "share": 0.4}), 0.88),
+        ("flexible", Misfit("cured", {"n": 400, "before": 0.3, "after": 0.5}), 0.88),
+        ("flexible", Misfit("spread", {"n": 300, "ratio": 2, "share": 0.2}), 0.88),
+    ],
+    ids=str,
+)
+def test_fits_that_warn_still_cover(model, design, least_coverage):
+    verdict = judge([outcome(design, model, seed) for seed in range(150)])
+    assert verdict.silent_misses <= 0.08
+    assert verdict.warned_coverage >= least_coverage
+
+
+@pytest.mark.parametrize(
+    ("model", "biased", "sound"),
+    [
+        ("Stute", Design("censoring by x", 1.5, 0.5), Design("censoring by x", 0, 0.5)),
+        ("Gehan", Misfit("scans", {"jitter": 7}), Design("values", 100, 0.2, alone=True)),
+    ],
+    ids=str,
+)
+def test_a_bias_that_cannot_be_mended_is_named(model, biased, sound):
+    verdicts = [judge([outcome(d, model, seed) for seed in range(150)]) for d in (biased, sound)]
+    assert verdicts[0].silent_misses <= 0.08
+    assert verdicts[0].warned > 0.7 and verdicts[1].warned < 0.3
 
 
 @pytest.mark.parametrize("model", ["Gehan", "log-rank"])
@@ -84,14 +115,16 @@ def test_paths_say_that_times_are_coarse(verb):
     assert "rounded" in results.summary().notes[0]
 
 
+@known_misfit
 def test_ties_that_do_not_move_the_fit_are_not_reported():
     time, event, exog = make_problem(n=400, p=3)
     time = np.round(50 + 20 * np.log(time / time.min()))
     assert len(np.unique(time)) < 120
-    assert not sa.RankAFT(time, event, exog).fit()._estimate.notes
+    assert not sa.RankAFT(time, event, exog).fit()._estimate.coarse
 
 
 @pytest.mark.parametrize("weights", ["logrank", "prentice"])
+@by_chance
 def test_one_closing_date_does_not_bias_the_default(weights):
     fits = [sa.RankAFT(*trial(s, 2000, 0.5), rank_weights=weights).fit("none") for s in range(100)]
     assert_allclose(np.mean([fit.params.item() for fit in fits]), 0.5, atol=0.04)
@@ -132,6 +165,7 @@ def without_events(seed):
 @pytest.mark.filterwarnings("ignore::survaft.UnboundedEstimateWarning")
 @pytest.mark.parametrize("model", ["rank_aft", "buckley_james"])
 @pytest.mark.parametrize("coding", ["level", "C(level, Treatment('b'))"])
+@by_chance
 def test_a_level_with_no_events_leaves_the_other_errors(model, coding):
     for seed in range(10):
         frame = without_events(seed)
@@ -250,6 +284,7 @@ def test_doubts_reach_predictions_and_percentile_intervals():
         fit.get_prediction(frame[:4])
 
 
+@known_misfit
 def test_a_mean_that_is_cut_short_has_no_upper_limit():
     frame = make_frame().assign(event=lambda d: d.event * (d.time < d.time.median()))
     fit = sa.rank_aft("Surv(time, event) ~ dose", frame).fit()

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import survaft as sa
 from survaft.inference import rank_sandwich
 
-from common import make_problem
+from common import by_chance, make_problem
 
 
 def test_slope_and_influence_equal_the_sums_over_pairs(monkeypatch):
@@ -24,6 +24,7 @@ def test_slope_and_influence_equal_the_sums_over_pairs(monkeypatch):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@by_chance
 def test_intervals_cover(clustered):
     rng = np.random.default_rng(5)
     hits = []

@@ -15,7 +15,7 @@ import survaft as sa
 from survaft.sklearn import FlexibleAFTRegressor, FlexibleAFTRegressorCV, make_intervals
 
 import awkward
-from common import reference
+from common import by_chance, reference
 
 R = reference("intervals.json")
 BCDETER = "Interval(lower, upper) ~ treat + z"
@@ -91,6 +91,7 @@ def test_it_recovers_the_effects_and_the_law(law, scheme):
     assert_allclose(found, (truth[:, None] > times).mean(axis=0), atol=0.035)
 
 
+@by_chance
 def test_intervals_cover():
     limits = np.array([model(seed=seed).fit().conf_int() for seed in range(100)])
     assert 0.9 < np.mean((limits[..., 0] < 0.5) & (limits[..., 1] > 0.5)) < 0.99
@@ -351,7 +352,9 @@ def awkward_model(kind, size, effect, alone, seed, **more):
 @pytest.mark.parametrize(("size", "seed"), [(100, 104), (30, 239), (30, 66)])
 def test_a_plateau_does_not_split_the_law_between_groups(size, seed):
     # From the normal law's fit alone, these end with a hump for each group, 4 to 7 apart.
-    fit = awkward_model("plateau, group", size, 0, True, seed).fit("none")
+    # The smoothing is fixed, since by chance the groups' plateaus differ at p < 0.01.
+    with pytest.warns(sa.MisfitWarning, match="A rank fit"):
+        fit = awkward_model("plateau, group", size, 0, True, seed, smoothing=2).fit("none")
     assert abs(fit.params.item()) < 0.7
 
 
@@ -368,7 +371,7 @@ def test_a_runaway_with_late_entry_is_reported(smoothing):
 def test_the_likelihood_ratio_stands_in_where_it_contradicts_wald(case):
     with pytest.warns(sa.InferenceWarning, match="bends.*likelihood-ratio tests"):
         fit = awkward_model(*case).fit()
-    assert fit.tvalues["x1"] ** 2 == pytest.approx(fit.lr_test("x1").statistic)
+    assert fit.pvalues["x1"] == pytest.approx(fit.lr_test("x1").pvalue)
     assert abs(fit.tvalues["x1"] - fit.params["x1"] / fit.bse["x1"]) > 1
 
 

@@ -8,7 +8,7 @@ from statsmodels.duration.survfunc import SurvfuncRight, survdiff
 import survaft as sa
 
 import twins
-from common import PBC_FORMULA, make_frame
+from common import PBC_FORMULA, by_chance, make_frame
 
 FRAME, FORMULA = make_frame(200), "Surv(time, event) ~ age + dose"
 FIT = sa.rank_aft(FORMULA, FRAME).fit()
@@ -68,6 +68,7 @@ def test_calibration_equals_statsmodels_kaplan_meier():
 
 
 @pytest.mark.filterwarnings("ignore:Censoring depends")  # a false alarm in 1% of sets
+@by_chance
 def test_intervals_cover():
     hits = []
     for seed in range(40):

@@ -12,15 +12,17 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import survaft as sa
 from survaft.inference import lack_of_fit
 
-from common import make_frame, reference
+from common import by_chance, known_misfit, make_frame, reference
 
 COLON = sa.datasets.load_colon().assign(years=lambda d: d.time / 365.25)
 DEATH, S, FRAME = "Surv(years, status) ~ ", "Surv(time, event) ~ ", make_frame(200)
-FIT = sa.rank_aft(DEATH + "rx * sex + ns(age, df=3) + node4", COLON).fit()
+with pytest.warns(sa.MisfitWarning, match="node4"):  # it matters most early on
+    FIT = sa.rank_aft(DEATH + "rx * sex + ns(age, df=3) + node4", COLON).fit()
 ARMS = {"rx": "Lev+5FU"}, {"rx": "Obs"}
 LIMITS = ["time_ratio", "ci_lower", "ci_upper"]
 
 
+@known_misfit
 def test_a_subgroups_ratio_is_the_main_effect_of_a_recoded_model():
     table = FIT.contrast(*ARMS, at={"sex": [0, 1]})
     recoded = sa.rank_aft(FIT.model.formula, COLON.assign(sex=1 - COLON.sex)).fit()
@@ -83,6 +85,7 @@ def test_doubted_contrasts_use_the_score_test():
         ),
     ],
 )
+@known_misfit
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
@@ -103,6 +106,7 @@ def test_adjusted_curves_average_each_rows_prediction(terms):
     assert "averaged" in repr(curves)
 
 
+@known_misfit
 def test_on_colon_the_restricted_means_agree_with_kaplan_meiers():
     known = reference("colon.json")
     gaps = np.array(known["rmst"][1:]) - known["rmst"][0]
@@ -117,6 +121,7 @@ def test_on_colon_the_restricted_means_agree_with_kaplan_meiers():
     assert_allclose(table["std_err"][1:], errors, rtol=0.15)
 
 
+@known_misfit
 def test_the_error_of_c_is_rs():
     fit, known = sa.rank_aft(DEATH + "I(age + 100 * node4)", COLON).fit(), reference("colon.json")
     with pytest.warns(sa.InferenceWarning, match="training rows"):
@@ -166,6 +171,7 @@ def test_on_pbc_bilirubin_fails_and_its_logarithm_passes():
     assert raw[["bili", "omnibus"]].max() < 0.01 and logged.min() > 0.05
 
 
+@by_chance
 def test_null_paths_have_the_spread_of_the_observed_ones():
     observed, null = [], []
     for seed in range(150):
@@ -176,6 +182,7 @@ def test_null_paths_have_the_spread_of_the_observed_ones():
     assert_allclose(np.mean(observed, axis=0), np.mean(null, axis=0), rtol=0.25)
 
 
+@known_misfit
 def test_a_ratio_that_is_not_constant_shows():
     rng, arm = np.random.default_rng(0), np.arange(400) % 2
     time = np.exp(rng.normal(size=400) * (1 + arm))
@@ -203,6 +210,7 @@ def test_residuals_equal_a_loop():
     assert lack_of_fit.cumulative_hazard(fit.model.data.sample, resid).min() >= 0
 
 
+@known_misfit
 def test_anova_of_one_fit_equals_that_of_nested_ones():
     table = sa.anova(FIT)
     for label, terms in [
@@ -300,6 +308,7 @@ def test_every_result_prints_its_numbers():
     assert isinstance(sa.anova(FIT), pd.DataFrame)
 
 
+@known_misfit
 def test_labels_and_notes_do_not_mislead():
     recoded = sa.rank_aft(DEATH + "I(node4 == 0)", COLON).fit()
     with pytest.raises(ValueError, match="recodes 'node4'"):

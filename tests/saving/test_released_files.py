@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import survaft as sa
 from survaft.saving.archive import FORMAT_VERSION
 
+from common import past_follow_up
 from reference import make_released_2 as second
 from reference.make_pickled import NEW, other_answers
 from reference.make_saved import answers
@@ -29,6 +30,7 @@ SAME_PYTHON = sys.version_info[:2] == (3, 11)
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", NAMES)
+@past_follow_up
 def test_files_of_every_format_open_whole(folder, name):
     expected = json.loads((folder / "answers.json").read_text())[name]
     for suffix in (".removed", ""):
@@ -58,6 +60,7 @@ def check(name, results, expected, tmp_path):
 
 @pytest.mark.parametrize("suffix", ["", ".removed"])
 @pytest.mark.parametrize("name", NAMES + MORE)
+@past_follow_up
 def test_format_1_moves_to_todays_format(name, suffix, tmp_path):
     folder = FOLDERS[0] if name in NAMES else PICKLED
     path = folder / f"{name}{suffix}.survaft"
@@ -82,6 +85,7 @@ def unpickled(folder, kind):
 
 @same_libraries
 @pytest.mark.parametrize("kind", ["pickle", "joblib"])
+@past_follow_up
 def test_pickles_open_whole(kind, tmp_path):
     opened = unpickled(PICKLED, kind)
     expected = json.loads((PICKLED / "answers.json").read_text())

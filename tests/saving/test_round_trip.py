@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 
 import survaft as sa
 
-from common import make_frame
+from common import make_frame, past_follow_up
 from reference.make_saved import answers, make_results
 
 NAMES = ["rank", "buckley_james", "stute", "partial_rank", "path", "exact_path", "cv"]
@@ -30,6 +30,7 @@ def fresh():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@past_follow_up
 def test_save_pickle_and_joblib(fresh, name, tmp_path):
     results, path = fresh[name], tmp_path / "file"
     joblib.dump(results, path)
