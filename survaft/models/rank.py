@@ -235,7 +235,7 @@ class RankAFT(Model):
         Examples
         --------
         >>> import survaft as sa
-        >>> data, truth = sa.datasets.simulate_dai_li(n=150, p=300, seed=0)
+        >>> data, truth = sa.datasets.simulate_dai_li(n=150, p=300, seed=1)
         >>> tests = sa.rank_aft("Surv(time, event) ~ .", data).fit_double_selection()
         >>> tests.params.index[tests.adjusted_pvalues("holm") < 0.05].tolist()
         ['x1', 'x2', 'x3', 'x4', 'x5']

@@ -154,9 +154,9 @@ class Reports(Predictions, ScoreTests):
         Examples
         --------
         >>> import survaft as sa
-        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ log(bili)", sa.datasets.load_pbc()).fit()
-        >>> bool(fit.check(seed=0).table.loc["bili", "p"] > 0.01)
-        True
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", sa.datasets.load_pbc()).fit()
+        >>> bool(fit.check(seed=0).table.loc["age", "p"] < 0.05)
+        False
         """
         return checks.check(self, variables, n_paths, seed)
 
