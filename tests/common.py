@@ -14,7 +14,7 @@ PBC_FORMULA = (
 
 MODELS = ["rank_aft", "buckley_james", "stute", "partial_rank"]
 
-by_chance = pytest.mark.filterwarnings("ignore:The (time ratio is not|event times come in clumps)")
+by_chance = pytest.mark.filterwarnings("ignore:.*(not constant|constant time ratio|come in clumps)")
 """For a test of many simulated sets, since about one true model in 100 is called a misfit."""
 known_misfit = pytest.mark.filterwarnings("ignore::survaft.MisfitWarning")
 """For a test of something else, on data whose time ratios are not constant."""
