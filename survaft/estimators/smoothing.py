@@ -19,11 +19,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from survaft._typing import Floats
 from survaft.data.scaling import scale_columns, with_ones
-from survaft.inference.clumps import clump_period
+from survaft.inference.clumps import find_clumps
 from survaft.inference.imputation import placed_by_law
 from survaft.inference.rank_sandwich import rank_slope
 from survaft.inference.rank_trend import pseudo_inverse
@@ -35,7 +35,10 @@ from survaft.solvers.likelihood import Maximizer, Profile, State
 _AT_CLUMPS = 0.5
 """The least smoothing for each event, where times are clumped. A law then has about 3 df."""
 _LEVEL = 0.01
-"""The chance, shared among the columns, that a rank score rejects a sound estimate."""
+"""The chance that a rank score rejects a sound estimate."""
+_LEVEL_AT_PLATEAU = 0.05
+"""A fit must not find no effect where the log-rank test, at its usual level, finds one."""
+_LEAST_P = 1e-300
 _AGREES = 1.0
 """A stiffer law is stiff enough once the scores are within so many errors of zero."""
 _EVENTS_A_GAIN = 25
@@ -63,11 +66,12 @@ def fit_with_safe_smoothing(
     if is_stiff or not len(state.coef) or not state.converged:
         return state
     least = _AT_CLUMPS * sample.n_events
-    if state.law.smoothing < least and clump_period(sample) is not None:
+    if state.law.smoothing < least and find_clumps(sample) is not None:
         state = maximizer.fit(start, least, near)
 
-    ranks = _RankView(maximizer, columns, state)
-    is_rejected = ranks.distance > -ndtri(_LEVEL / 2 / len(state.coef))
+    at_plateau = state.law.has_plateau
+    ranks = _RankView(maximizer, columns, state, at_plateau)
+    is_rejected = ranks.distance > -ndtri((_LEVEL_AT_PLATEAU if at_plateau else _LEVEL) / 2)
     claims_too_much = ranks.efficiency > max(sample.n_events / _EVENTS_A_GAIN, _PLAIN_GAIN)
     if not (is_rejected or claims_too_much):
         return state
@@ -77,7 +81,7 @@ def fit_with_safe_smoothing(
         stiffer = maximizer.fit(start, float(smoothing), near)
         if (
             stiffer.converged
-            and (view := _RankView(maximizer, columns, stiffer)).doubt < ranks.doubt
+            and (view := _RankView(maximizer, columns, stiffer, at_plateau)).doubt < ranks.doubt
         ):
             state = stiffer
             ranks = view
@@ -89,7 +93,10 @@ def fit_with_safe_smoothing(
 class _RankView:
     """A likelihood fit, as Gehan's score and the log-rank score see it."""
 
-    def __init__(self, maximizer: Maximizer, columns: Floats, state: State) -> None:
+    def __init__(
+        self, maximizer: Maximizer, columns: Floats, state: State, at_plateau: bool
+    ) -> None:
+        self._at_plateau = at_plateau
         self._maximizer = maximizer
         self._columns = columns
         self._state = state
@@ -107,12 +114,14 @@ class _RankView:
 
     @cached_property
     def distance(self) -> float:
-        """The largest z by which both scores reject a coefficient, in the same direction.
+        """The z that has the p-value with which both scores reject the estimate.
 
-        One alone may reject by chance where it is far less efficient than the likelihood.
+        One alone may reject by chance where it is far less efficient than the likelihood. At a
+        plateau the log-rank score decides, since it sees best who never fails.
         """
-        gehan, logrank = map(self._standard_scores, _WEIGHTS)
-        return float(np.max(np.minimum(np.abs(gehan), np.abs(logrank)) * (gehan * logrank > 0)))
+        gehan, logrank = map(self._p_values, _WEIGHTS)
+        p = logrank if self._at_plateau else np.maximum(gehan, logrank)
+        return float(-ndtri(max(p.min(), _LEAST_P) / 2))
 
     @cached_property
     def efficiency(self) -> float:
@@ -137,12 +146,16 @@ class _RankView:
         """At most 1 if the scores agree with the estimate, and with its errors."""
         return max(self.distance / _AGREES, self.efficiency / _PLAIN_GAIN)
 
-    def _standard_scores(self, rho: float | None) -> Floats:
-        """Each column's rank score with the other columns partialled out, over its error."""
+    def _p_values(self, rho: float | None) -> Floats:
+        """Of all the columns' rank scores together, and then of each alone, times their number.
+
+        No column is adjusted for the others, since that would depend on how they are centred.
+        """
         sample, sets, x = self._sample, self._sets, self._x
-        inverse = pseudo_inverse(self._variances[rho])
-        score = rank_subgradient(sets, rho)[sets.order] @ x @ inverse
-        variance = inverse.diagonal()
+        score = rank_subgradient(sets, rho)[sets.order] @ x
+        variance = self._variances[rho]
         if not sample.is_simple:
-            variance = (inverse @ score_variance(sample, sets, x, rho) @ inverse).diagonal()
-        return score / np.sqrt(np.where(variance > 0, variance, np.inf))
+            variance = score_variance(sample, sets, x, rho)
+        joint = chdtrc(len(score), score @ pseudo_inverse(variance) @ score)
+        alone = chdtrc(1, score**2 / np.where(variance.diagonal() > 0, variance.diagonal(), np.inf))
+        return np.append(joint, len(score) * alone)

@@ -16,7 +16,7 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
     warn,
 )
-from survaft.inference.clumps import clump_period
+from survaft.inference.clumps import find_clumps
 from survaft.inference.identification import Unbounded
 from survaft.inference.rounding import COARSE_PATH, coarse_fit
 
@@ -60,20 +60,25 @@ def caution_coarse(
 
 
 def clumped_times(sample: Sample) -> tuple[str, ...]:
-    """What to say if the event times come in regular clumps. It does not warn."""
-    if (period := clump_period(sample)) is None:
+    """What to say if the event times come in clumps. It does not warn."""
+    if (clumps := find_clumps(sample)) is None:
         return ()
-    found = (
-        f"The event times come in clumps every {period:.3g}, which pulls the estimates towards no "
-        "effect."
-    )
+    if clumps.centres is None:
+        where = f"every {clumps.period:.3g}"
+    else:
+        where = f"near {', '.join(f'{each:.3g}' for each in clumps.centres)}"
+    found = f"The event times come in clumps {where}, which pulls the estimates towards no effect."
     if sample.subject is not None:
         return (f"{found} No model here allows for that when a subject has several rows.",)
-    call = f"flexible_aft(formula, data, resolution={period:.3g}, rounding='{{}}')"
+    interval = "flexible_aft an Interval(last clear visit, visit that found the event)"
+    if clumps.period is None:
+        return (f"{found} Visits that are so uneven have no one resolution: give {interval}.",)
+    period = f"{clumps.period:.3g}"
+    call = f"flexible_aft(formula, data, resolution={period}, rounding='{{}}')"
     return (
-        f"{found} If events were found at visits, use {call.format('visit')}. If some times were "
-        f"recalled roughly, round them all to the nearest {period:.3g}, and use "
-        f"{call.format('nearest')}.",
+        f"{found} If events were found at visits that far apart, use {call.format('visit')}. If "
+        f"some gaps were longer, give {interval}. If some times were recalled roughly, round them "
+        f"all to the nearest {period}, and use {call.format('nearest')}.",
     )
 
 

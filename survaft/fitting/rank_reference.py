@@ -14,7 +14,7 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.fitting.record import Estimate
-from survaft.inference.clumps import clump_period
+from survaft.inference.clumps import find_clumps
 from survaft.inference.identification import check_identified
 from survaft.inference.imputation import placed_by_law
 from survaft.inference.sandwich import sandwich_at
@@ -55,7 +55,7 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
     longer on the log scale early than late, so it would be taken for a ratio that changes.
     """
     point, estimator = estimate.point, estimate.estimator
-    if not point.converged or estimate.coarse or clump_period(sample) is not None:
+    if not point.converged or estimate.coarse or find_clumps(sample) is not None:
         return None
     sample = sample.by_law.merged
     if point.law is not None:

@@ -8,11 +8,14 @@ what counts is the rise over the least amplitude at any longer period.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from survaft._typing import Floats
+from survaft._typing import Floats, Ints
 from survaft.data.implicit import spread_rows
 from survaft.data.sample import Sample
+from survaft.inference.visit_gaps import clump_centres
 
 _MOST_EVENTS = 20_000
 """So many give the amplitude to 0.005, which is far below the least rise."""
@@ -31,23 +34,44 @@ _LEAST_CLUMPS = 3
 """Two clumps are just a law with two humps."""
 _HARMONIC = 0.6
 """A longer period is the true one if it keeps this share of the strongest peak's amplitude."""
+_UNEVEN = 1.4
+"""Visits are uneven if one gap is so many times another: a skipped visit doubles it."""
 _REPEATED_ROWS = 3
 """With fewer events than this for each distinct time, ties are taken for repeated rows."""
 
 
-def clump_period(sample: Sample) -> float | None:
-    """The period of any clumps that the sample does not already allow for.
+@dataclass(frozen=True)
+class Clumps:
+    """Their ``period`` if they are evenly spaced, and else their ``centres``."""
 
-    Times that are all whole multiples of one unit are rounded, and not clumped, at that unit.
-    """
+    period: float | None = None
+    centres: Floats | None = None
+
+
+def find_clumps(sample: Sample) -> Clumps | None:
+    """Any clumps of event times that the sample does not already allow for."""
     rows = np.flatnonzero(sample.event)
     if len(rows) > _MOST_EVENTS:
         rows = rows[spread_rows(len(rows), _MOST_EVENTS)]
+    centres = clump_centres(sample, rows)
+    if centres is not None:
+        gaps = np.diff(centres, prepend=0)
+        if gaps.max() > _UNEVEN * gaps.min():
+            return Clumps(centres=centres)
+    if (period := _period(sample, rows)) is not None:
+        return Clumps(period)
+    return None if centres is None else Clumps(float(centres[-1] / len(centres)))
+
+
+def _period(sample: Sample, rows: Ints) -> float | None:
+    """Times that are all whole multiples of one unit are rounded, and not clumped, at that unit."""
     if sample.bounds is None:
         recorded, width = np.exp(sample.observed[rows]), 0.0
     else:
         recorded = sample.bounds[rows, 1]
         width = float(np.median(recorded - sample.bounds[rows, 0]))
+        if width and abs(np.median(recorded / width % 1) - 0.5) < 1e-6:  # rounded to the nearest
+            recorded = recorded - width / 2
     times, which = np.unique(recorded, return_inverse=True)
     if len(times) < _LEAST_CLUMPS:
         return None
