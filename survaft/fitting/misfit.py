@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from survaft._checks import listing
 from survaft._typing import Ints
 from survaft.data.dataset import Dataset
+from survaft.data.design import Design
 from survaft.exceptions import MisfitWarning, warn
 from survaft.fitting.cautions import caution
 from survaft.fitting.rank_reference import RankReference, rank_reference
@@ -55,7 +56,29 @@ def constancy_at(reference: RankReference | None, estimate: Estimate, data: Data
         own = position[at][reference.columns[at]]
         tested[name] = own[reference.bounded[own]]
     resid = residuals(reference.sample, reference.point)
-    return constancy_test(reference.sample, resid, reference.rho, tested)
+    extensions = {
+        name: np.concatenate([tested[other] for other in others])
+        for name, others in _extending_terms(data.schema.design, list(tested)).items()
+    }
+    return constancy_test(reference.sample, resid, reference.rho, tested, extensions)
+
+
+def _extending_terms(design: Design, terms: list[str]) -> dict[str, list[str]]:
+    """For each term that has any: its interactions, and the later terms in the same variables."""
+    if not design.factors:
+        return {}
+    variables = {term: set(design.variables_of(term)) for term in terms}
+    derived = [(k, term) for k, term in enumerate(terms) if term not in design.plain]
+    found = {
+        term: [
+            other
+            for position, other in derived
+            if variables[term] < variables[other]
+            or (variables[term] == variables[other] and position > k)
+        ]
+        for k, term in enumerate(terms)
+    }
+    return {term: others for term, others in found.items() if others}
 
 
 def _caution_apart(reference: RankReference, estimate: Estimate, data: Dataset) -> tuple[str, ...]:
@@ -114,6 +137,9 @@ def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
     where = " in rank_aft" if estimator.has_intercept else ""
     has_others = any(variable not in design.variables_of(each) for each in design.columns.terms)
     if len(np.unique(sample.exog[:, design.columns.terms[term]], axis=0)) > _FEW_VALUES:
+        if design.basis_columns[design.columns.terms[term]].any():
+            remedy = f"Cut {variable!r} into groups, and compare their own survival curves"
+            return remedy + (f", or make them the strata{where}." if has_others else ".")
         strata = f", or make groups of it the strata{where}" if has_others else ""
         return f"Try a spline or another scale for {variable!r}{strata}."
 

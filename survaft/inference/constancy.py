@@ -3,6 +3,9 @@
 It is to these models what R's ``cox.zph`` is to Cox's. ``rank_trend`` has the score T, with its
 variance V and its information I. The change in each column's effect is estimated by I^-1 T, and a
 term is tested by the chi-squared of its own columns' changes. The global test is T' V^-1 T.
+
+The change in a main effect would depend on where its partner in an interaction is zero. So a term
+is tested with no change allowed in the terms that extend it, as in a Type II analysis of variance.
 """
 
 from __future__ import annotations
@@ -16,11 +19,13 @@ from survaft._typing import Floats, Ints
 from survaft.data.implicit import spread_rows
 from survaft.data.sample import Sample
 from survaft.data.scaling import eigh, weighted_std
-from survaft.inference.rank_trend import pseudo_inverse, rank_trend
+from survaft.inference.rank_trend import Trend, pseudo_inverse, rank_trend
 
 GLOBAL = "global"
 _CLEAR = 0.01
 """The chance that a true model is called a misfit: it is shared among the terms."""
+_SUSPECT = 0.05
+"""If only the global test is clear, the likeliest term is named if its own p is below this."""
 _LARGE = 0.2
 """A drift that matters. Large samples reject every model, so a clear misfit is not enough.
 
@@ -62,10 +67,13 @@ class Constancy:
         """The terms whose misfit is both clear and large, the clearest first."""
         p = self.p[:-1]
         clear = p < _CLEAR / max(int(np.count_nonzero(self.df[:-1])), 1)
-        if self.p[-1] < _CLEAR / 10:  # several terms may each fall just short
-            clear |= p < _CLEAR
         large = np.abs(self.drift[:-1]) > _LARGE
-        return [self.terms[k] for k in np.argsort(p) if clear[k] and large[k]]
+        suspects = [k for k in np.argsort(p) if large[k]]
+        if self.p[-1] < _CLEAR / 10:  # several terms may each fall short
+            clear |= p < _CLEAR
+            if not clear.any():
+                return [self.terms[k] for k in suspects[:1] if p[k] < _SUSPECT]
+        return [self.terms[k] for k in suspects if clear[k]]
 
     @classmethod
     def untested(cls, terms: tuple[str, ...]) -> Constancy:
@@ -74,31 +82,46 @@ class Constancy:
 
 
 def constancy_test(
-    sample: Sample, resid: Floats, rho: float | None, terms: dict[str, Ints]
+    sample: Sample,
+    resid: Floats,
+    rho: float | None,
+    terms: dict[str, Ints],
+    extensions: dict[str, Ints],
 ) -> Constancy:
-    """At the residuals of a rank fit with the weights ``rho``. ``terms`` has each one's columns."""
+    """At the residuals of a rank fit with the weights ``rho``.
+
+    ``terms`` has each one's columns, and ``extensions`` those of any terms that extend it.
+    """
     trend = rank_trend(sample, resid, rho)
-    inverse = pseudo_inverse(trend.information)
-    change = inverse @ trend.score
-    covariance = inverse @ trend.variance @ inverse
-    least = _NO_VARIANCE * np.median(covariance.diagonal())
+    of_all = _changes(trend, np.arange(0))
+    least = _NO_VARIANCE * np.median(of_all[1].diagonal())
 
     part = sample
     if len(sample) > _ROWS_FOR_DRIFT:
         part = sample.take(spread_rows(len(sample), _ROWS_FOR_DRIFT))
     deviation = sample.moments()[1] if sample.glimpse is None else part.moments()[1]
-    per_unit = change / np.where(deviation > 0, deviation, np.inf)
+    deviation = np.where(deviation > 0, deviation, np.inf)
 
     result = Constancy.untested(tuple(terms))
-    for k, columns in enumerate(terms.values()):
+    for k, (term, columns) in enumerate(terms.items()):
+        change, covariance = _changes(trend, extensions[term]) if term in extensions else of_all
         own = covariance[np.ix_(columns, columns)]
         result.statistic[k], result.df[k] = _chi_squared(change[columns], own, least)
         if result.df[k]:
-            result.drift[k] = _drift(part, columns, per_unit[columns])
+            result.drift[k] = _drift(part, columns, (change / deviation)[columns])
     result.statistic[-1], result.df[-1] = _chi_squared(
         trend.score, trend.variance, _NO_VARIANCE * trend.variance.diagonal().max()
     )
     return result
+
+
+def _changes(trend: Trend, held: Ints) -> tuple[Floats, Floats]:
+    """Each column's change in effect, and their covariance, if the ``held`` columns have none."""
+    information = trend.information.copy()
+    information[held] = 0
+    information[:, held] = 0
+    inverse = pseudo_inverse(information)
+    return inverse @ trend.score, inverse @ trend.variance @ inverse
 
 
 def _chi_squared(values: Floats, covariance: Floats, least: float) -> tuple[float, int]:
