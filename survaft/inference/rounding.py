@@ -33,6 +33,8 @@ _REACH = 4
 """Standard errors from zero, within which a corner there shapes the estimate's law."""
 _FEW_TIES = 3
 """Events for each distinct time. Drawing continuous times with replacement gives about 1.6."""
+_MANY_VALUES = 20
+"""So many rounded values cannot each belong to one pattern of covariates by chance."""
 _SHRINKAGE = 1.2
 _MOST_COLUMNS, _MOST_PIECES = 10, 5000
 
@@ -80,7 +82,7 @@ def _spread_out(sample: Sample) -> Sample | None:
     times = np.exp(values - values[-1])
     gaps = times - np.append(0, times[:-1])
     width = np.minimum(gaps, np.append(gaps[1:], np.inf)) * (counts > 1)
-    if counts.mean() < _FEW_TIES:
+    if counts.mean() < _FEW_TIES or _are_repeated_rows(sample, values):
         # Such ties may be repeated rows, and the gap to the next time is then no unit of rounding.
         width = np.minimum(width, gaps.min())
     size = np.sqrt(counts @ (width / np.maximum(times, 1e-300)) ** 2)
@@ -105,6 +107,18 @@ def _spread_out(sample: Sample) -> Sample | None:
         moved = np.maximum(stop * np.exp(log_time - sample.observed), start + 1e-3 * (stop - start))
         spread = replace(spread, log_time=np.log(moved), span=np.column_stack([start, moved]))
     return spread if sample.offset is None else spread.less(sample.offset)
+
+
+def _are_repeated_rows(sample: Sample, log_times: Floats) -> bool:
+    """Whether the events at each of these times are copies of one row. Rounding joins others."""
+    if len(log_times) < _MANY_VALUES:
+        return False
+    events = np.flatnonzero(sample.event)
+    which = np.searchsorted(log_times, sample.observed[events])
+    one_of_each = np.empty(len(log_times), dtype=np.intp)
+    one_of_each[which] = np.arange(len(events))
+    exog = sample.exog[events, :_MOST_COLUMNS]
+    return bool((exog == exog[one_of_each[which]]).all() and np.ptp(exog, axis=0).any())
 
 
 def in_pieces(sample: Sample) -> Sample:
