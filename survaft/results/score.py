@@ -59,6 +59,7 @@ class ScoreTests(WaldTests):
         weights, and Buckley-James and Stute use Gehan's. With log-rank weights and one factor, this
         is the log-rank test. ``flexible_aft`` gives its likelihood-ratio test. Below about 0.05, a
         rank score's p-value comes from a saddlepoint approximation, which holds for rare levels.
+        With unequal weights or clusters it does not, and a rare level's p can be far too large.
 
         Parameters
         ----------

@@ -146,7 +146,7 @@ class AdjustedSurvival:
 
         The intervals are the resamples' quantiles, and may have no limit. ``p`` is twice their
         share on the far side of zero. If none is there, it comes from the error of the medians'
-        log ratio.
+        log ratio, or if only one median is reached, from the difference in survival there.
         """
         values, draws = self._values(lambda curve: curve.quantile(0.5))
         if np.isinf(values).any():
@@ -164,9 +164,17 @@ class AdjustedSurvival:
         # Two curves that both stay above one half could differ either way.
         beyond = np.minimum(np.sum(~(gaps > 0), axis=0), np.sum(~(gaps < 0), axis=0))
         counted = np.minimum(2 * (1 + beyond) / (1 + len(gaps)), 1)
-        table["p"] = np.where(beyond > 0, counted, np.fmin(counted, self._far_p(values, draws)))
+        far = np.fmin(self._far_p(values, draws), self._p_at_only_median(values))
+        table["p"] = np.where(beyond > 0, counted, np.fmin(counted, far))
         table.iloc[0, 4:] = np.nan
         return table
+
+    def _p_at_only_median(self, medians: Floats) -> Floats:
+        """Where one of two curves has a median: whether their survival differs at that time."""
+        p = np.full(len(medians), np.nan)
+        for k in np.flatnonzero(np.isnan(medians) != np.isnan(medians[0])):
+            p[k] = self.survival(np.fmin(medians[k], medians[0]))["p"].iloc[k]
+        return p
 
     def _far_p(self, medians: Floats, draws: Floats) -> Floats:
         """The normal p of each log ratio, with its error read from the draws nearer to zero.
