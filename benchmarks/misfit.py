@@ -139,7 +139,7 @@ def far_p_values(weights: str, n_carriers: int, counts: Any, n_draws: int, k: in
         column[rng.choice(np.flatnonzero(event), counts[k], replace=False)] = 1
         column[rng.choice(np.flatnonzero(~event), n_carriers - counts[k], replace=False)] = 1
     scored = sa.screen(sa.RankAFT(time, event, exog, rank_weights=weights)).pvalues
-    fits = (sa.RankAFT(time, event, each, rank_weights=weights).fit() for each in exog.T[:4])
+    fits = (sa.RankAFT(time, event, each, rank_weights=weights).fit() for each in exog.T[:12])
     in_summary = [fit.pvalues.item() for fit in fits]
     return [[np.mean(np.array(p) < each) for each in (1e-4, 1e-5)] for p in (scored, in_summary)]
 

@@ -115,6 +115,7 @@ class Misfit:
         """Words that a warning must have, to be of any help."""
         return {
             "scans": "clumps every",
+            "few_visits": "come in clumps",
             "heaped": "clumps every",
             "cured": "not constant",
             "spread": "not constant",
@@ -144,11 +145,14 @@ MISFITS = [
     Misfit("scans", {"n": 400, "period": 56, "jitter": 3}),
     Misfit("scans", {"n": 1000, "period": 56, "jitter": 7}),
     Misfit("scans", {"n": 150, "period": 84, "jitter": 5}),
+    Misfit("few_visits", {"n": 400, "n_visits": 2}),
+    Misfit("few_visits", {"n": 200, "n_visits": 4}),
     Misfit("heaped", {"n": 600, "share": 0.4}),
     Misfit("heaped", {"n": 600, "share": 0.2}),
     Misfit("heaped", {"n": 200, "share": 0.6}),
     Misfit("cured", {"n": 400, "before": 0.3, "after": 0.5}),
     Misfit("cured", {"n": 300, "before": 0.2, "after": 0.45}),
+    Misfit("cured", {"n": 200, "before": 0.2, "after": 0.45}),
     Misfit("cured", {"n": 600, "before": 0.6, "after": 0.75}),
     Misfit("spread", {"n": 300, "ratio": 2, "share": 0.2}),
     Misfit("spread", {"n": 200, "ratio": 0.5, "share": 0.3}),

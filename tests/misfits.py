@@ -16,6 +16,15 @@ def scans(rng, n=400, period=56, jitter=3, effect=0.3):
     return days[np.arange(n), np.minimum(clear, n_scans - 1)], clear < n_scans, exog
 
 
+def few_visits(rng, n=400, n_visits=2, effect=0.3):
+    """Events are found at visits whose gaps double, up to day 730."""
+    arm = np.arange(n) % 2 * 1.0
+    failure = 400 * rng.weibull(1.3, n) * np.exp(effect * arm)
+    days = np.round(730 / 2.0 ** np.arange(n_visits)[::-1] + rng.normal(0, 7, (n, n_visits)))
+    clear = (days < failure[:, None]).sum(axis=1)
+    return days[np.arange(n), np.minimum(clear, n_visits - 1)], clear < n_visits, arm[:, None]
+
+
 def heaped(rng, n=600, share=0.4, effect=0.2):
     """Months, of which a ``share`` are recalled to the nearest year."""
     arm = np.arange(n) % 2 * 1.0

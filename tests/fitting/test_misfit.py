@@ -249,7 +249,7 @@ def test_the_advice_for_heaped_times_works():
 
 @pytest.mark.parametrize("law", ["exponential", "two humps", "whole months", "repeated rows"])
 def test_smooth_laws_have_no_clumps(law):
-    from survaft.inference.clumps import clump_period
+    from survaft.inference.clumps import find_clumps
 
     found = []
     for rng in map(np.random.default_rng, range(200)):
@@ -259,8 +259,64 @@ def test_smooth_laws_have_no_clumps(law):
             "whole months": np.ceil(8 * rng.exponential(size=200)),
             "repeated rows": rng.choice(rng.exponential(size=200), 200),
         }[law]
-        found.append(clump_period(sa.RankAFT(time, np.ones(200), np.arange(200)).data.sample))
+        found.append(find_clumps(sa.RankAFT(time, np.ones(200), np.arange(200)).data.sample))
     assert np.mean([period is not None for period in found]) <= 0.015
+
+
+def test_two_visits_are_clumps_too():
+    data = drawn(misfits.few_visits, n=2000)
+    with pytest.warns(sa.ModelWarning, match="clumps every 36[456]"):
+        sa.RankAFT(*data).fit("none")
+    with pytest.warns(sa.ModelWarning, match="cannot identify the errors' law"):
+        fit = sa.FlexibleAFT(*data, resolution=365, rounding="visit").fit()
+    assert abs(fit.params.item() - 0.3) < 2.5 * fit.bse.item()
+
+
+def test_uneven_visits_need_intervals():
+    time, event, exog = drawn(misfits.few_visits, n=2000, n_visits=4)
+    for options in ({}, {"resolution": 91, "rounding": "visit"}):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            sa.FlexibleAFT(time, event, exog, **options).fit()
+        assert any(re.search("clumps near.*Interval", str(each.message)) for each in caught)
+    last_clear = np.where(time > 130, time / 2, 0)
+    ends = np.where(event, last_clear, time), np.where(event, time, np.inf)
+    fit = sa.FlexibleAFT.from_intervals(*ends, exog).fit()
+    assert abs(fit.params.item() - 0.3) < 2.5 * fit.bse.item()
+
+
+def test_a_gap_that_a_covariate_makes_is_no_clump():
+    rng = np.random.default_rng(0)
+    group = np.arange(400) % 2
+    fit = sa.RankAFT(np.exp(group + 0.03 * rng.normal(size=400)), np.ones(400), group).fit()
+    assert fit.params.item() == pytest.approx(1, abs=0.02)
+
+
+@pytest.mark.parametrize("model", ["rank_aft", "flexible_aft"])
+def test_centring_a_partner_in_an_interaction_changes_nothing(model):
+    time, event, arm = drawn(misfits.cured)
+    age = np.random.default_rng(1).normal(60, 10, len(time))
+    frame = pd.DataFrame({"time": time, "event": event, "arm": arm[:, 0], "age": age})
+    fits = []
+    for terms in ("arm * age", "arm * I(age - 60)"):
+        with pytest.warns(sa.MisfitWarning, match="not constant for 'arm'"):
+            fits.append(getattr(sa, model)(S + terms, frame).fit("sandwich"))
+    assert_allclose(*(fit.diagnostics["statistic"] for fit in fits), rtol=0.02)
+    assert_allclose(*(fit.params.iloc[-1] for fit in fits), atol=1e-4)
+
+
+@known_misfit
+def test_a_median_that_is_not_reached_still_gets_a_p_value():
+    fit = sa.rank_aft("Surv(time, status) ~ node4", sa.datasets.load_colon()).fit()
+    curves = fit.adjusted_survival("node4", own_curves=True, n_resamples=50, seed=0)
+    with pytest.warns(sa.ExtrapolationWarning, match="does not reach one half"):
+        assert curves.median()["p"].iloc[1] < 1e-8
+
+
+def test_many_copies_of_each_row_are_not_coarse_rounding():
+    frame = make_frame(150).assign(copies=5)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sa.flexible_aft(S + "age + dose", frame, freq_weights="copies").fit()
+    assert not any("rounded" in str(each.message) for each in caught)
 
 
 def test_repeated_rows_are_not_coarse_rounding():
