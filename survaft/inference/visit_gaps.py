@@ -27,7 +27,7 @@ _EMPTY = 0.3
 _UNITS = 2.5
 """A gap must span so many units of any rounding, or it is only the step to the next value."""
 _QUARTILES = (0.25, 0.5, 0.75)
-_NARROW = 0.18
+_NARROW = 0.2
 """Visit days scatter over less than this share of the way to the last visit. A hump is wider."""
 _WELL_SEEN = 0.85
 """After this share of the events, a visit may find too few of them to show."""
@@ -63,6 +63,7 @@ def clump_centres(sample: Sample, rows: Ints) -> Floats | None:
     gaps = [k for k in wide if _stands_out(spacings, k)]
     if spacings[gaps] @ (spacings[gaps] > _UNITS * unit) <= _EMPTY * spacings.sum():
         return None
+    gaps = [k for k in gaps if k - 1 not in gaps]  # a stray quantile between two is no clump
     cuts = quantiles[gaps] + spacings[gaps] / 2
     clump = np.searchsorted(cuts, ends)
     quartiles = np.array([np.quantile(ends[clump == k], _QUARTILES) for k in range(len(cuts) + 1)])
