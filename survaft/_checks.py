@@ -17,10 +17,10 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(map(repr, head[:limit])) + (", ..." if len(head) > limit else "")
 
 
-def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence with the nearest known name, or nothing."""
+def suggestion(name: object, known: Iterable[object], cutoff: float = 0.6) -> str:
+    """A sentence with the nearest known name, or nothing if none is as similar as ``cutoff``."""
     lowered = {str(candidate).lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=cutoff)
     return f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
 
 
@@ -44,7 +44,9 @@ def check_number(
     return number
 
 
-def check_count(name: str, value: Any, low: int = 1) -> int:
+def check_count(name: str, value: Any, low: int = 1, most: float = np.inf) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
         raise ValueError(f"{name} must be a whole number, at least {low}; got {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,.0f}; got {value:,}.")
     return int(value)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,12 +31,16 @@ class Limits:
 
 
 limits = Limits()
+_OPERATIONS_FOR_A_CALL = 3e6
+"""The Python around the smallest fit takes about a millisecond."""
+_BYTES_FOR_A_FIT = 500
+"""Its record, beside the coefficients."""
 
 
 def _memory_on_offer() -> float:
-    sizes = []
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    import psutil
+
+    sizes = [psutil.virtual_memory().total]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             sizes.append(int((Path("/sys/fs/cgroup") / name).read_text()))
@@ -45,13 +48,24 @@ def _memory_on_offer() -> float:
         import resource
 
         sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return 0.8 * min((size for size in sizes if size > 0), default=16e9)
+    return 0.8 * min(size for size in sizes if size > 0)
 
 
 def fit_operations(n_rows: int, n_columns: int) -> float:
     """The rough cost of one warm-started fit: sorts, passes over the design, and Newton systems."""
     active = min(n_columns, n_rows, 200)
     return 30.0 * n_rows * (1000 + n_columns / 5 + active * (4 + active / 5))
+
+
+def check_repeats(what: str, remedy: str, count: float, shape: tuple[int, int]) -> None:
+    """Refuse ``count`` fits to a design of this shape, if even their least cost is too much."""
+    n_rows, n_columns = shape
+    check_size(
+        what,
+        remedy,
+        n_bytes=count * (_BYTES_FOR_A_FIT + 8.0 * n_columns),
+        operations=count * (_OPERATIONS_FOR_A_CALL + float(n_rows) * n_columns),
+    )
 
 
 def check_size(what: str, remedy: str, *, n_bytes: float = 0, operations: float = 0) -> None:

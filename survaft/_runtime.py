@@ -19,6 +19,8 @@ _abandoned: dict[int, threading.Event] = {}
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit: Any = None
+_MANY_WORKERS = 64
+"""Beyond so many, no worker is started that would have no task."""
 
 
 def checkpoint() -> None:
@@ -125,6 +127,8 @@ def parallel_map(
         tasks = (delayed(_run_task)(function, item, id(stop)) for item in items)
         backend, n_jobs = get_active_backend()
         n_jobs = n_jobs if options.n_jobs is None else options.n_jobs
+        if isinstance(n_jobs, int) and n_jobs > max(len(items), _MANY_WORKERS):
+            n_jobs = max(len(items), _MANY_WORKERS)
         if backend.supports_return_generator:
             outcomes = Parallel(n_jobs, prefer="threads", return_as="generator")(tasks)
             return list(with_progress(outcomes, len(items), label, options.progress))

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import suggestion
+from survaft._limits import check_size
 from survaft.data.bases import extended_bs
 from survaft.data.spellings import EQUIVALENTS, NAMES, TRANSFORMS
 
@@ -48,6 +49,7 @@ class Remembered:
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self.n_calls += 1
         if not self.learnt:
+            _check_basis_size(args, kwargs)
             self.transform.memorize_chunk(*args, **kwargs)
             self.transform.memorize_finish()
             self.learnt = True
@@ -58,6 +60,16 @@ class Remembered:
         if type(self.transform).__module__ == "patsy.splines":
             return extended_bs(self.transform, *args, **kwargs)
         return self.transform.transform(*args, **kwargs)
+
+
+def _check_basis_size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """A whole number among a spline's arguments is its ``df`` or its degree."""
+    arguments = (*args[1:], kwargs.get("df"), kwargs.get("degree"))
+    counts = [each for each in arguments if type(each) is int]
+    if counts and args:
+        width = max(counts)
+        n_bytes = 24.0 * width * (width + np.size(args[0]))
+        check_size(f"a basis of {width:,} columns", "Use a lower df", n_bytes=n_bytes)
 
 
 def _no_such_function(name: str) -> str:

@@ -16,6 +16,7 @@ from survaft._checks import suggestion
 from survaft.data.expression import Expression
 from survaft.data.left_side import response_parts
 from survaft.data.spellings import ROW_TERMS
+from survaft.data.term_count import check_term_count
 
 Term = tuple[str, ...]
 """The names of a term's factors."""
@@ -42,6 +43,13 @@ class Formula:
     notes: tuple[str, ...] = ()
     right: Expression | None = None
     """The upper end of an interval, whose lower end is ``time``."""
+
+    @property
+    def all_expressions(self) -> list[Expression]:
+        """Those of both sides, and of the row terms."""
+        outcomes = [each for each in (self.time, self.event, self.right) if each is not None]
+        parts = [part for each in self.row_terms.values() for part in each]
+        return [*outcomes, *self.expressions.values(), *parts]
 
 
 def parse_formula(
@@ -201,6 +209,7 @@ class _TermReader:
         import patsy
 
         try:
+            check_term_count(summand)
             parsed = patsy.ModelDesc.from_formula(summand).rhs_termlist
         except patsy.PatsyError as error:
             power = ". Write a power as **, not ^." * ("^" in summand)

@@ -13,12 +13,14 @@ import pandas as pd
 
 from survaft._checks import check_choice, check_count, check_number
 from survaft._typing import Floats
+from survaft.data.design import check_design_size
 
 
 def _autoregressive(rng: np.random.Generator, n: int, p: int, rho: float) -> Floats:
     """Standard normal columns with correlation rho^|j - k|."""
     check_number("rho", rho, -1, 1)
-    columns = rng.standard_normal((check_count("p", p), check_count("n", n, 2)))
+    check_design_size(check_count("n", n, 2), check_count("p", p))
+    columns = rng.standard_normal((p, n))
     for j in range(1, p):
         columns[j] = rho * columns[j - 1] + np.sqrt(1 - rho**2) * columns[j]
     return columns.T
@@ -208,7 +210,8 @@ def simulate_khan_shaw(
     coef = np.repeat([4.0, 0], [20, 100]) if wide else np.repeat([5.0, 2, 0], [5, 5, 30])
     lags = np.abs(np.subtract.outer(np.arange(len(coef)), np.arange(len(coef))))
     mixing = np.linalg.cholesky(check_number("rho", rho, -1, 1) ** lags)
-    exog = rng.random((check_count("n", n, 2), len(coef))) @ mixing.T
+    check_design_size(check_count("n", n, 2), len(coef))
+    exog = rng.random((n, len(coef))) @ mixing.T
     noise = rng.standard_normal(n)
     if errors != "normal":
         noise = (np.euler_gamma - rng.gumbel(size=n)) * np.sqrt(6) / np.pi

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
+from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
+from survaft.data.design import check_design_size
 from survaft.fitting import cautions
 from survaft.models.assembly import Assembly
 from survaft.penalties.base import Penalty, as_penalties, as_penalty
@@ -27,6 +29,9 @@ from survaft.selection.folds import make_splits, scores_every_row
 from survaft.selection.noise import alpha_before_noise
 from survaft.selection.tuning import Tuning
 from survaft.solvers.path import PathSolver
+
+_MANY_ALPHAS = 1000
+"""Up to here a path costs little more than its design, whose size has been checked."""
 
 
 class Model(Assembly):
@@ -140,7 +145,7 @@ class Model(Assembly):
             0.1 by default, and 1e-4 for ridge.
         """
         penalty = as_penalty(penalty)
-        grid = _given_grid(alphas, n_alphas, alpha_min_ratio)
+        grid = _given_grid(alphas, n_alphas, alpha_min_ratio, self.data.sample.exog.shape)
         spec = self._spec(penalty, standardize, tol, solver)
         path = PathSolver(spec, self.data.sample)
         grid = path.grid(n_alphas, alpha_min_ratio) if grid is None else grid
@@ -243,7 +248,7 @@ class Model(Assembly):
         criteria = usable_criteria(self._estimator.criteria(), self.data.sample)
         criterion = next(iter(criteria)) if criterion is None else criterion
         check_choice("criterion", criterion, criteria)
-        given = _given_grid(alphas, n_alphas, min_ratio)
+        given = _given_grid(alphas, n_alphas, min_ratio, self.data.sample.exog.shape)
         return Tuning(criteria[criterion], given, n_alphas, min_ratio, bool(refit), keep_held)
 
     @single_blas_thread()
@@ -277,6 +282,11 @@ class Model(Assembly):
         penalty, seed, n_jobs, standardize, tol, solver, refit, cov_type, n_resamples, progress
             As for :meth:`fit_regularized`.
         """
+        n_rows, n_columns = self.data.sample.exog.shape
+        shape = n_rows, n_columns + check_count("n_noise", n_noise)
+        check_design_size(*shape)
+        repeats = check_count("repeats", repeats)
+        check_repeats(f"{repeats:,} sets of noise", "Use fewer repeats", repeats, shape)
         penalty, rng = as_penalty(penalty), np.random.default_rng(seed)
         options = Options(cov_type, n_resamples, rng, n_jobs, progress)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
@@ -287,8 +297,8 @@ class Model(Assembly):
                 "Noise columns belong to no set, so they cannot tune sets. Use fit_cv()."
             )
         outcomes = parallel_map(
-            partial(alpha_before_noise, spec, self.data.sample, check_count("n_noise", n_noise)),
-            list(rng.integers(2**63, size=check_count("repeats", repeats))),
+            partial(alpha_before_noise, spec, self.data.sample, int(n_noise)),
+            list(rng.integers(2**63, size=repeats)),
             "sets of noise",
             options,
         )
@@ -297,9 +307,13 @@ class Model(Assembly):
         return self._penalized_results(penalty, spec, alpha, None, refit, options)
 
 
-def _given_grid(alphas: Any, n_alphas: int, min_ratio: float | None) -> Floats | None:
+def _given_grid(
+    alphas: Any, n_alphas: int, min_ratio: float | None, shape: tuple[int, int]
+) -> Floats | None:
     """The caller's alphas in decreasing order, if there are any."""
-    check_count("n_alphas", n_alphas)
+    count = check_count("n_alphas", n_alphas) if alphas is None else np.size(alphas)
+    if count > _MANY_ALPHAS:
+        check_repeats(f"A path of {count:,} alphas", "Use fewer", count, shape)
     if min_ratio is not None:
         check_number("alpha_min_ratio", min_ratio, 0, 1)
     if alphas is None:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from survaft._checks import check_choice, check_count
+from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Floats
@@ -97,6 +98,13 @@ def nested_cv(
     tuning = model._tuning(criterion, alphas, n_alphas, alpha_min_ratio, refit, timed)
     penalties, measures = as_penalties(penalty), Measures.checked(sample, times, tau)
     outer = check_count("outer", outer, 2) if isinstance(outer, Integral) else outer
+    n_outer = check_count("repeats", repeats) * (
+        min(outer, sample.size) if isinstance(outer, int) else 1
+    )
+    n_fits = n_outer * min(check_count("cv", cv, 2), sample.size) * len(penalties)
+    n_fits *= n_alphas if alphas is None else np.size(alphas)
+    what = f"Nested cross-validation with {n_fits:,} fits"
+    check_repeats(what, "Use fewer folds, repeats or alphas", n_fits, (len(sample), 1))
     rounds = make_splits(outer, model.data, repeats, rng)
     if not all(scores_every_row(splits, sample) for splits in rounds):
         raise ValueError("The outer folds must cover every row. For one test set, use validate().")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import check_count, check_number
+from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Bools, Floats
@@ -112,9 +113,9 @@ def stability_selection(
                 f"from each half would exceed max_false={max_false:g}. Raise either."
             )
     alphas = None if alpha is None else np.array([check_number("alpha", alpha, 0)])
-    seeds = np.random.default_rng(seed).integers(
-        2**63, size=check_count("n_resamples", n_resamples)
-    )
+    count = check_count("n_resamples", n_resamples)
+    check_repeats(f"{count:,} halves", "Use fewer resamples", count, sample.exog.shape)
+    seeds = np.random.default_rng(seed).integers(2**63, size=count)
     most, strict = check_count("max_selected", most), max_false is not None
     task = partial(_select_on_half, spec, sample, alphas, most, strict)
     outcomes = parallel_map(task, list(seeds), "halves", Options(n_jobs=n_jobs, progress=progress))

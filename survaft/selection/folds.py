@@ -45,7 +45,10 @@ def make_splits(
     sample = data.sample
     check_count("repeats", repeats)
     if isinstance(cv, Integral):
-        return [numbered_splits(sample, check_count("cv", cv, 2), rng) for _ in range(repeats)]
+        n_folds = check_count("cv", cv, 2)
+        if repeats > 1:
+            _check_affordable(int(repeats) * min(n_folds, sample.size), len(sample))
+        return [numbered_splits(sample, n_folds, rng) for _ in range(repeats)]
     if repeats > 1:
         raise ValueError("repeats needs random folds: give cv as a number of folds.")
     if isinstance(cv, str):
@@ -159,14 +162,18 @@ def _check_fold_count(n_folds: int, sample: Sample) -> None:
         )
 
 
-def _from_labels(labels: Ints) -> list[Split]:
-    n_folds = int(labels.max()) + 1
+def _check_affordable(n_folds: int, n_rows: int) -> None:
     check_size(
         f"Cross-validation with {n_folds:,} folds",
-        "Use fewer folds",
-        n_bytes=8.0 * n_folds * len(labels),
-        operations=n_folds * fit_operations(len(labels), 1),
+        "Use fewer folds or repeats",
+        n_bytes=8.0 * n_folds * n_rows,
+        operations=n_folds * fit_operations(n_rows, 1),
     )
+
+
+def _from_labels(labels: Ints) -> list[Split]:
+    n_folds = int(labels.max()) + 1
+    _check_affordable(n_folds, len(labels))
     return [
         Split(np.flatnonzero(labels != fold), np.flatnonzero(labels == fold))
         for fold in range(n_folds)

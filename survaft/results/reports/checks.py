@@ -109,6 +109,12 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
         f"Checking {len(names)} variables on {len(sample):,} rows", "Name a few in variables",
         n_bytes=len(sample) * (_CUTS * len(names) + 9.0 * _OMNIBUS_SETS * _OMNIBUS_TIMES),
     )  # fmt: skip
+    n_points = _CUTS * (len(names) + 1) + _OMNIBUS_SETS * _OMNIBUS_TIMES
+    check_size(
+        f"{check_count('n_paths', n_paths, 20):,} null paths",
+        "Use fewer",
+        n_bytes=16.0 * n_paths * n_points,
+    )
     pulls = bounded_pulls(estimate.estimator, sample, point, columns, estimate.unbounded)[0]
     pulls = np.nan_to_num(pulls[:, -len(columns) :][:, columns]) * sample.copies[:, None]
     linear = sample.with_offset(point.predict(sample.exog - sample.exog[0]))
@@ -151,7 +157,7 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     tests["omnibus"] = "all", np.minimum(times, clocked.max()) - centre, Process(sets, times, True)
     found = null_paths(
         sample.by_law.with_columns(columns), resid, pulls, [each for _, _, each in tests.values()],
-        check_count("n_paths", n_paths, 20), np.random.default_rng(seed),
+        int(n_paths), np.random.default_rng(seed),
     )  # fmt: skip
     results = {
         name: (*test[:2], each) for (name, test), each in zip(tests.items(), found, strict=True)
