@@ -14,27 +14,31 @@ import pandas as pd
 from survaft._checks import listing, suggestion
 from survaft._limits import check_size
 from survaft._typing import Bools, Floats, Ints
+from survaft.data.exports import foreign_frame, foreign_vector, is_anndata, with_true_zeros
 
 _NUMBER_LIKE = re.compile(r"\s*[<>]?=?\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DECIMAL = re.compile(r"\d[.,]\d")
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_MOST_ABSENT = 200
+"""Enough to list any signature in full, and not every gene of a ridge fit."""
 
 
 def is_frame(data: Any) -> bool:
-    return hasattr(data, "columns") or isinstance(data, Mapping)
+    # A lazy frame would work to give its columns, so it is asked about by its class.
+    has_columns = hasattr(type(data), "columns") or hasattr(data, "columns")
+    return has_columns or isinstance(data, Mapping) or is_anndata(data)
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     """A pandas frame with text column names. The input is not changed."""
     if isinstance(data, pd.DataFrame):
         frame = data
-    elif hasattr(data, "to_dict") and hasattr(data, "schema"):  # polars, without needing pyarrow
-        frame = pd.DataFrame({column: _from_polars(data[column]) for column in data.columns})
     elif isinstance(data, Mapping):
-        scalars = all(np.ndim(value) == 0 for value in data.values())
-        frame = pd.DataFrame([data] if scalars else dict(data))
-    elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
+        columns = {key: foreign_vector(value) for key, value in data.items()}
+        scalars = all(np.ndim(value) == 0 for value in columns.values())
+        frame = pd.DataFrame([columns] if scalars else columns)
+    elif (converted := foreign_frame(data)) is not None:
+        frame = converted
     elif getattr(getattr(data, "dtype", None), "names", None):
         frame = pd.DataFrame(data)
     else:
@@ -46,29 +50,32 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
-def _from_polars(column: Any) -> Any:
-    levels: Any = getattr(column.dtype, "categories", None)
-    if hasattr(levels, "to_list"):
-        return pd.Categorical(column.to_list(), categories=levels.to_list())
-    return column.to_numpy()
+def require_columns(
+    frame: pd.DataFrame, names: Iterable[str], where: str = "the data", known: Iterable[str] = ()
+) -> None:
+    """Each name must belong to exactly one column. The error lists all that are absent.
 
-
-def require_columns(frame: pd.DataFrame, names: Iterable[str], where: str = "the data") -> None:
-    """Each name must belong to exactly one column."""
+    A column that is ``known`` to be something else, such as another gene, is never suggested.
+    """
+    wanted = dict.fromkeys(names)
     listed = frame.columns.tolist()
     present = set(listed)
-    repeated = (
-        set() if len(present) == len(listed) else set(frame.columns[frame.columns.duplicated()])
-    )
-    for name in names:
-        if name not in present:
-            raise ValueError(
-                f"There is no column {name!r} in {where}.{suggestion(name, frame.columns)}"
-            )
-        if name in repeated:
-            raise ValueError(
-                f"More than one column of {where} is named {name!r}. Rename or drop all but one."
-            )
+    if absent := [name for name in wanted if name not in present]:
+        unused = sorted(present.difference(wanted, known))
+        if len(absent) == 1:
+            hint = suggestion(absent[0], unused)
+            raise ValueError(f"There is no column {absent[0]!r} in {where}.{hint}")
+        raise ValueError(
+            f"There is no column {listing(absent, _MOST_ABSENT)} in {where}: {len(absent):,} of "
+            f"the {len(wanted):,} that are needed are absent."
+        )
+    if len(present) < len(listed):
+        for name in frame.columns[frame.columns.duplicated()]:
+            if name in wanted:
+                raise ValueError(
+                    f"More than one column of {where} is named {name!r}. Rename or drop all but "
+                    "one."
+                )
 
 
 def is_number_dtype(dtype: Any) -> bool:
@@ -87,7 +94,7 @@ def plain_column(column: pd.Series) -> pd.Series:
     if dtype.kind in "iu" and complete:
         return column.astype(np.int64)  # so that a square cannot overflow a small integer type
     if is_number_dtype(dtype) or kind in _NUMERIC_OBJECTS:
-        values = column.to_numpy(dtype=float, na_value=np.nan)
+        values = with_true_zeros(column.to_numpy(dtype=float, na_value=np.nan))
         return pd.Series(values, index=column.index, name=column.name)
     return column
 
@@ -124,6 +131,18 @@ def describe_rows(index: pd.Index, mask: Bools) -> str:
     """'3 rows (index 4, 9, 11)'"""
     count = int(np.count_nonzero(mask))
     return f"{count} row{'s' if count != 1 else ''} (index {listing(index[mask])})"
+
+
+def value_counts_text(column: pd.Series, limit: int = 8) -> str:
+    """Such as ``'Alive' (477 rows), 'Dead' (452)``, with the commonest values first."""
+    counts = column.value_counts()
+    counts = counts[counts > 0]
+    parts = [f"{listing([value])} ({count:,})" for value, count in counts.head(limit).items()]
+    if parts:
+        parts[0] = parts[0][:-1] + (" row)" if counts.iloc[0] == 1 else " rows)")
+    if len(counts) > limit:
+        parts.append(f"and {len(counts) - limit:,} more")
+    return ", ".join(parts)
 
 
 def as_array(values: Any) -> np.ndarray:

@@ -110,6 +110,8 @@ class Dataset:
             "Censored": f"{1 - sample.n_events / sample.n_subjects:.1%}",
             "Rows dropped (missing)": f"{self.n_missing:,}",
         }
+        if schema.event_coding is not None:
+            facts["Event coding"] = schema.event_coding
         if "subject" in schema.row_options:
             facts[SUBJECTS] = f"{sample.n_subjects:,}"
         if sample.bounds is not None:

@@ -13,8 +13,9 @@ import pandas as pd
 
 from survaft._checks import listing
 from survaft._limits import check_size
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.columns import as_numbers, describe_rows, is_number_dtype
+from survaft.data.exports import with_true_zeros
 from survaft.data.expression import Expression
 from survaft.data.factors import Factor
 from survaft.data.formula import Formula, Term
@@ -37,6 +38,9 @@ class Design:
     Columns are named and ordered as by patsy with an intercept, which is then left out. Plain
     numeric columns are copied as one block, and patsy only chooses the coding of the rest.
     """
+
+    _all_sources: list[str] | None = None
+    """Set if this design reads only some of its columns."""
 
     def __init__(self, formula: Formula, frame: pd.DataFrame, counts: Floats | None = None) -> None:
         for expression in () if counts is None else formula.expressions.values():
@@ -98,6 +102,45 @@ class Design:
         self.sources, self.required = sources, required
         return self
 
+    def reading_only(self, positions: Ints) -> Design:
+        """This design with zeros in the terms that have none of these columns.
+
+        New data then need only what the other terms read.
+        """
+        used = np.zeros(len(self.columns.names), dtype=bool)
+        used[positions] = True
+        plain = {name: at for name, at in self._plain.items() if used[at]}
+        products = [
+            (start, product)
+            for start, product in self._products
+            if used[start : start + self._width(product)].any()
+        ]
+        factors = {name: self.factors[name] for _, product in products for name, _ in product}
+        expressions = [factor.expression for factor in factors.values()]
+        read = {*plain, *(column for each in expressions for column in each.columns)}
+        needed = {*plain, *(column for each in expressions for column in each.required)}
+        design = Design.restored(
+            self.columns,
+            factors,
+            plain,
+            products,
+            [name for name in self.sources if name in read],
+            [name for name in self.sources if name in needed],
+        )
+        design._all_sources = self.all_sources
+        return design
+
+    @property
+    def all_sources(self) -> list[str]:
+        """The columns of the training data, in the order that an array of new data has them."""
+        return self.sources if self._all_sources is None else self._all_sources
+
+    def _width(self, product: _Product) -> int:
+        return math.prod(
+            self.factors[name].width if contrast is None else contrast.shape[1]
+            for name, contrast in product
+        )
+
     def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
         """Categorical terms first, then by numeric factors as they appear, then by degree."""
         categorical = {name for name, factor in self.factors.items() if factor.levels is not None}
@@ -118,10 +161,10 @@ class Design:
         """The matrix of these rows, which must be complete."""
         check_design_size(len(frame), len(self.columns.names))
         block = _number_block(frame, list(self._plain))
-        if not self._products:
+        if block.shape[1] == len(self.columns.names) and not self._products:
             matrix = block
         else:
-            matrix = np.empty((len(frame), len(self.columns.names)))
+            matrix = np.zeros((len(frame), len(self.columns.names)))
             matrix[:, list(self._plain.values())] = block
         values = {name: factor.read(frame) for name, factor in self.factors.items()}
         values |= given or {}
@@ -148,9 +191,8 @@ class Design:
         """The columns of splines and polynomials, which mean nothing one at a time."""
         mask = np.zeros(len(self.columns.names), dtype=bool)
         for start, product in self._products:
-            widths = [self.factors[name].width if c is None else c.shape[1] for name, c in product]
             if any(self.factors[name].width > 1 for name, _ in product):
-                mask[start : start + math.prod(widths)] = True
+                mask[start : start + self._width(product)] = True
         return mask
 
     @property
@@ -235,7 +277,7 @@ def _numeric_columns(frame: pd.DataFrame) -> set[str]:
 def _number_block(frame: pd.DataFrame, names: list[str]) -> Floats:
     block = frame[names]
     if all(is_number_dtype(dtype) for dtype in set(block.dtypes.tolist())):
-        return np.array(block.to_numpy(dtype=float), order="C")
+        return with_true_zeros(np.array(block.to_numpy(dtype=float), order="C"))
     return np.column_stack([as_numbers(block[name], repr(name)) for name in names])
 
 
@@ -243,8 +285,17 @@ def _choose_codings(
     terms: list[Term], factors: dict[str, Factor]
 ) -> dict[Term, tuple[list[str], list[tuple[int, _Product]]]]:
     """Each term's column names and products, as patsy codes them beside an intercept."""
-    if not terms:
-        return {}
+    categorical = {name for name, factor in factors.items() if factor.levels is not None}
+    # patsy codes a factor by the other terms with the same numbers in them, and by no others.
+    shared = {frozenset(term) - categorical for term in terms if categorical.intersection(term)}
+    codings: dict[Term, tuple[list[str], list[tuple[int, _Product]]]] = {
+        term: ([":".join(term)], [(0, [(name, None) for name in term])])
+        for term in terms
+        if frozenset(term) not in shared
+        and all(name not in categorical and factors[name].width == 1 for name in term)
+    }
+    if not (terms := [term for term in terms if term not in codings]):
+        return codings
     import patsy.builtins
 
     lookups = {name: patsy.LookupFactor(name) for name in factors}
@@ -264,12 +315,12 @@ def _choose_codings(
         )
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"Cannot code the factors of the formula: {error}") from error
-    codings = {}
+    names, slices = info.column_names, info.term_slices  # each is made anew when it is asked for
     for term, patsy_term in wanted.items():
         products, at = [], 0
         for part in info.term_codings[patsy_term]:
             contrasts = {f: c.matrix for f, c in part.contrast_matrices.items()}
             products.append((at, [(f.name(), contrasts.get(f)) for f in part.factors]))
             at += part.num_columns
-        codings[term] = (info.column_names[info.term_slices[patsy_term]], products)
+        codings[term] = (names[slices[patsy_term]], products)
     return codings

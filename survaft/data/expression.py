@@ -5,7 +5,8 @@ from __future__ import annotations
 import ast
 import importlib
 import pickle
-from collections.abc import Callable, Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from survaft.data.spellings import check_operators
 
 _MOST_COPIES = 1e6
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_BYTES_IN_CODE = re.compile(r"""\bb['"]|decode""")
 unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
 """How a pickled expression's objects are read."""
 
@@ -31,6 +33,15 @@ unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pi
 @dataclass(frozen=True)
 class Module:
     name: str
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A test of whether ``values``, which come from a ``column``, are among some ``constants``."""
+
+    column: str
+    values: pd.Series
+    constants: list[Any]
 
 
 class Expression:
@@ -119,6 +130,57 @@ class Expression:
         """The columns that a row cannot do without."""
         return [column for column, alias in self._aliases.items() if alias not in self._optional]
 
+    @property
+    def subtracted_columns(self) -> list[str]:
+        """Those that stand after a minus sign, as the start does in ``end - start``."""
+        names = {
+            name
+            for node in ast.walk(ast.parse(self._source, mode="eval"))
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub)
+            if self._columns_in(node.left)
+            for name in self._columns_in(node.right)
+        }
+        return [column for column in self.columns if column in names]
+
+    def _columns_in(self, node: ast.AST) -> list[str]:
+        names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+        return [column for column, alias in self._aliases.items() if alias in names]
+
+    def comparisons(self, frame: pd.DataFrame) -> Iterator[Comparison]:
+        """Each use of ==, != or isin between one column and constants, on these rows."""
+        namespace = self._namespace(frame)
+        for node in ast.walk(ast.parse(self._source, mode="eval")):
+            match node:
+                case ast.Compare(left, [ast.Eq() | ast.NotEq()], [right]):
+                    sides = [left, right]
+                case ast.Call(ast.Attribute(left, "isin" | "eq" | "ne"), [right]):
+                    sides = [left, right]
+                case _:
+                    continue
+            fixed, varying = sorted(sides, key=lambda side: len(self._columns_in(side)))
+            if self._columns_in(fixed) or len(columns := self._columns_in(varying)) != 1:
+                continue
+            try:
+                values = eval(ast.unparse(varying), namespace)
+                constants = eval(ast.unparse(fixed), namespace)
+            except Exception:  # evaluating the whole expression reports it
+                continue
+            constants = list(constants) if pd.api.types.is_list_like(constants) else [constants]
+            if isinstance(values, pd.Series):
+                yield Comparison(columns[0], values, constants)
+
+    @property
+    def uses_bytes(self) -> bool:
+        """Whether it deals with text as bytes, so that its columns must not be decoded for it."""
+
+        def holds_bytes(value: Any) -> bool:
+            if isinstance(value, (list, tuple, set, frozenset, dict)):
+                return any(map(holds_bytes, value))
+            return isinstance(value, bytes)
+
+        in_objects = any(map(holds_bytes, self._objects.values()))
+        return in_objects or (self.column is None and bool(_BYTES_IN_CODE.search(self.code)))
+
     def check_holds_no_rows(self, n_rows: int) -> None:
         """Values from outside the frame would not follow its rows, and would be saved."""
         for value in self._objects.values():
@@ -194,6 +256,11 @@ class Expression:
             raise ValueError(
                 f"Cannot evaluate {self.code} in the formula: {error}{hint}"
             ) from error
+
+
+def bytes_columns(expressions: Iterable[Expression]) -> set[str]:
+    """The columns that any of these expressions treats as bytes."""
+    return {column for each in expressions if each.uses_bytes for column in each.columns}
 
 
 def _unboxed(value: Any) -> Any:

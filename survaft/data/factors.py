@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
+from survaft._limits import check_size
 from survaft._typing import Floats, Ints
 from survaft.data.binding import Categorical
 from survaft.data.columns import as_numbers, check_text_levels, describe_rows, plain_column
+from survaft.data.exports import decoded
 from survaft.data.expression import Expression
 
 
@@ -31,6 +33,11 @@ class Factor:
             self.width = data.shape[1]
         elif isinstance(value, Categorical):
             self.contrast = value.contrast
+            if isinstance(value.levels, Sized):  # its contrasts are a square matrix
+                count = len(value.levels)
+                check_size(
+                    f"{self.name}, with {count:,} levels,", "Use fewer", n_bytes=8.0 * count**2
+                )
             self.levels = _levels(data) if value.levels is None else list(value.levels)
         elif data.dtype.kind in "mM":
             raise ValueError(
@@ -64,7 +71,9 @@ class Factor:
                 data = as_numbers(data, repr(self.name))[:, None]
             return data
         labels = pd.Series(data).astype(object)
-        codes = labels.map({level: code for code, level in enumerate(self.levels)})
+        # A fit that was saved before bytes were decoded has them as its levels.
+        known = {decoded(level): code for code, level in enumerate(self.levels)}
+        codes = labels.map(known | {level: code for code, level in enumerate(self.levels)})
         unseen = codes.isna().to_numpy()
         if unseen.any():
             raise ValueError(

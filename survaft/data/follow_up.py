@@ -16,6 +16,10 @@ from survaft.data.sample import Sample
 
 _SAME = 1e-9
 """Times this close, relative to their size, differ by rounding only."""
+_SAME_IN_SINGLE = 2.4e-7
+"""The same for single precision, which Stata uses by default: two units in its last place."""
+_MANY_REVERSED = 0.1
+"""With a larger share of the stops before their starts, the cause is no slip in a few rows."""
 IDENTIFIER = re.compile(r"(?i)((^|[_. ])(p?id|u?subjid)|subject|patient|person)([_. ]?(id|no))?$")
 _MOST_CANDIDATES, _MOST_ROWS = 30, 20_000
 _ALL_ITS_ROWS = (
@@ -31,6 +35,33 @@ def _who(given: dict[str, pd.Series], mask: Bools) -> str:
     return f"{len(labels)} subject{'s' * (len(labels) != 1)} ({listing(labels)})"
 
 
+def _are_same(one: Floats, other: Floats) -> Bools:
+    """Whether times differ only by rounding, which is coarser if one was stored as a float32."""
+
+    def is_single(times: Floats) -> Bools:
+        with np.errstate(over="ignore"):
+            return np.asarray(times.astype(np.float32) == times)
+
+    are_whole = (one == np.round(one)) & (other == np.round(other))
+    rough = (is_single(one) | is_single(other)) & ~are_whole
+    return np.asarray(np.abs(one - other) <= np.where(rough, _SAME_IN_SINGLE, _SAME) * other)
+
+
+def _for_no_length(start: Floats, stop: Floats, has_subjects: bool) -> str:
+    """What to do about rows that stop before they start, or as they do."""
+    if np.mean(stop < start * (1 - _SAME)) > _MANY_REVERSED:
+        return (
+            "Both times count from one origin. If the second is the length of follow-up, add the "
+            "first to it, in the same unit: Surv(start, start + length, event)."
+        )
+    remedy = "Drop rows of no length, or lengthen them by half a unit if they hold an event."
+    if has_subjects:
+        return remedy
+    return (
+        f"If the two times bracket the event, give flexible_aft an Interval(left, right). {remedy}"
+    )
+
+
 def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) -> Sample:
     """With any starts and subjects among the ``given`` columns."""
     if "entry" not in given and "subject" not in given:
@@ -42,9 +73,10 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
             "birth or diagnosis, that comes no later than entry."
         )
     if (bad := stop <= start * (1 + _SAME)).any():
+        remedy = _for_no_length(start, stop, "subject" in given)
         raise ValueError(
             f"The stop is not after the start in {_who(given, bad)}. A row is at risk on (start, "
-            "stop]. Drop rows of no length, or lengthen them by half a unit if they hold an event."
+            f"stop]. {remedy}"
         )
     subject = pd.factorize(given["subject"])[0].astype(np.intp) if "subject" in given else None
     if subject is None or subject.max() + 1 == len(subject):
@@ -57,7 +89,7 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
         )
     order = chronological(subject, start)
     later, earlier = (rows[np.diff(subject[order]) == 0] for rows in (order[1:], order[:-1]))
-    joined = np.abs(start[later] - stop[earlier]) <= _SAME * stop[earlier]
+    joined = _are_same(start[later], stop[earlier]) & (stop[earlier] < stop[later])
     start[later[joined]] = stop[earlier[joined]]
 
     def refuse(pairs: Bools, fault: str, remedy: str) -> None:
@@ -96,7 +128,9 @@ def check_rows_are_subjects(span: Floats, frame: pd.DataFrame, cluster: Ints | N
     """Refuse rows with no ``subject`` that plainly continue each other."""
     (start, stop), frame = span[:_MOST_ROWS].T, frame.iloc[:_MOST_ROWS]
     named = [j for j, name in enumerate(frame.columns) if IDENTIFIER.search(name)]
-    others = range(min(frame.shape[1], _MOST_CANDIDATES) * bool(np.isin(start, stop).any()))
+    with np.errstate(over="ignore"):
+        may_chain = bool(np.isin(start.astype(np.float32), stop.astype(np.float32)).any())
+    others = range(min(frame.shape[1], _MOST_CANDIDATES) * may_chain)
     candidates = [(repr(frame.columns[j]), frame.iloc[:, j], j in named) for j in [*named, *others]]
     if cluster is not None:
         candidates.append(("the cluster", pd.Series(cluster[:_MOST_ROWS]), False))
@@ -112,7 +146,9 @@ def check_rows_are_subjects(span: Floats, frame: pd.DataFrame, cluster: Ints | N
         order = np.lexsort((start, codes))
         same = (np.diff(codes[order]) == 0) & (codes[order[1:]] >= 0)
         gaps = (start[order[1:]] / stop[order[:-1]] - 1)[same]
-        chained, apart = np.sum(np.abs(gaps) <= _SAME), np.sum(gaps >= -_SAME)
+        joined = _are_same(start[order[1:]], stop[order[:-1]])[same]
+        chained = joined.sum()
+        apart = np.sum(joined | (gaps > 0))
         if chained > max(0.8 * len(gaps), 0 if is_named else 2) or (
             is_named and apart == len(gaps) > 2
         ):

@@ -24,11 +24,15 @@ from survaft.data.columns import (
 )
 from survaft.data.dataset import Dataset
 from survaft.data.design import Design, check_design_size, source_columns
-from survaft.data.expression import Expression
+from survaft.data.event_coding import coding_text
+from survaft.data.exports import SAS_ZERO, anndata_matrix, is_anndata, tidy_column, tidy_frame
+from survaft.data.expression import Expression, bytes_columns
 from survaft.data.follow_up import check_rows_are_subjects, follow_up_notes
 from survaft.data.formula import Formula, parse_formula
 from survaft.data.intervals import Upper, says_nothing
+from survaft.data.label_checks import label_notes
 from survaft.data.misread import misreading
+from survaft.data.outcome_checks import copied_time_notes, outcome_in_terms, outcome_notes
 from survaft.data.response import (
     Response,
     evaluated,
@@ -101,6 +105,11 @@ def read_dataset(
         return clean
     try:
         return _read(time, event, exog, missing, row_options, model, taken)
+    except RecursionError:
+        raise ValueError(
+            "A term of the formula is too long or too deeply nested for Python to read. Work it "
+            "out as a column of the data, and name that."
+        ) from None
     except ValueError as error:
         from_file = isinstance(exog, FormulaInput) and isinstance(exog.data, pd.DataFrame)
         if from_file and (cause := misreading(as_frame(exog.data), str(exog.formula), str(error))):
@@ -136,22 +145,14 @@ def _read(
         formula = parse_formula(
             exog.formula, frame.columns.tolist(), exog.scope, not_in_dot=left_out
         )
-        parts = [part for each in formula.row_terms.values() for part in each]
-        for expression in (
-            formula.time,
-            formula.event,
-            formula.right,
-            *formula.expressions.values(),
-            *parts,
-        ):
-            if expression is not None:
-                expression.check_holds_no_rows(len(frame))
+        for expression in formula.all_expressions:
+            expression.check_holds_no_rows(len(frame))
         chosen, text = _subset_mask(exog.subset, frame), exog.formula
         given: dict[str, pd.Series] = {}
     else:
         event, is_interval = (event.values, True) if isinstance(event, Upper) else (event, False)
         inputs = [exog, time, event, *row_options.values()]
-        frame = labelled_like(_exog_frame(exog), exog, inputs[1:])
+        frame = labelled_like(exog_frame(exog), exog, inputs[1:])
         listed = _listed_columns(row_options, frame)
         skipped = listed + [value for value in row_options.values() if isinstance(value, str)]
         formula = Formula([(name,) for name in frame.columns.tolist() if name not in skipped], {})
@@ -170,20 +171,26 @@ def _read(
         raise ValueError(f"{min(twice)} is in the formula and is an argument too. Give it once.")
     if listed:
         row_parts["strata"] = [Expression.of_column(column) for column in row_options.pop("strata")]
-    given |= {name: per_row(value, frame, name) for name, value in row_options.items()}
-
     sources, required = source_columns(formula)
+    read = [column for each in formula.all_expressions for column in each.columns]
+    named = [value for value in row_options.values() if isinstance(value, str)]
+    frame = tidy_frame(
+        frame, [*sources, *read, *named, *listed], bytes_columns(formula.all_expressions)
+    )
+    given |= {name: tidy_column(per_row(v, frame, name)) for name, v in row_options.items()}
+
     if formula.time is not None and formula.right is not None:
         require_columns(frame, formula.time.columns + formula.right.columns)
         ends = [evaluated(each, frame) for each in (formula.time, formula.right)]
-    for expression in (None if ends else formula.time, formula.event, *chain(*row_parts.values())):
-        if expression is not None:
-            sources += expression.columns
-            required += expression.required
+    for part in (None if ends else formula.time, formula.event, *chain(*row_parts.values())):
+        if part is not None:
+            sources += part.columns
+            required += part.required
     sources, required = list(dict.fromkeys(sources)), list(dict.fromkeys(required))
     require_columns(frame, sources)
     blank = {"the interval": pd.Series(0.0, frame.index).mask(says_nothing(*ends))} if ends else {}
     incomplete = _incomplete_rows(frame[required], given | blank, chosen, missing)
+    doubts = outcome_notes(formula, frame, given, chosen, incomplete)
     keep = chosen & ~incomplete
     weights = row_weights(given, keep)
     rows = np.flatnonzero(weights)
@@ -203,7 +210,7 @@ def _read(
 
     ends = [end.iloc[rows] for end in ends]
     response = response_of(formula.time, formula.event, ends, rounding, used, given)
-    _check_informative(response)
+    _check_informative(response, doubts)
     counts = read_counts(given["freq_weights"]) if "freq_weights" in given else None
     design = Design(formula, used, counts)
     if not design.columns.names:
@@ -215,21 +222,25 @@ def _read(
     options = {
         name: value if isinstance(value, str) else None for name, value in row_options.items()
     }
+    doubts += outcome_in_terms(formula) or copied_time_notes(sample, design.columns.names)
+    doubts += label_notes(design, given, used) + follow_up_notes(sample)
+    has_coding = formula.time is not None and formula.right is None
     schema = Schema(
-        design,
-        text,
-        formula.response_name,
-        formula.time,
-        formula.event,
-        response.unit,
-        formula.drops_intercept,
-        options | dict.fromkeys(row_terms),
-        () if laws is None else tuple(laws.unique().tolist()),
-        row_terms,
-        formula.notes + follow_up_notes(sample),
-        sample.recurrent,
-        formula.right,
-        response.rounding,
+        design=design,
+        formula=text,
+        response_name=formula.response_name,
+        time=formula.time,
+        event=formula.event,
+        time_unit=response.unit,
+        drops_intercept=formula.drops_intercept,
+        row_options=options | dict.fromkeys(row_terms),
+        strata_levels=() if laws is None else tuple(laws.unique().tolist()),
+        row_terms=row_terms,
+        notes=formula.notes + doubts,
+        recurrent=sample.recurrent,
+        right=formula.right,
+        rounding=response.rounding,
+        event_coding=coding_text(formula.event, used) if has_coding else None,
     )
     dropped = int(incomplete.sum()), int(keep.sum()) - len(rows)
     beside = {c: frame[c].iloc[rows].array for n, c in options.items() if c and n in _KEPT}
@@ -256,7 +267,9 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
         return None
     check_design_size(*exog.shape)
     matrix, times, events = np.empty(exog.shape), time.astype(float), event == 1
-    if not (0 < times.min() < times.max() < np.inf and events.any() and (events == event).all()):
+    if not SAS_ZERO < times.min() < times.max() < np.inf:
+        return None
+    if not (events.any() and (events == event).all()):
         return None
     for rows in cached_blocks(*exog.shape):
         matrix[rows] = exog[rows]
@@ -264,12 +277,14 @@ def _read_clean_arrays(time: Any, event: Any, exog: Any) -> Dataset | None:
             return None
     n, p = matrix.shape
     design = Design.of_numbers([f"x{j + 1}" for j in range(p)])
-    schema = Schema(design, None, Formula.response_name, None, None, None, False, {})
     sample = Sample(np.log(times), events, matrix, np.ones(n))
+    notes = copied_time_notes(sample, design.columns.names)
+    schema = Schema(design, None, Formula.response_name, None, None, None, False, {}, notes=notes)
     return Dataset(sample, schema, pd.RangeIndex(n), np.arange(n), 0, 0, labelled=False)
 
 
-def _check_informative(response: Response) -> None:
+def _check_informative(response: Response, doubts: tuple[str, ...]) -> None:
+    """``doubts`` about the outcome, if there are any, say why it has no events."""
     times, events, bounds = response.times, response.events, response.bounds
     if bounds is not None and np.ptp(known := bounds[(bounds > 0) & (bounds < np.inf)]) == 0:
         raise ValueError(
@@ -277,10 +292,8 @@ def _check_informative(response: Response) -> None:
             "ratio: use a binary regression."
         )
     if not events.any():
-        raise ValueError(
-            f"There are no events: all {len(events)} rows are censored. "
-            "The event indicator must be 1 or True where the event was observed."
-        )
+        why = " ".join(doubts) or "The event must be 1 or True where it was observed."
+        raise ValueError(f"There are no events: all {len(events)} rows are censored. {why}")
     if times.min() == times.max():
         raise ValueError(f"All times equal {times[0]:g}, so there is nothing to explain.")
 
@@ -336,9 +349,11 @@ def _callers_vectors(frame: pd.DataFrame, source: FormulaInput) -> dict[str, Any
     }
 
 
-def _exog_frame(exog: Any) -> pd.DataFrame:
+def exog_frame(exog: Any) -> pd.DataFrame:
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    if is_anndata(exog):
+        exog = anndata_matrix(exog)
     if not is_frame(exog):
         return array_frame(exog, None)
     frame = as_frame(exog, "exog")

@@ -103,7 +103,8 @@ class Rounding:
 def says_nothing(left: pd.Series, right: pd.Series) -> Bools:
     """The rows with both ends open. They count as missing."""
     low, high = as_durations(left, "The left end")[0], as_durations(right, "The right end")[0]
-    return np.asarray((np.isnan(low) | (low == 0)) & (np.isnan(high) | (high == np.inf)))
+    open_left = np.isnan(low) | (low == 0) | (low == -np.inf)
+    return np.asarray(open_left & (np.isnan(high) | (high == np.inf)))
 
 
 def read_bounds(left: pd.Series, right: pd.Series) -> tuple[Floats, str | None]:
@@ -111,7 +112,8 @@ def read_bounds(left: pd.Series, right: pd.Series) -> tuple[Floats, str | None]:
         as_durations(left, "The left end"),
         as_durations(right, "The right end"),
     )
-    low, high = np.where(np.isnan(low), 0, low), np.where(np.isnan(high), np.inf, high)
+    low = np.where(np.isnan(low) | (low == -np.inf), 0, low)
+    high = np.where(np.isnan(high), np.inf, high)
     for bad, fault, remedy in [
         ((low < 0) | (high < 0), "has a negative end", "Write an open end as missing."),
         (low > high, "is reversed", "The left end comes first, and an open right end is missing."),

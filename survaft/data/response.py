@@ -8,9 +8,15 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from survaft._checks import listing
 from survaft._typing import Bools, Floats
-from survaft.data.columns import as_durations, as_numbers, describe_rows, label_codes, plain_column
+from survaft.data.columns import (
+    as_durations,
+    as_numbers,
+    describe_rows,
+    label_codes,
+    plain_column,
+    value_counts_text,
+)
 from survaft.data.expression import Expression
 from survaft.data.follow_up import with_follow_up
 from survaft.data.intervals import Rounding, after_entry, middles, read_bounds
@@ -20,6 +26,10 @@ from survaft.data.sample import Sample
 _ZEROS = (
     "Drop these rows, or give them a small time such as half a unit. If all the times are rounded "
     "down, use flexible_aft(formula, data, resolution=..., rounding='down')."
+)
+_INFINITE = (
+    "Give a censored subject its last time under observation. If this is the open end of an "
+    "interval, give flexible_aft an Interval(left, right)."
 )
 
 
@@ -56,7 +66,7 @@ def _is_indicator(column: pd.Series) -> bool:
 def _read_times(time: pd.Series, name: str, rounded: bool) -> tuple[Floats, str | None]:
     times, unit = as_durations(time, f"The time {name!r}")
     for bad, fault, remedy in [
-        (np.isinf(times), "infinite", "Give a censored subject its last time under observation."),
+        (np.isinf(times), "infinite", _INFINITE),
         (times < 0, "negative", "Correct or drop these rows."),
         ((times == 0) & (not rounded), "zero", _ZEROS),
     ]:
@@ -72,11 +82,11 @@ def _read_events(event: pd.Series, name: str) -> Bools:
     event = plain_column(event)
     if _is_indicator(event):
         return np.array(event.to_numpy() == 1, dtype=bool)
-    values = sorted(event.unique(), key=str)
+    # A guess at which value is the event would be followed, and a wrong one reverses the outcome.
     raise ValueError(
         f"The event {name!r} must be 0/1 or boolean, with 1 for an observed event, but has the "
-        f"values {listing(values)}. Say which one is the event, as in "
-        f"`{name} == {listing(values[-1:])}`."
+        f"values {value_counts_text(event)}. Compare it with the value which means that the event "
+        f"happened: `{name} == value`, or for several `{name}.isin([...])`."
     )
 
 

@@ -51,13 +51,9 @@ class RowTerm:
         values = np.full(len(frame), np.nan, dtype=float if self.is_sum else object)
         if complete.any():
             rows = frame if complete.all() else frame[complete]
-            parts = [
-                plain_column(per_row(getattr(value, "array", value), rows, part.code))
-                for part in self.parts
-                for value in [part.evaluate(rows)]
-            ]
+            parts = [_values(part, rows) for part in self.parts]
             if len(parts) == 1 and complete.all() and not self.is_sum:
-                return parts[0].rename(None)
+                return parts[0].rename(self.parts[0].column)
             values[complete] = self._combined(parts)
         return pd.Series(values, frame.index, dtype=values.dtype)
 
@@ -69,3 +65,11 @@ class RowTerm:
         labels = np.fromiter(zip(*(part.tolist() for part in parts), strict=True), object)
         labels[np.any([part.isna() for part in parts], axis=0)] = np.nan
         return labels
+
+
+def _values(part: Expression, rows: pd.DataFrame) -> pd.Series:
+    """A column of objects stays as it is: as floats, long identifiers would become equal."""
+    if part.column is not None and rows[part.column].dtype == object:
+        return rows[part.column]
+    value = part.evaluate(rows)
+    return plain_column(per_row(getattr(value, "array", value), rows, part.code))

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from survaft.data.columns import as_array, require_columns
+from survaft.data.exports import foreign_vector, is_anndata, tidy_column
 
 
 def has_labels(data: Any) -> bool:
     if isinstance(data, Mapping):
         return any(isinstance(column, pd.Series) for column in data.values())
-    return isinstance(data, (pd.Series, pd.DataFrame))
+    return isinstance(data, (pd.Series, pd.DataFrame)) or is_anndata(data)
 
 
 def labelled_like(frame: pd.DataFrame, source: Any, others: Iterable[Any]) -> pd.DataFrame:
@@ -58,6 +59,7 @@ def per_row(values: Any, frame: pd.DataFrame, name: str, *, strict: bool = False
             f"The index of {name} does not match that of the data. Align the two with .loc, or "
             f"pass {name} as an array to match rows by position."
         )
+    values = foreign_vector(values)
     if not isinstance(values, (pd.api.extensions.ExtensionArray, list)):
         values = as_array(values)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
@@ -72,7 +74,9 @@ def per_row(values: Any, frame: pd.DataFrame, name: str, *, strict: bool = False
 
 def outcome_columns(time: Any, event: Any, frame: pd.DataFrame) -> dict[str, pd.Series]:
     given = {"time": time, "event": event}
-    return {name: per_row(value, frame, name, strict=True) for name, value in given.items()}
+    return {
+        name: tidy_column(per_row(value, frame, name, strict=True)) for name, value in given.items()
+    }
 
 
 def column_name(values: Any, frame: pd.DataFrame) -> Any:

@@ -17,7 +17,8 @@ from survaft.data.columns import (
     require_columns,
 )
 from survaft.data.design import Design
-from survaft.data.expression import Expression
+from survaft.data.exports import decoded, tidy_frame
+from survaft.data.expression import Expression, bytes_columns
 from survaft.data.intervals import Rounding, says_nothing
 from survaft.data.response import evaluated, make_sample, response_of, row_weights
 from survaft.data.row_terms import RowTerm
@@ -48,6 +49,8 @@ class Schema:
     right: Expression | None = None
     """For intervals: the right end. ``time`` is then the left."""
     rounding: Rounding | None = None
+    event_coding: str | None = None
+    """Which values of its column were read as the event, in words."""
 
     @property
     def benefit(self) -> str:
@@ -59,31 +62,42 @@ class Schema:
         return "margin" if "margin" in self.row_options else "strata"
 
     def _takes_sparse(self, exog: Any) -> bool:
-        as_given = self.formula is None and self.design.sources == self.design.columns.names
+        as_given = self.formula is None and self.design.all_sources == self.design.columns.names
         return stays_sparse(exog) and as_given and not any(self.row_options.values())
 
     def new_rows(self, newdata: Any) -> tuple[pd.DataFrame, Bools, Floats]:
         """New data as a frame, which of its rows are complete, and their design matrix."""
         design = self.design
         if self._takes_sparse(newdata):
-            matrix = SparseColumns.of(newdata, design.sources)
+            matrix = SparseColumns.of(newdata, design.all_sources)
             complete = ~np.isnan(matrix.row_numbers()[:, 0])
             exog: Any = matrix if complete.all() else matrix[complete]
             return pd.DataFrame(index=pd.RangeIndex(len(matrix))), complete, exog
-        if isinstance(newdata, pd.Series) and set(design.sources) <= set(newdata.index):
+        is_row = isinstance(newdata, pd.Series) and set(design.sources) <= set(newdata.index)
+        if is_row and (design.sources or self.formula is not None):
             newdata = newdata.to_frame().T.infer_objects()
         if is_frame(newdata):
             frame = as_frame(newdata, "newdata")
         elif self.formula is None:
-            frame = array_frame(newdata, design.sources)
+            frame = array_frame(newdata, design.all_sources)
         else:
             raise ValueError("A model made from a formula needs its new data as a data frame.")
-        require_columns(frame, design.sources, "the new data")
+        require_columns(frame, design.sources, "the new data", design.all_sources)
+        frame = self._tidy(frame)
         design.check_row_wise()
         complete = ~frame[design.required].isna().to_numpy().any(axis=1)
         if not complete.any():
             return frame, complete, np.empty((0, len(design.columns.names)))
         return frame, complete, design.build(frame if complete.all() else frame[complete])
+
+    def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """New data with the columns that the model reads made as they were in training."""
+        expressions = [each for each in (self.time, self.event, self.right) if each is not None]
+        expressions += [factor.expression for factor in self.design.factors.values()]
+        expressions += [part for term in (self.row_terms or {}).values() for part in term.parts]
+        names = [*self.design.sources, *(c for each in expressions for c in each.columns)]
+        names += [column for option in self.row_options for column in self.row_columns(option)]
+        return tidy_frame(frame, names, bytes_columns(expressions))
 
     def row_columns(self, name: str) -> list[str]:
         """The columns of new data that give one of the ``row_options``."""
@@ -94,7 +108,7 @@ class Schema:
         """One of the ``row_options``, for new rows."""
         term, columns = (self.row_terms or {}).get(name), self.row_columns(name)
         unnamed = term is None and self.row_options[name] is None
-        if unnamed and (name not in frame.columns or name in self.design.sources):
+        if unnamed and (name not in frame.columns or name in self.design.all_sources):
             raise ValueError(
                 f"The model's {name} did not come from a column of its data. Give the new data a "
                 f"column named {name!r}{', or pass offset=' * (name == 'offset')}."
@@ -111,9 +125,17 @@ class Schema:
         """Each row's stratum as coded in training, or -1 if it is missing."""
         if self.law_option not in self.row_options:
             return None
+        if not self.strata_levels:
+            raise ValueError(
+                "The strata are so small that their labels identify subjects, so remove_data=True "
+                "removed them. Such a file gives the linear predictor, and no survival curves."
+            )
         labels = self.row_values(frame, self.law_option)
-        known = pd.Index(self.strata_levels, dtype=object, tupleize_cols=False)
-        codes = known.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
+        known, asked = (
+            pd.Index([decoded(label) for label in each], dtype=object, tupleize_cols=False)
+            for each in (self.strata_levels, labels)
+        )
+        codes = known.get_indexer(asked)
         unseen = (codes < 0) & labels.notna().to_numpy()
         if unseen.any():
             raise ValueError(
@@ -126,7 +148,7 @@ class Schema:
     def read_sample(self, newdata: Any) -> tuple[Sample, pd.DataFrame]:
         """The complete rows of new data with a response, as a sample and as they were given."""
         if isinstance(newdata, tuple) and len(newdata) == 3 and self._takes_sparse(newdata[2]):
-            matrix = SparseColumns.of(newdata[2], self.design.sources)
+            matrix = SparseColumns.of(newdata[2], self.design.all_sources)
             narrow = replace(self, design=Design.of_numbers(["row"]))
             sample, frame = narrow.read_sample((*newdata[:2], matrix.row_numbers()))
             return replace(sample, exog=matrix[sample.exog[:, 0].astype(np.intp)]), frame
@@ -164,16 +186,17 @@ class Schema:
         """For a model made from arrays: (time, event, exog), or a frame with those two columns."""
         if isinstance(newdata, tuple) and len(newdata) == 3:
             time, event, exog = newdata
-            frame = as_frame(exog) if is_frame(exog) else array_frame(exog, self.design.sources)
+            names = self.design.all_sources
+            frame = as_frame(exog) if is_frame(exog) else array_frame(exog, names)
             frame = labelled_like(frame, exog, [time, event])
             given = outcome_columns(time, event, frame)
             # A covariate may itself be called time or event.
             given = {f"{name} (outcome)" if name in frame else name: v for name, v in given.items()}
             first, second = map(Expression.of_column, given)
             return frame.assign(**given), first, second
-        if clash := {"time", "event"}.intersection(self.design.sources):
+        if clash := {"time", "event"}.intersection(self.design.all_sources):
             raise ValueError(
                 f"{listing(sorted(clash))} is a covariate here. Pass the tuple (time, event, exog)."
             )
-        names = ("left", "right") if self.right else ("time", "event")
+        names = ["left", "right"] if self.right else ["time", "event"]
         return newdata, Expression.of_column(names[0]), Expression.of_column(names[1])

@@ -109,6 +109,7 @@ SCHEMA = record(
     notes=listed(TEXT, tuple),
     recurrent=added(FLAG),
     right=added(optional(EXPRESSION)),
+    event_coding=added(optional(TEXT)),
     rounding=added(
         optional(record(Rounding, resolution=NUMBER, direction=TEXT, last=NUMBER, n_last=INTEGER))
     ),

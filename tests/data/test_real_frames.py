@@ -138,9 +138,9 @@ def text(odd):
 
 
 REFUSED = [
-    ({"event": CLEAN.event + 1}, "`event == 2`"),
-    ({"event": CLEAN.index % 3}, "values 0, 1, 2.*`event == 2`"),
-    ({"event": CLEAN.event.map({0: "no", 1: "yes"})}, "`event == 'yes'`"),
+    ({"event": CLEAN.event + 1}, "`event == value`"),
+    ({"event": CLEAN.index % 3}, r"values 0 \(67 rows\), 1 \(67\), 2"),
+    ({"event": CLEAN.event.map({0: "no", 1: "yes"})}, r"'yes' \(157 rows\), 'no'"),
     ({"event": CLEAN.time, "time": CLEAN.event}, "swapped"),
     ({"time": CLEAN.time.mask(CLEAN.index > 197, 0)}, r"zero in 2 rows \(index 198, 199\)"),
     ({"time": pd.Timestamp("2020-01-01") + pd.to_timedelta(CLEAN.time, "D")}, "holds dates"),

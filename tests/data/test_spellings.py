@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 
 import survaft as sa
 
-from common import make_frame, make_problem, reference
+from common import far_from_training, make_frame, make_problem, reference
 
 S = "Surv(time, event) ~ "
 FRAME = make_frame().assign(family=np.arange(120) // 3, edema=np.arange(120) % 10 // 8 / 2)
@@ -139,6 +139,7 @@ def test_bases_equal_rs_also_beyond_the_data(term, expected):
     assert_allclose(design.build(pd.DataFrame({"x": given["new"]})), expected, atol=1e-10)
 
 
+@far_from_training
 def test_bs_warns_beyond_its_knots():
     with pytest.warns(sa.ExtrapolationWarning, match="1 value of 'age'"):
         assert fit("bs(age, 4)").predict({"age": [50, 95]}).notna().all()

@@ -169,7 +169,7 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
     references = [row.effect is not None and not row.effect.any() for row in rows]
     frame.loc[references, ["ci_lower", "ci_upper"]] = np.nan
     frame, heading = frame.drop(columns="std_err"), "Coefficient"
-    notes = list(fit._estimate.notes)
+    notes = fit._estimate.cautions
     if fit._estimate.estimator.uses_times:
         with np.errstate(over="ignore"):
             frame.iloc[:, :3] = np.exp(frame.iloc[:, :3])
@@ -189,6 +189,9 @@ def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
         notes.append(f"A term is shown only if the penalty selected it{shrunk}.")
     if any(row.joint is not None for row in rows):
         notes.append("A p with no estimate beside it tests the whole term.")
+    if dropped := fit.model.data.n_missing:
+        were = "row with missing values was" if dropped == 1 else "rows with missing values were"
+        notes.append(f"{dropped:,} {were} left out.")
     frame.insert(0, "n", [float(row.counts[0]) for row in rows])
     frame.insert(1, "events", [float(row.counts[1]) for row in rows])
     frame.index = pd.MultiIndex.from_tuples(
