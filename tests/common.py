@@ -18,6 +18,7 @@ by_chance = pytest.mark.filterwarnings("ignore:.*(not constant|constant time rat
 """For a test of many simulated sets, since about one true model in 100 is called a misfit."""
 known_misfit = pytest.mark.filterwarnings("ignore::survaft.MisfitWarning")
 """For a test of something else, on data whose time ratios are not constant."""
+far_from_training = pytest.mark.filterwarnings("ignore:.*outside the range of the training data")
 past_follow_up = pytest.mark.filterwarnings("ignore:.*past the longest follow-up")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
+from survaft._limits import check_size
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
 from survaft._typing import Bools, Floats
@@ -24,7 +25,7 @@ from survaft.exceptions import (
     warn,
 )
 from survaft.fitting.misfit import caution_resting_on
-from survaft.fitting.record import Estimate
+from survaft.fitting.refitter import PenalizedRefitter
 from survaft.inference.intervals import ClusterAllowance
 from survaft.inference.resampling import (
     Outcome,
@@ -39,23 +40,21 @@ from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.question import Question
 from survaft.prediction.smooth import curves_of, smooth_curves
 from survaft.prediction.subjects import Subjects, new_subjects, rows_used
-from survaft.results.described import NEEDS_ROWS, Described
+from survaft.results.described import NEEDS_ROWS
 from survaft.results.predicted import PredictionResults
+from survaft.results.signature import Signature
 from survaft.scoring.concordance import concordance, defined
-from survaft.solvers.point import Point
 
 _ROUNDING = 1e-9
 """The longest time comes back from its logarithm with a relative error below this."""
+_WORKING_COPIES = 5
+"""Of the answer: the clock, positions on the curve, the values, and the labelled table."""
 _NEARLY_NOBODY = 0.01
 """A curve that has fallen below this by the end of follow-up says all there is to say after it."""
 
 
-class Predictions:
+class Predictions(Signature):
     """Mixed into the results of one fit."""
-
-    model: Described
-    _point: Point
-    _estimate: Estimate
 
     def _check_question(self, question: Question) -> None:
         """Refuse what this model cannot predict."""
@@ -98,7 +97,8 @@ class Predictions:
         Parameters
         ----------
         newdata : DataFrame or array, optional
-            Rows with a missing covariate get NaN. The index and length are kept.
+            It needs only the columns in use, which :meth:`signature` lists. Rows that lack one of
+            those get NaN. The index and length are kept.
         which : {"linear", "median", "quantile", "mean", "rmst"}
             The linear predictor, of which larger values mean longer survival; or a survival time.
             A quantile that the data do not reach is NaN.
@@ -171,6 +171,7 @@ class Predictions:
 
         The linear predictor uses the fit's covariance if it has one. Otherwise, both the fit and
         the residuals' curve are repeated on perturbation resamples, with any alpha held fixed.
+        Those may select other columns, so the new data then need all the model's.
 
         Parameters
         ----------
@@ -183,7 +184,11 @@ class Predictions:
             As for ``fit``.
         """
         question = Question.checked(which, q, tau, times)
-        subjects = self._subjects(_either(newdata, exog), question, given, offset, path)
+        # A resample at the same alpha may select columns that this fit does not.
+        reselects = isinstance(self._estimate.refit, PenalizedRefitter) and (
+            which != "linear" or self._estimate.covariance is None
+        )
+        subjects = self._subjects(_either(newdata, exog), question, given, offset, path, reselects)
         values = self._answer(question, subjects)
         label = partial(subjects.label, question=question)
         covariance, open_rows = self._estimate.covariance, self._open_rows(question, subjects)
@@ -206,6 +211,7 @@ class Predictions:
                 "interval. Use predict() or predict_survival()."
             )
         options = Options("perturbation", n_resamples, seed, n_jobs, progress)
+        _check_answer_size(len(values), values.shape[1], n_resamples)
         scheme = Scheme(
             self.model.data.sample, "perturbation", self._estimate.estimator.weight_degree
         )
@@ -256,7 +262,7 @@ class Predictions:
         For a model made from arrays, pass the tuple ``(time, event, exog)``.
         """
         data = self.model.data
-        sample = data.sample if newdata is None else data.schema.read_sample(newdata)[0]
+        sample = data.sample if newdata is None else self._read_sample(newdata)[0]
         return defined(concordance(sample, self._point.predict(sample.exog))[0])
 
     def _has_seen(self, sample: Sample) -> bool:
@@ -276,8 +282,15 @@ class Predictions:
         return bool(np.isin(theirs[0], ours[0]).sum() > 0.5 * min(len(theirs[0]), len(ours[0])))
 
     def _subjects(
-        self, newdata: Any, question: Question, given: Any, offset: Any = None, path: bool = False
+        self,
+        newdata: Any,
+        question: Question,
+        given: Any,
+        offset: Any = None,
+        path: bool = False,
+        all_columns: bool = False,
     ) -> Subjects:
+        """With ``all_columns``, new data are also read where the fit's coefficient is zero."""
         self._check_question(question)
         self._check_kind(question)
         data, timed = self.model.data, question.which != "linear"
@@ -288,10 +301,16 @@ class Predictions:
         if path and (newdata is None or question.times is None):
             raise ValueError("path=True needs new data, and is for survival or counts at times.")
         if newdata is not None:
-            return new_subjects(data.schema, newdata, timed, given, offset, path)
-        if not isinstance(data, Dataset):
+            schema = data.schema if all_columns else self._schema
+            subjects = new_subjects(schema, newdata, timed, given, offset, path)
+            self._caution_far(subjects.exog)
+        elif isinstance(data, Dataset):
+            subjects = rows_used(data, given)
+        else:
             raise ValueError(NEEDS_ROWS)
-        return rows_used(data, given)
+        if question.times is not None:
+            _check_answer_size(len(subjects.index), len(question.times))
+        return subjects
 
     def _answer(self, question: Question, subjects: Subjects) -> Floats:
         if question.which == "linear":
@@ -360,6 +379,15 @@ class Predictions:
         relative = question.which != "linear" or self._point.intercept is not None
         heights = unbounded.heights(subjects.exog, subjects.row_strata if relative else None)
         return subjects.any_row(np.count_nonzero(heights, axis=1) > 0)
+
+
+def _check_answer_size(n_rows: int, n_times: int, n_resamples: int = 0) -> None:
+    resampled = f", with {n_resamples:,} resamples," if n_resamples else ""
+    check_size(
+        f"Predictions for {n_rows:,} rows at {n_times:,} times{resampled}",
+        "Ask for fewer rows or times at once",
+        n_bytes=8.0 * n_rows * n_times * (_WORKING_COPIES + 2 * n_resamples),
+    )
 
 
 def _either(newdata: Any, exog: Any) -> Any:

@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 
 import survaft as sa
 
-from common import make_frame
+from common import far_from_training, make_frame
 
 FRAME = make_frame(200)
 FIT = sa.rank_aft("Surv(time, event) ~ arm + dose", FRAME).fit()
 LONGEST = FRAME.time.max()
 LONG_LIVED = {"arm": "b", "dose": 9}
+pytestmark = far_from_training
 
 
 @pytest.mark.parametrize(

@@ -240,7 +240,7 @@ def on_new_rows(
 ) -> Performance:
     if is_frame(newdata):
         newdata = as_frame(newdata, "newdata").reset_index(drop=True)
-    read = [fit.model.data.schema.read_sample(newdata) for fit in fits]
+    read = [fit._read_sample(newdata) for fit in fits]
     if len(read) == 2:
         common = read[0][1].index.intersection(read[1][1].index)
         masks = [frame.index.isin(common) for _, frame in read]
