@@ -51,7 +51,7 @@ class Overview:
         coded = {c for f in design.factors.values() if f.levels for c in f.expression.columns}
         for name, column in variables.items():  # a rounded median is no one subject's value
             if column.dtype.kind == "f" and column.nunique() > 2 and name not in coded:
-                typical[name] = _rounded(float(typical[name][0]), float(column.std()))
+                typical[name] = rounded_median(float(typical[name][0]), float(column.std()))
         return cls(pd.DataFrame(typical, range(1)), counts)
 
 
@@ -66,7 +66,7 @@ def _is_indicator(values: np.ndarray) -> bool:
     return values[0] in (0, 1) and bool(((values == 0) | (values == 1)).all())
 
 
-def _rounded(value: float, spread: float) -> list[float]:
+def rounded_median(value: float, spread: float) -> list[float]:
     """To three digits, of the value or of the spread if that is smaller."""
     size = min(abs(value), spread) or spread
     return [round(value, 2 - int(np.floor(np.log10(size)))) if 0 < size < np.inf else value]

@@ -16,13 +16,26 @@ from survaft.solvers.point import Point
 
 
 @dataclass(frozen=True)
+class RowNote:
+    """A caution about one row. Its ``label`` is kept apart, so that a file can leave it out."""
+
+    label: str | None
+    finding: str
+    """The rest of the sentence, of which the row is the subject."""
+
+    @property
+    def text(self) -> str:
+        return f"{'One row' if self.label is None else f'Row {self.label}'} {self.finding}"
+
+
+@dataclass(frozen=True)
 class Estimate:
     point: Point
     estimator: Estimator
     """With whatever it learnt from the sample."""
     covariance: Covariance | None = None
     notes: tuple[str, ...] = ()
-    """Cautions that the summary repeats."""
+    """Cautions that the summary repeats. None may name a row: those are ``row_notes``."""
     penalty: Penalty | None = None
     standardize: bool = True
     penalty_weights: Floats | None = None
@@ -44,6 +57,12 @@ class Estimate:
     """Whether times are predicted from the residuals of cross-validation."""
     constancy: Constancy | None = None
     """The test of a constant time ratio. Penalized fits and older files have none."""
+    row_notes: tuple[RowNote, ...] = ()
+
+    @property
+    def cautions(self) -> list[str]:
+        """All the notes, as text."""
+        return [*(note.text for note in self.row_notes), *self.notes]
 
     @property
     def refitted(self) -> Bools | None:

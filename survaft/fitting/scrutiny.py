@@ -11,9 +11,9 @@ from survaft._checks import listing
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
-from survaft.exceptions import InferenceWarning
+from survaft.exceptions import InferenceWarning, warn
 from survaft.fitting.cautions import caution, named
-from survaft.fitting.record import Estimate
+from survaft.fitting.record import Estimate, RowNote
 from survaft.inference.leverage import Leverage, leverage_at
 from survaft.inference.linearity import is_bent, is_profile_bent
 from survaft.inference.sandwich import residuals
@@ -77,14 +77,15 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     alone = judged & (leverage.top_share > _ALONE)
     alone &= ~labels.basis | (leverage.rows[leverage.top_row] > _ALONE_IN_A_BASIS)
     deciding = np.unique(leverage.top_row[alone])
+    row_notes: list[RowNote] = []
     for row in deciding[:_MOST_ROWS_NAMED]:
         remedy = "Check its values, transform the column, or merge its level with another."
-        if (weight := sample.own_weights[row] / np.median(sample.own_weights)) > _EXTREME_WEIGHT:
-            remedy = f"Its weight is {weight:,.0f} times the median. {_TRUNCATE}"
-        messages.append(
-            f"Row {listing(labels.index[labels.rows[[row]]])} decides "
-            f"{named(names, alone & (leverage.top_row == row))} almost alone. {remedy}"
-        )
+        if sample.own_weights[row] > _EXTREME_WEIGHT * np.median(sample.own_weights):
+            remedy = f"Its weight is over {_EXTREME_WEIGHT} times the median. {_TRUNCATE}"
+        decided = named(names, alone & (leverage.top_row == row))
+        label = listing(labels.index[labels.rows[[row]]])
+        row_notes.append(RowNote(label, f"decides {decided} almost alone. {remedy}"))
+        warn(row_notes[-1].text, InferenceWarning)
     least = estimator.least_support(not floored)
     thin = leverage.effective < least
     thin |= events.effective < (_FEW_OWN_EVENTS if floored else least)
@@ -116,7 +117,9 @@ def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
         )
     notes = tuple(text for message in messages for text in caution(message, InferenceWarning))
     doubted = point.among_params(doubted | alone | thin | bent, False)
-    return replace(estimate, doubted=doubted, notes=estimate.notes + notes)
+    return replace(
+        estimate, doubted=doubted, notes=estimate.notes + notes, row_notes=tuple(row_notes)
+    )
 
 
 def _for_unequal_weights(estimate: Estimate, sample: Sample, leverage: Leverage) -> Floats | None:

@@ -41,6 +41,8 @@ class RemovedModel:
     formula: str | None
     exog_names: list[str]
     endog_names: str
+    results_class: type | None = None
+    """For a model of the user's own, if it has its own class of results."""
 
     @property
     def nobs(self) -> int:

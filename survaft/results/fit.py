@@ -298,7 +298,7 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             frame.loc[self._doubted, "std_err"] = np.nan
         frame = frame.loc[intercept + self.selected]
         facts = self.model.data.facts | self._own_facts()
-        notes = [*self._estimate.notes, *self._test_notes(interval)]
+        notes = [*self._estimate.cautions, *self._test_notes(interval)]
         if self.penalty is not None:
             facts["Penalty"] = repr(self.penalty)
             facts["alpha"] = f"{self.alpha:.4g}"

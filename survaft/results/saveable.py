@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import io
 import os
 import shutil
 import uuid
@@ -35,17 +37,41 @@ class Saveable:
         vars(twin).update(vars(self))
         return twin
 
-    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write a file that :func:`survaft.load` opens. A failure leaves any old file whole.
 
         Parameters
         ----------
-        path : str or path
+        path : str, path or binary file
+            ``~`` stands for the home folder. As with ``open``, a read-only file is refused, and a
+            pipe is written to. An open file is left open.
         remove_data : bool
             Leave out the training rows. Summaries and predictions for new data still work. What
             remains is listed in the manual, under saving.
         """
-        target = Path(path).resolve()
+        if not isinstance(path, (str, os.PathLike)):
+            if isinstance(path, io.TextIOBase) or not hasattr(path, "write"):
+                raise TypeError("save takes a path, or a file that was opened with mode 'wb'.")
+            path.write(self._as_bytes(remove_data))
+            return
+        target = Path(path).expanduser()
+        if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
+            content = self._as_bytes(remove_data)
+            with open(target, "wb") as file:
+                file.write(content)
+        else:
+            self._replace(target.resolve(), remove_data)
+
+    def _as_bytes(self, remove_data: bool) -> memoryview:
+        """The whole file, so that a refusal half way sends nothing."""
+        buffer = io.BytesIO()
+        self._store.write(self, buffer, remove_data)
+        return buffer.getbuffer()
+
+    def _replace(self, target: Path, remove_data: bool) -> None:
+        """Write beside the target, and then move into its place."""
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(target))
         draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
             with open(draft, "xb") as file:

@@ -146,6 +146,11 @@ class ScoreTests(WaldTests):
         """By position: the z of no effect under 0, and the limit at which z is each other key."""
         return {}
 
+    @cached_property
+    def _known_tests(self) -> dict[tuple[float, ...], Any]:
+        """Score tests of several coefficients that reports have made, by their hypotheses."""
+        return {}
+
     def _score_values(self, wanted: Bools, z: float) -> Floats:
         """For these parameters, the score's z at no effect if ``z`` is 0, or else a limit."""
         first, known = int(self._point.intercept is not None), self._known_scores

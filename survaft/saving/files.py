@@ -37,12 +37,12 @@ def from_bytes(content: bytes) -> Any:
     return _open(io.BytesIO(content), "The pickle", True)
 
 
-def load(path: str | os.PathLike[str], trusted: bool = True) -> Any:
+def load(path: str | os.PathLike[str] | IO[bytes], trusted: bool = True) -> Any:
     """Open results written by ``save``.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or binary file
     trusted : bool
         **Pass False for a file from someone else.** Nothing in the file is then run. One that
         holds code, such as a formula's own function, is refused; so is format 1, a pickle.
@@ -57,8 +57,12 @@ def load(path: str | os.PathLike[str], trusted: bool = True) -> Any:
     ...     sa.load(pathlib.Path(folder) / "fit.survaft", trusted=False).params.equals(fit.params)
     True
     """
-    with open(path, "rb") as file:
-        return _open(file, str(path), trusted)
+    if hasattr(path, "read"):
+        if isinstance(path, io.TextIOBase):
+            raise TypeError("load takes a path, or a file that was opened with mode 'rb'.")
+        return _open(io.BytesIO(path.read()), "The file", trusted)
+    with open(os.path.expanduser(path), "rb") as file:
+        return _open(file if file.seekable() else io.BytesIO(file.read()), str(path), trusted)
 
 
 def _open(file: IO[bytes], name: str, trusted: bool) -> Any:

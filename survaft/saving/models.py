@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from survaft.data.anonymous import anonymous_overview, anonymous_schema
 from survaft.data.dataset import Dataset
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.estimators.flexible import FlexibleEstimator
@@ -53,6 +54,8 @@ MODELS: dict[str, type[Model]] = {
     "partial_rank": PartialRank,
     "flexible_aft": FlexibleAFT,
 }
+_CUSTOM = "custom"
+"""The kind of a model that the user has built on ``Model`` itself."""
 
 _LOSS = one_of(
     squared=kind(robust.Squared),
@@ -155,7 +158,32 @@ SPEC = record(
 def kind_of(model: Model | RemovedModel) -> str:
     if isinstance(model, RemovedModel):
         return model.kind
-    return next(name for name, cls in MODELS.items() if isinstance(model, cls))
+    return next((name for name, cls in MODELS.items() if isinstance(model, cls)), _CUSTOM)
+
+
+def results_class_of(model: Model | RemovedModel) -> Any:
+    if isinstance(model, Model):
+        kind = kind_of(model)
+        return (model if kind == _CUSTOM else MODELS[kind])._results_class
+    return model.results_class or MODELS.get(model.kind, Model)._results_class
+
+
+def _description_parts(model: Model | RemovedModel) -> dict[str, Any]:
+    own = results_class_of(model)
+    is_own = kind_of(model) == _CUSTOM and own is not Model._results_class
+    return {"kind": kind_of(model), "results_class": own if is_own else None}
+
+
+def _without_rows(data: Dataset) -> RemovedData:
+    return RemovedData(
+        anonymous_schema(data),
+        data.facts,
+        data.longest_time,
+        data.nobs,
+        data.n_events,
+        data.n_missing,
+        anonymous_overview(data),
+    )
 
 
 _DATA = record(
@@ -164,8 +192,9 @@ _DATA = record(
 )  # fmt: skip
 _DESCRIPTION = record(
     RemovedModel,
-    lambda model: {"kind": kind_of(model)},
-    kind=checked(TEXT, MODELS.__contains__, "model"),
+    _description_parts,
+    kind=checked(TEXT, {*MODELS, _CUSTOM}.__contains__, "model"),
+    results_class=added(optional(checked(VALUE, lambda each: isinstance(each, type), "results"))),
     data=_DATA,
     title=TEXT,
     formula=optional(TEXT),
@@ -181,8 +210,25 @@ _OWN = {
 
 
 def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Json:
+    if isinstance(model, Model) and not with_rows:
+        model = RemovedModel(
+            data=_without_rows(model.data),
+            title=model.title,
+            formula=model.formula,
+            exog_names=model.exog_names,
+            endog_names=model.endog_names,
+            **_description_parts(model),
+        )
     entry = _DESCRIPTION.write(model, out) | {"rows": None, "arguments": None}
-    if with_rows and isinstance(model, Model):
+    if isinstance(model, Model) and kind_of(model) == _CUSTOM:
+        # Its constructor is unknown, so it is put together again from its attributes.
+        state = {name: value for name, value in vars(model).items() if name != "data"}
+        entry |= {
+            "rows": ROWS.write(model.data, out),
+            "subclass": out.code(type(model)),
+            "state": VALUE.write(state, out),
+        }
+    elif isinstance(model, Model):
         arguments: dict[str, Any] = model._arguments()
         loss = {"loss": _LOSS.write(arguments.pop("loss"), out)} if "loss" in arguments else {}
         entry |= {
@@ -207,6 +253,10 @@ def read_model(found: Json, file: Reader) -> Model | RemovedModel:
     dataset = Dataset(
         schema=data.schema, n_missing=data.n_missing, **ROWS.read(found["rows"], file)
     )
+    if described.kind == _CUSTOM:
+        custom: Model = object.__new__(file.code(found["subclass"]))
+        vars(custom).update(VALUE.read(found["state"], file), data=dataset)
+        return custom
     arguments = _ARGUMENTS.read(found["arguments"], file)
     if "loss" in found:
         arguments["loss"] = _LOSS.read(found["loss"], file)

@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from survaft._options import Options
-from survaft.fitting.record import Estimate
+from survaft.fitting.record import Estimate, RowNote
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
 from survaft.inference.constancy import Constancy
 from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty
+from survaft.prediction.signature import Ranges
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
 from survaft.results.double_selection import DoubleSelectionResults
@@ -41,7 +44,14 @@ from survaft.saving.codecs import (
     record,
 )
 from survaft.saving.curves import CURVES, LAW
-from survaft.saving.models import ESTIMATOR, MODELS, PENALTY, SPEC, kind_of, read_model, write_model
+from survaft.saving.models import (
+    ESTIMATOR,
+    PENALTY,
+    SPEC,
+    read_model,
+    results_class_of,
+    write_model,
+)
 from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.selection.cross_validation import Curve
 from survaft.solvers.anchoring import fixed_column, on_columns
@@ -85,10 +95,25 @@ def _estimate_parts(estimate: Estimate) -> dict[str, Any]:
     }
 
 
+_ROW_NOTE_OF_FORMAT_2 = re.compile(r"Row (.*?) (decides .* almost alone\..*)", re.DOTALL)
+
+
+def _with_rows_apart(estimate: Estimate) -> Estimate:
+    """Format 2 had a row's label in the text of a note, where a later save could not remove it."""
+    matches = [_ROW_NOTE_OF_FORMAT_2.fullmatch(note) for note in estimate.notes]
+    if not any(matches):
+        return estimate
+    return replace(
+        estimate,
+        notes=tuple(note for note, match in zip(estimate.notes, matches, strict=True) if not match),
+        row_notes=tuple(RowNote(*match.groups()) for match in matches if match),
+    )
+
+
 def _estimate(
     spec: PathSpec | None, checked_below: int | None, refitted: Any, **parts: Any
 ) -> Estimate:
-    estimate = Estimate(**parts)
+    estimate = _with_rows_apart(Estimate(**parts))
     point, estimator, covariance = estimate.point, estimate.estimator, estimate.covariance
     require(0 <= (fixed_column(estimator) or 0) < len(point.coef), "its anchor is not a column")
     if covariance is not None:
@@ -116,6 +141,7 @@ _ESTIMATE = record(
     scale_floor=optional(NUMBER), coarse=FLAG, doubted=_OF_PARAMETERS, hidden=_OF_PARAMETERS,
     untested=optional(TEXT), spec=optional(SPEC), checked_below=optional(INTEGER),
     refitted=optional(array(bool, "columns")), out_of_fold=added(FLAG),
+    row_notes=added(listed(record(RowNote, label=optional(TEXT), finding=TEXT), tuple)),
     constancy=added(optional(checked(_CONSTANCY, _has_every_test, "diagnostics"))),
     unbounded=optional(
         record(Unbounded, directions=array(float, "columns", None), level=array(float, None, None))
@@ -123,7 +149,13 @@ _ESTIMATE = record(
 )  # fmt: skip
 
 
+_RANGES = checked(
+    record(Ranges, positions=_INTEGERS, mean=_FLOATS, std=_FLOATS, low=_FLOATS, high=_FLOATS),
+    lambda each: {len(each.positions) + 1} == set(map(len, astuple(each)[1:])),
+    "signature",
+)
 _DERIVED = {
+    "ranges": ("_ranges", _RANGES),
     "percentiles": ("_percentiles", checked(_FLOATS, lambda each: len(each) == 99, "percentiles")),
     "curves": ("_curves", CURVES),
     "residual_law": ("_law_facts", record(
@@ -132,6 +164,7 @@ _DERIVED = {
         scale=NUMBER, fallback=FLAG, tail_mass=NUMBER,
     )),
     "score_tests": ("_known_scores", checked(VALUE, lambda known: type(known) is dict, "tests")),
+    "table_tests": ("_known_tests", checked(VALUE, lambda known: type(known) is dict, "tests")),
 }  # fmt: skip
 """What a fit works out from its rows, and still needs when they are gone."""
 
@@ -173,17 +206,28 @@ def refitter_for(
 ) -> Refitter:
     if isinstance(model, Model):
         return model._refitter(penalty, spec)
-    return KnownFits(partial(MODELS[model.kind]._results_class, model), penalty, spec, notes)
+    return KnownFits(partial(results_class_of(model), model), penalty, spec, notes)
+
+
+def _make_score_tests(fit: FitResults) -> None:
+    """Those that a summary or a table shows in place of Wald's. The fit remembers them."""
+    for alpha in _SCORE_LEVELS if fit._doubted.any() else ():
+        fit.conf_int(alpha)
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # it may have no table
+            fit.table(alpha=alpha)
 
 
 def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
     """For any results of this model."""
-    fit_class = MODELS[kind_of(model)]._results_class
+    fit_class = results_class_of(model)
 
     def fit_parts(fit: FitResults) -> dict[str, Any]:
         parts: dict[str, Any] = {"estimate": fit._estimate} | dict.fromkeys(_DERIVED)
-        for alpha in () if with_rows or not isinstance(model, Model) else _SCORE_LEVELS:
-            fit.conf_int(alpha)
+        if not with_rows:
+            unnamed = tuple(replace(note, label=None) for note in fit._estimate.row_notes)
+            parts["estimate"] = replace(fit._estimate, row_notes=unnamed)
+            if isinstance(model, Model):
+                _make_score_tests(fit)
         for name, (attribute, _) in _DERIVED.items():
             if name != "curves" or fit._estimate.estimator.uses_times:
                 with suppress(ValueError):  # a fit of a path with no rows has none of them
@@ -193,6 +237,8 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
     def fit(estimate: Estimate, **derived: Any) -> FitResults:
         require(len(estimate.point.params) == len(model.exog_names), "its intercept is lost")
         results = fit_class(model, estimate)
+        if (ranges := derived.get("ranges")) is not None:
+            require(np.array_equal(ranges.positions, results._used_columns), "its ranges are lost")
         vars(results).update({_DERIVED[k][0]: v for k, v in derived.items() if v is not None})
         return results
 
@@ -242,6 +288,7 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
         return results
 
     derived = {name: optional(codec) for name, (_, codec) in _DERIVED.items()}
+    derived |= {name: added(derived[name]) for name in ("ranges", "table_tests")}
     of_fit = _with_attributes(record(fit, fit_parts, estimate=_ESTIMATE, **derived))
     shared = {"penalty": PENALTY, "spec": SPEC, "notes": _NOTES}
     of_path = _with_attributes(record(path, path_parts, **shared, points=listed(_POINT)))

@@ -39,6 +39,7 @@ _BUILDERS: dict[str, Any] = {
     "date": datetime.date.fromisoformat,
     "decimal": Decimal,
     "uuid": UUID,
+    "bytes": bytes.fromhex,
     "missing": lambda: pd.NA,
 }
 
@@ -79,6 +80,8 @@ def _parts(value: Any) -> tuple[str, list[Any]] | None:
             return "date", [value.isoformat()]
         case Decimal() | UUID():
             return "uuid" if isinstance(value, UUID) else "decimal", [str(value)]
+        case bytes():
+            return "bytes", [value.hex()]
         case range() if len(value) < 10_000:
             return "list", list(value)
     return ("missing", []) if value is pd.NA else None
@@ -127,9 +130,20 @@ def write_attributes(owner: object, own: Collection[str], out: Writer) -> Json:
     """The public attributes that a user, or a subclass, has added."""
     added = {k: v for k, v in vars(owner).items() if k not in own and k[0] != "_"}
     for name, value in added.items():
-        if out.watch is not None and name != "tuning":
+        if out.watch is not None and not _is_tuning_table(name, value):
             out.watch.check_attribute(name, value)
     return _BY_NAME.write(added, out)
+
+
+def _is_tuning_table(name: str, value: object) -> bool:
+    """That of ``fit_khan_shaw``, which may be as long as the data by chance."""
+    if name != "tuning" or not isinstance(value, pd.DataFrame):
+        return False
+    headings = (*value.index.names, *value.columns)
+    return headings[-4:] == ("alpha", "mean", "se", "n_selected") or headings == (
+        "censoring_penalty",
+        "aicc",
+    )
 
 
 def read_attributes(owner: object, found: Json, own: Collection[str], file: Reader) -> None:

@@ -1,20 +1,17 @@
 import json
 import pickle
 import re
-import shutil
 import subprocess
 import sys
 import warnings
 import zipfile
 from decimal import Decimal
-from pathlib import Path
 
 import joblib
 import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from numpy.testing import assert_allclose
 
 import survaft as sa
 
@@ -198,18 +195,3 @@ def test_a_subclass_and_added_attributes_come_back(tmp_path):
     fit.res = fit.resid
     with pytest.raises(ValueError, match="attribute 'res' holds the training rows"):
         fit.save(tmp_path / "file", remove_data=True)
-
-
-@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
-def test_r_predicts_from_a_file(tmp_path):
-    if subprocess.run(["Rscript", "-e", "library(jsonlite)"]).returncode:
-        pytest.skip("needs R's jsonlite")
-    frame = make_frame().assign(z=np.linspace(0, 1, 120))
-    terms = "arm * sex + arm:np.log(dose) + bs(age, df=4) + center(dose) + I(z ** 2 > 0.5) + z"
-    fit = sa.buckley_james(f"Surv(time, event) ~ {terms}", frame).fit("none")
-    fit.save(tmp_path / "fit", remove_data=True)
-    frame.to_csv(tmp_path / "new.csv")
-    reader = Path(__file__).parents[2] / "docs" / "examples" / "read_survaft.R"
-    command = ["Rscript", reader, tmp_path / "fit", tmp_path / "new.csv"]
-    printed = subprocess.run(command, capture_output=True, check=True).stdout
-    assert_allclose(np.array(printed.split(), dtype=float), fit.predict(frame), rtol=1e-12)

@@ -65,8 +65,11 @@ def linear_tests(fit: ScoreTests, matrix: Floats, alpha: float) -> pd.DataFrame:
             wanted = fit._point.among_params(row != 0, False)
             limits = np.sort(row[used] * fit._score_limits(wanted, alpha)[wanted])
             table[k] = fit._score_values(wanted, 0.0)[wanted].item(), *limits.ravel()
-        elif not isinstance(fit.model, RemovedModel):
-            table[k] = fit._score_contrast(row, alpha)
+        else:
+            key = _key(row, alpha)
+            if key not in fit._known_tests and not isinstance(fit.model, RemovedModel):
+                fit._known_tests[key] = tuple(map(float, fit._score_contrast(row, alpha)))
+            table[k] = fit._known_tests.get(key, table[k])
     if fit._estimate.covariance is not None:
         table[~matrix.any(axis=1), 1:] = 0
     return pd.DataFrame({
@@ -97,9 +100,16 @@ def joint_pvalue(fit: ScoreTests, matrix: Floats) -> float:
     if not _needs_score(fit, matrix).any():
         statistic, df = quadratic_form(matrix @ fit._point.coef, _covariance(fit, matrix))
         return float(chdtrc(df, statistic))
-    with suppress(ValueError):  # there may be no rows, or no such test
+    # Which rows span the hypothesis is up to rounding, so they are put in one order.
+    key = _key(matrix[np.lexsort(matrix.T)], 0.0)
+    if key not in fit._known_tests and not fit._untested:
         first = len(fit._point.params) - matrix.shape[1]
-        return (
-            np.nan if fit._untested else fit.score_test(np.pad(matrix, [(0, 0), (first, 0)])).pvalue
-        )
-    return np.nan
+        with suppress(ValueError):  # there may be no rows, or no such test
+            fit._known_tests[key] = fit.score_test(np.pad(matrix, [(0, 0), (first, 0)])).pvalue
+    return float(fit._known_tests.get(key, np.nan))
+
+
+def _key(matrix: Floats, alpha: float) -> tuple[float, ...]:
+    """A hypothesis and a level, in a form that a file without its rows can keep."""
+    places = np.flatnonzero(matrix)
+    return (alpha, *places.tolist(), *(float(f"{each:.10g}") for each in matrix.ravel()[places]))
