@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import stdtr, stdtrit
 
 from survaft._checks import check_number, listing
 from survaft._typing import Floats
+from survaft.data.schema import Schema
 from survaft.exceptions import InferenceWarning, warn
 from survaft.results.described import n_clusters
 from survaft.results.fit import FitResults
@@ -75,9 +77,10 @@ class PooledResults:
         })  # fmt: skip
         first = self.fits[0]._estimate.estimator
         if first.uses_times:
-            ratios = np.exp(
-                frame[["coef", "ci_lower", "ci_upper"]].iloc[int(first.has_intercept) :]
-            )
+            # The intercept's exponential is a time, and a spline's column cannot change alone.
+            basis = self.fits[0].model.data.schema.design.basis_columns
+            has_ratio = ~self.fits[0]._point.among_params(basis)
+            ratios = np.exp(frame.loc[has_ratio, ["coef", "ci_lower", "ci_upper"]])
             frame[["time_ratio", "time_ratio_lower", "time_ratio_upper"]] = ratios
         return frame
 
@@ -90,9 +93,23 @@ class PooledResults:
         headings = ["coef", "std err", "df", "P>|t|", low, high, "FMI", "time ratio"]
         table.columns = [*headings, "TR lower", "TR upper"][: table.shape[1]]
         facts = first.model.data.facts | {"Imputations": str(len(self.fits))}
-        notes = list(dict.fromkeys(note for fit in self.fits for note in fit._estimate.notes))
+        for label, counts in [
+            ("Rows", [fit.nobs for fit in self.fits]),
+            ("Events", [fit.n_events for fit in self.fits]),
+        ]:
+            if min(counts) < max(counts):
+                facts[label] = f"{min(counts):,} to {max(counts):,}"
+        notes = self._notes()
         notes.append("FMI is the fraction of missing information.")
         return Summary(f"{first.model.title}, pooled", facts, table, notes)
+
+    def _notes(self) -> list[str]:
+        """Each caution of the fits once, though its numbers may differ between them."""
+        by_wording: dict[str, str] = {}
+        for fit in self.fits:
+            for note in fit._estimate.cautions:
+                by_wording.setdefault(re.sub(r"[=<] [\d.]+", "", note), note)
+        return list(by_wording.values())
 
 
 def pool(fits: Iterable[FitResults], *, df_complete: float | None = None) -> PooledResults:
@@ -127,8 +144,9 @@ def pool(fits: Iterable[FitResults], *, df_complete: float | None = None) -> Poo
             raise ValueError("One of the fits did not converge, so they cannot be pooled.")
     if df_complete is None:
         clusters = n_clusters(first.model.data)
+        n_events = min(fit.n_events for fit in fits)
         df_complete = max(
-            min(first.n_events - len(first.params), clusters - 1 if clusters else np.inf), 1
+            min(n_events - len(first.params), clusters - 1 if clusters else np.inf), 1
         )
     elif df_complete != np.inf:
         check_number("df_complete", df_complete, 0)
@@ -147,9 +165,18 @@ def _check_alike(first: FitResults, fit: FitResults) -> None:
         raise ValueError("The fits must be of one model, with the same coefficients.")
     if fit.penalty is not None:
         raise ValueError("Penalized fits cannot be pooled: each selects columns of its own.")
-    if fit.nobs != first.nobs:
-        raise ValueError(f"The fits have {first.nobs} and {fit.nobs} rows. Impute the same rows.")
+    # A subgroup that an imputed column defines has its own size in each fit, and that is sound.
+    if fit.nobs != first.nobs and fit.n_dropped != first.n_dropped:
+        raise ValueError(
+            f"The fits have {first.nobs} and {fit.nobs} rows, and drop {first.n_dropped} and "
+            f"{fit.n_dropped} for missing values. Impute the same rows."
+        )
     schemas = [each.model.data.schema for each in (first, fit)]
+    if _outcome(schemas[0]) != _outcome(schemas[1]):
+        raise ValueError(
+            f"The fits have different outcomes, {schemas[0].response_name} and "
+            f"{schemas[1].response_name}. Pool the fits of one formula, with the same column names."
+        )
     ours, theirs = ({name: s.row_columns(name) for name in s.row_options} for s in schemas)
     if ours != theirs:
         raise ValueError("The fits differ in their weights, offsets, clusters or strata.")
@@ -161,3 +188,9 @@ def _check_alike(first: FitResults, fit: FitResults) -> None:
             "A spline or scaling was learnt from an imputed column, so its coefficients mean "
             "something else in each fit. Give fixed knots and boundary knots, or scale it first."
         )
+
+
+def _outcome(schema: Schema) -> list[str | None]:
+    """The response's expressions, whatever their spacing."""
+    parts = (schema.time, schema.event, schema.right)
+    return [None if part is None else part.code.replace(" ", "") for part in parts]

@@ -34,7 +34,7 @@ def test_pooling_equals_rs_mice(name, df):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda d, k: sa.rank_aft(FORMULA, d[k:]).fit(), "same rows"),
+        (lambda d, k: sa.rank_aft(FORMULA, d.assign(age=d.age[k:])).fit(), "same rows"),
         (lambda d, k: sa.rank_aft(FORMULA + " + sex" * k, d).fit(), "same coefficients"),
         (lambda d, k: sa.rank_aft(FORMULA, d).fit("none"), "no covariance"),
         (lambda d, k: sa.rank_aft(FORMULA, d).fit_regularized(0.1, refit=True), "Penalized"),
@@ -55,3 +55,24 @@ def test_statsmodels_mice(model):
     results, ours = runner.fit(1, 3), sa.pool(runner.results_list)
     assert_allclose([results.params, results.bse], [ours.params, ours.bse])
     assert "dose" in str(results.summary())
+
+
+def test_a_subgroup_may_differ_in_size_between_imputations():
+    fits = [sa.rank_aft(FORMULA, FRAME, subset=FRAME.age > cut).fit() for cut in (35, 37)]
+    pooled = sa.pool(fits)
+    assert_allclose(pooled.params, (fits[0].params + fits[1].params) / 2)
+    assert pooled.summary().facts["Rows"] == f"{fits[1].nobs} to {fits[0].nobs}"
+
+
+def test_two_outcomes_are_not_pooled():
+    frame = FRAME.assign(relapse=FRAME.event * (FRAME.index % 4 > 0))
+    fits = [
+        sa.rank_aft(FORMULA.replace("event", each), frame).fit() for each in ("event", "relapse")
+    ]
+    with pytest.raises(ValueError, match="different outcomes"):
+        sa.pool(fits)
+
+
+def test_a_pooled_spline_has_no_time_ratios():
+    fit = sa.rank_aft("Surv(time, event) ~ ns(age, df=2) + dose", FRAME).fit()
+    assert sa.pool([fit, fit]).summary_frame()["time_ratio"].isna().tolist() == [True, True, False]
