@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.feature_selection import RFECV, SelectFromModel
 from sklearn.inspection import partial_dependence
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_array, column_or_1d
@@ -176,3 +177,41 @@ def expected_failures(estimator):
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+def test_routed_weights_reach_the_scorer():
+    time, event, exog = make_problem(n=90)
+    y, weights = wrappers.make_y(time, event), 1.0 + 9 * (exog[:, 0] > 0)
+    split = [(np.arange(45), np.arange(45, 90))]
+    with config_context(enable_metadata_routing=True):
+        estimator = RankAFTRegressor().set_fit_request(sample_weight=True)
+        weighted, plain = (
+            cross_val_score(
+                estimator, exog, y, cv=split, scoring=scorer, params={"sample_weight": weights}
+            )
+            for scorer in (make_scorer(), make_scorer().set_score_request(sample_weight=False))
+        )
+    fitted = RankAFTRegressor().fit(exog[:45], y[:45], weights[:45])
+    assert weighted == fitted.score(exog[45:], y[45:], weights[45:]) != plain
+    assert plain == fitted.score(exog[45:], y[45:])
+
+
+@pytest.mark.parametrize("kind", ["intervals", "rounded"])
+def test_the_scorer_tunes_on_intervals_and_rounded_times(kind):
+    time, event, exog = make_problem(n=200)
+    down = np.floor(4 * time) / 4
+    if kind == "rounded":
+        y, options = wrappers.make_y(down, event), {"resolution": 0.25, "rounding": "down"}
+        with pytest.raises(ValueError, match="is zero"):
+            RankAFTRegressor().fit(exog, y)
+    else:
+        y = wrappers.make_intervals(
+            np.where(event, down, time), np.where(event, down + 0.25, np.inf)
+        )
+        options = {}
+    estimator = wrappers.FlexibleAFTRegressor(**options)
+    search = GridSearchCV(estimator, {"alpha": [10, 0.01]}, scoring=make_scorer(), cv=2).fit(
+        exog, y
+    )
+    assert search.best_params_ == {"alpha": 0.01}
+    assert search.score(exog, y) == search.best_estimator_.score(exog, y) > 0.7

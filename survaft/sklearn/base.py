@@ -14,10 +14,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from survaft import metrics
 from survaft._typing import Floats
 from survaft.data.columns import dense
+from survaft.data.event_coding import flag_notes
 from survaft.data.intervals import read_bounds
 from survaft.data.response import read_response
 from survaft.data.rows import labelled_like, outcome_columns
-from survaft.exceptions import ExtrapolationWarning
+from survaft.exceptions import ExtrapolationWarning, ModelWarning, warn
 from survaft.models.base import Model
 from survaft.models.flexible import FlexibleAFT
 from survaft.penalties.base import L1, Penalty, as_penalty
@@ -32,7 +33,11 @@ def make_y(time: Any, event: Any) -> np.ndarray:
     if any(column.isna().any() for column in given.values()):
         raise ValueError("time or event has missing values. Drop these rows first.")
     y = np.empty(len(frame), [("event", bool), ("time", float)])
-    y["time"], y["event"], _ = read_response(given["time"], given["event"], "time", "event")
+    # A time may have been rounded down to zero. An estimator that is not told so refuses it.
+    read = read_response(given["time"], given["event"], "time", "event", rounded=True)
+    y["time"], y["event"] = read[:2]
+    for note in flag_notes(given["event"].name, "event"):
+        warn(note, ModelWarning)
     return y
 
 
@@ -51,7 +56,7 @@ def is_intervals(y: Any) -> bool:
 def time_and_event(y: Any) -> tuple[Any, Any]:
     names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
     if is_intervals(y):
-        raise ValueError("Intervals need FlexibleAFTRegressor, and its own score.")
+        raise ValueError("Intervals need FlexibleAFTRegressor, and the metric 'concordance'.")
     flags = [name for name in names if y.dtype[name].kind == "b"]
     if len(names) != 2 or len(flags) != 1:
         raise ValueError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from survaft import metrics
 from survaft._checks import check_choice
@@ -33,14 +34,18 @@ def _last_step(estimator: Any, X: Any) -> tuple[Regressor, Any]:
     return estimator, X
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)
 class _Scorer:
     metric: str
     times: Any
     tau: float | None
+    weights_request: bool | str | None = True
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        (estimator, X), (time, event) = _last_step(estimator, X), time_and_event(y)
+        estimator, X = _last_step(estimator, X)
+        if self.metric == "concordance":  # the estimator knows which pairs of intervals are ordered
+            return estimator.score(X, y, sample_weight)
+        time, event = time_and_event(y)
         weights = None if sample_weight is None else np.asarray(sample_weight)
         if self.metric == "neg_brier_score":
             survival = estimator.results_.predict_survival(dense(estimator._values(X)), self.times)
@@ -53,10 +58,18 @@ class _Scorer:
             return metrics.integrated_auc(time, event, linear, self.times, weights=weights)
         if self.metric == "uno_concordance":
             return metrics.uno_concordance(time, event, linear, tau=self.tau, weights=weights)
-        if self.metric == "neg_gehan_loss":
-            estimator.results_._check_question(Question("survival"))  # it needs a time scale
-            return -metrics.gehan_loss(time, event, linear, weights=weights)
-        return metrics.concordance(time, event, linear, weights=weights)
+        estimator.results_._check_question(Question("survival"))  # Gehan's loss needs a time scale
+        return -metrics.gehan_loss(time, event, linear, weights=weights)
+
+    def set_score_request(self, *, sample_weight: bool | str | None = True) -> _Scorer:
+        """With metadata routing: False leaves out the weights, and text names other ones."""
+        self.weights_request = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        request = MetadataRequest(owner=f"make_scorer({self.metric!r})")
+        request.score.add_request(param="sample_weight", alias=self.weights_request)
+        return request
 
     def _accept_sample_weight(self) -> bool:
         """A grid search asks this before it passes weights on."""
@@ -69,6 +82,7 @@ def make_scorer(metric: str = "concordance", *, times: Any = None, tau: float | 
     Parameters
     ----------
     metric : {"concordance", "uno_concordance", "auc", "neg_brier_score", "neg_gehan_loss"}
+        The first is the estimator's own ``score``, and the only one for intervals.
     times : array
         For the AUC and the Brier score, which are integrated over them.
     tau : float, optional
