@@ -6,6 +6,7 @@ import contextlib
 import os
 import sys
 import warnings
+from typing import Any
 
 from statsmodels.tools import sm_exceptions
 
@@ -56,3 +57,26 @@ def warn(message: str, category: type[SurvaftWarning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _obey_the_users_filters() -> None:
+    """Importing statsmodels puts filters first that always show its ``ConvergenceWarning``.
+
+    Ours derives from that one, so it would obey neither ``-W error`` nor ``-W ignore``. The filters
+    that it should obey are therefore set again, for it alone and in their order.
+    """
+    theirs = [
+        ("always", None, category, None, 0)
+        for category in (sm_exceptions.ConvergenceWarning, sm_exceptions.ModelWarning)
+    ]
+    filters: list[Any] = list(warnings.filters)
+    for entry in reversed(filters):
+        action, message, category, module, line = entry
+        if entry not in theirs and issubclass(ConvergenceWarning, category):
+            message_text, module_text = (
+                getattr(each, "pattern", each) or "" for each in (message, module)
+            )
+            warnings.filterwarnings(action, message_text, ConvergenceWarning, module_text, line)
+
+
+_obey_the_users_filters()
