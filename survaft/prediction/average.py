@@ -8,6 +8,7 @@ import numpy as np
 
 from survaft._typing import Floats, Ints
 from survaft.prediction.curve import ResidualCurve
+from survaft.prediction.smooth import SmoothCurve
 
 _MOST_STEPS = 4000
 
@@ -17,6 +18,10 @@ class AverageCurve:
     """For each stratum: its residuals' curve, and its rows' linear predictors and shares."""
 
     parts: list[tuple[ResidualCurve, Floats, Floats]]
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(isinstance(curve, SmoothCurve) for curve, _, _ in self.parts)
 
     @classmethod
     def of(

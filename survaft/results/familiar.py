@@ -100,9 +100,9 @@ class Familiar(WaldTests):
 
     def summary2(self, alpha: float = 0.05, float_format: str = "%.4f") -> Any:
         """The summary as statsmodels' ``summary2``, whose ``tables[1]`` holds numbers."""
-        from statsmodels.iolib.summary2 import Summary as Report
+        from survaft.results.statsmodels_tables import Summary2
 
-        ours, report = self.summary(alpha), Report()
+        ours, report = self.summary(alpha), Summary2()
         headings = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         table = self.summary_frame(alpha).iloc[:, :6]
         table = table if self._estimate.penalty is None else table[table["coef"] != 0]

@@ -6,13 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from survaft._typing import Floats
+from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
+from survaft.inference.rank_variance import martingale_variance
+from survaft.losses.rank_weights import rank_subgradient
+from survaft.losses.risk_sets import RiskSets
 from survaft.results.plots import curves
 from survaft.results.summary import Summary, p_value
 
 _OPTIMISTIC = "These include training rows, so p is optimistic. Test the groups on new data."
+_NO_VARIANCE = 1e-9
+"""A variance below this share of the largest is zero, up to rounding."""
+_ROUNDING = 1e-9
+"""Of a product of the Kaplan-Meier factors."""
 
 
 class RiskGroups:
@@ -36,7 +44,7 @@ class RiskGroups:
     def __init__(
         self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats, optimistic: bool
     ) -> None:
-        from statsmodels.duration.survfunc import SurvfuncRight, survdiff
+        from statsmodels.duration.survfunc import SurvfuncRight
 
         if sample.cluster is not None or sample.counts is not None or np.ptp(sample.weights) > 0:
             raise ValueError(
@@ -61,9 +69,7 @@ class RiskGroups:
             names[k]: SurvfuncRight(time[codes == k], status[codes == k], title=names[k])
             for k in np.unique(codes)
         }
-        self.statistic, self.pvalue = map(
-            float, survdiff(time, status, codes, strata=sample.strata)
-        )
+        self.statistic, self.pvalue = _log_rank_test(sample, codes)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -72,7 +78,7 @@ class RiskGroups:
         """Each group's size, events and median survival, and the log-rank test."""
         rows = {}
         for name, curve in self.curves.items():
-            members, median = (self.groups == name).to_numpy(), curve.quantile(0.5)
+            members, median = (self.groups == name).to_numpy(), _median(curve)
             reached = "not reached" if np.isnan(median) else f"{median:.4g}"
             rows[name] = [str(members.sum()), str(self._event[members].sum()), reached]
         table = pd.DataFrame.from_dict(rows, "index", columns=["rows", "events", "median"])
@@ -88,3 +94,29 @@ class RiskGroups:
         p = p_value(self.pvalue)
         title = f"{self._test} p {p if '<' in p else '= ' + p}" + ", optimistic" * self.optimistic
         return curves.risk_groups(groups, title, ax)
+
+
+def _log_rank_test(sample: Sample, codes: Ints) -> tuple[float, float]:
+    """As in R, a group that is never at risk of an event costs no degree of freedom."""
+    groups = 1.0 * (codes[:, None] == np.unique(codes))
+    sets = RiskSets(sample, sample.observed)
+    score = rank_subgradient(sets, 0.0) @ groups
+    variance = martingale_variance(sets, groups[sets.order], 0.0)
+    scale = float(np.abs(variance).max())
+    if not scale > _NO_VARIANCE / len(sample) ** 2:
+        return 0.0, 1.0
+    statistic = float(score @ np.linalg.pinv(variance, _NO_VARIANCE, hermitian=True) @ score)
+    df = np.linalg.matrix_rank(variance, _NO_VARIANCE * scale, hermitian=True)
+    return statistic, float(chdtrc(df, statistic))
+
+
+def _median(curve: Any) -> float:
+    """As in R: where the curve is flat at one half, the middle of that stretch."""
+    times, survival = curve.surv_times, curve.surv_prob
+    if not len(reached := np.flatnonzero(survival <= 0.5 + _ROUNDING)):
+        return np.nan
+    first = reached[0]
+    if survival[first] < 0.5 - _ROUNDING:
+        return float(times[first])
+    end = times[first + 1] if first + 1 < len(times) else curve.time.max()
+    return float(times[first] + end) / 2

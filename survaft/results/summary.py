@@ -83,7 +83,7 @@ class Summary:
     @property
     def tables(self) -> list[SimpleTable]:
         """The facts and the main table, as in statsmodels."""
-        from statsmodels.iolib.table import SimpleTable
+        from survaft.results.statsmodels_tables import SimpleTable
 
         facts = [[*row, "", ""][:4] for row in self._fact_rows()]
         header, *rows = self._blocks()[0]

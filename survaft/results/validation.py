@@ -11,17 +11,23 @@ import pandas as pd
 
 from survaft._checks import check_count, check_number
 from survaft._typing import Floats
+from survaft.data.columns import as_frame, is_frame
 from survaft.data.dataset import Dataset
 from survaft.data.sample import Sample
-from survaft.data.variables import check_variable, levels_of
+from survaft.data.schema import Schema
+from survaft.data.variables import check_variable, levels_of, row_variables
 from survaft.exceptions import ExtrapolationWarning
 from survaft.prediction.question import Question, check_time
 from survaft.results.plots import curves as survival_plots
 from survaft.results.plots import diagnostics
+from survaft.results.plots.style import level_text
 from survaft.results.prediction import Predictions
 from survaft.results.risk_groups import RiskGroups
 
 _MOST_GROUPS = 6
+_MOST_IN_A_LABEL = 4
+_MOST_BINS = 10_000
+"""Each group of a calibration table needs a Kaplan-Meier curve of its own."""
 
 
 class Validation(Predictions):
@@ -51,7 +57,7 @@ class Validation(Predictions):
         if newdata is None:
             sample, index = self.model.data.sample, self.model.data.index
         else:
-            sample, rows = self.model.data.schema.read_sample(newdata)
+            sample, rows = self._read_sample(newdata)
             index = rows.index
         sample.refuse_entry("The test of risk groups", "Use score(), or predict_survival().")
         linear = sample.with_offset(self._point.predict(sample.exog))
@@ -62,12 +68,12 @@ class Validation(Predictions):
 
         The observed value is NaN for a group that nobody was followed in for that long.
         """
-        sample, frame = self.model.data.schema.read_sample(newdata)
+        sample, frame = self._schema.read_sample(newdata)
         sample.refuse_entry("Calibration", "Use score() or check().")
         predicted = (
             self.predict_survival(frame, [time := check_time("time", time)]).to_numpy().ravel()
         )
-        shares = np.linspace(0, 1, check_count("n_groups", n_groups) + 1)
+        shares = np.linspace(0, 1, check_count("n_groups", n_groups, most=_MOST_BINS) + 1)
         edges = sample.quantiles(predicted, shares)
         groups, rows = np.searchsorted(edges[1:-1], predicted), []
         for members in (groups == k for k in np.unique(groups)):
@@ -88,18 +94,31 @@ class Validation(Predictions):
     ) -> Any:  # fmt: skip
         """Draw each row's predicted survival, as far as the data show it, and return the axes.
 
-        By default, times run from zero to the longest in training. ``given`` and ``path`` are as
-        for :meth:`predict_survival`.
+        By default, times run from zero, or from ``given``, to the longest in training. ``given``
+        and ``path`` are as for :meth:`predict_survival`. The legend has the rows' labels if they
+        are text, and else the values in which the rows differ.
         """
         question = Question.checked("survival", None, None, 0 if times is None else times)
         subjects = self._subjects(newdata, question, given, None, path)
-        times = np.linspace(0, self.model.data.longest_time, 400) if times is None else times
+        starts = subjects.given if len(subjects.given) else np.zeros(1)
+        if times is None:
+            end = max(self.model.data.longest_time, starts.min())
+            times = np.linspace(starts.min(), end, survival_plots.N_TIMES)
+        question = Question.checked("survival", None, None, times)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*beyond the", ExtrapolationWarning)
-            curves = self.predict_survival(newdata, times, given=given, path=path)
+            curves = subjects.label(self._answer(question, subjects), question)[subjects.complete]
+        grid = curves.columns.to_numpy()
         last = [getattr(self._curves.get(stratum), "last", np.inf) for stratum in subjects.strata]
-        known = subjects.clock(self._point, curves.columns.to_numpy()) <= np.array(last)[:, None]
-        return survival_plots.survival_curves(curves[subjects.complete].where(known), ax)
+        known = subjects.clock(self._point, grid) <= np.array(last)[:, None]
+        known &= grid >= subjects.given[:, None]
+        labels = [level_text(label) for label in curves.index]
+        if not path and is_frame(newdata) and curves.index.dtype.kind in "iu":
+            rows = as_frame(newdata)[subjects.complete]
+            labels = _differences(rows, self._schema) or labels
+        common = float(starts[0]) if np.ptp(starts) == 0 else None
+        smooth = self._point.law is not None
+        return survival_plots.survival_curves(curves.where(known), labels, common, smooth, ax)
 
     def plot_residuals(self, by: Any = None, *, ax: Any = None) -> Any:
         """Draw the residuals' Kaplan-Meier curve in groups of rows, and return the axes.
@@ -154,9 +173,23 @@ class Validation(Predictions):
         if len(order) > 2 * _MOST_GROUPS:
             raise ValueError(f"by has {len(order)} levels, which are too many to draw.")
         resid = sample.on_clock(sample.log_time - fitted)
-        members = {str(level): np.flatnonzero(column.isin([level])) for level in order}
+        members = {level_text(level): np.flatnonzero(column.isin([level])) for level in order}
         groups = {name: resid.take(rows) for name, rows in members.items() if len(rows)}
         return groups if sample.span is None else _from_one_start(groups), str(column.name or "")
+
+
+def _differences(rows: pd.DataFrame, schema: Schema) -> list[str] | None:
+    """Each row's values of the variables that differ, unless they are too many for a legend."""
+    names = dict.fromkeys([*schema.design.sources, *row_variables(schema, schema.law_option)])
+    shown = [name for name in names if len(rows) == 1 or rows[name].nunique(dropna=False) > 1]
+    if not 0 < len(shown) <= _MOST_IN_A_LABEL:
+        return None
+
+    def text(value: object) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    columns = [[f"{name} = {text(value)}" for value in rows[name].tolist()] for name in shown]
+    return [", ".join(parts) for parts in zip(*columns, strict=True)]
 
 
 def _from_one_start(groups: dict[str, Sample]) -> dict[str, Sample]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,11 @@ from survaft.data.sample import Sample
 from survaft.inference.intervals import logit_limits
 from survaft.results.plots.style import COLOURS, axes, text
 
+N_TIMES = 500
+"""Points on a predicted curve: about one for each pixel of its axis."""
 _MOST_LABELS = 10
+_MOST_TICKS = 100
+"""More marks of censoring than this hide the curve that they are on."""
 _WARM_TO_COOL = ["#D55E00", "#E69F00", "#777777", "#56B4E9", "#0072B2"]
 
 
@@ -40,8 +45,21 @@ def kaplan_meier(sample: Sample, values: Floats) -> pd.DataFrame:
     return pd.DataFrame({"survival": survival, "std_err": survival * np.sqrt(variance)}, steps)
 
 
+def has_room_for_ticks(groups: dict[str, Sample]) -> bool:
+    """Censored rows are marked in every group or in none, or one would seem to have none."""
+    return all(np.sum(~sample.event) <= _MOST_TICKS for sample in groups.values())
+
+
 def draw_kaplan_meier(
-    ax: Any, sample: Sample, values: Floats, start: float, label: str, colour: str, band: bool
+    ax: Any,
+    sample: Sample,
+    values: Floats,
+    start: float,
+    label: str,
+    colour: str,
+    *,
+    band: bool,
+    ticks: bool,
 ) -> None:
     curve = kaplan_meier(sample, values)
     steps, levels = np.append(start, curve.index), np.append(1, curve["survival"])
@@ -49,7 +67,8 @@ def draw_kaplan_meier(
     if band:
         limits = logit_limits(levels, 1.96 * np.append(0, curve["std_err"]))
         ax.fill_between(steps, *limits, step="post", color=colour, alpha=0.15, linewidth=0)
-    if len(censored := values[~sample.event]) <= 100:
+    if ticks:
+        censored = values[~sample.event]
         ax.plot(censored, curve["survival"][censored], "|", color=colour, markersize=5)
     ax.set_ylim(0, 1.02)
 
@@ -72,13 +91,16 @@ def _numbers_at_risk(ax: Any, groups: dict[str, Sample], colours: list[str]) -> 
 
 
 def adjusted(
-    bands: dict[str, pd.DataFrame], followed: dict[str, Sample], title: str, ax: Any
+    bands: dict[str, pd.DataFrame], followed: dict[str, Sample], title: str, smooth: bool, ax: Any
 ) -> Any:
     ax = axes(ax, "Time", "Adjusted survival", height=4.2 + 0.17 * len(followed))
     for (name, band), colour in zip(bands.items(), COLOURS, strict=False):
-        ax.plot(band.index, band["survival"], color=colour, label=text(name))
+        ax.plot(
+            band.index, band["survival"], color=colour, label=text(name), drawstyle=_style(smooth)
+        )
         low, high = band["ci_lower"], band["ci_upper"]
-        ax.fill_between(band.index, low, high, color=colour, alpha=0.15, linewidth=0)
+        step = None if smooth else "post"
+        ax.fill_between(band.index, low, high, step=step, color=colour, alpha=0.15, linewidth=0)
     ax.legend(frameon=False, title=text(title), loc="lower left")
     ax.set(xlim=(0, max(band.index.max() for band in bands.values())), ylim=(0, 1.02))
     if followed:
@@ -91,18 +113,28 @@ def risk_groups(groups: dict[str, Sample], title: str, ax: Any) -> Any:
     ax = axes(ax, "Time", "Survival", height=4.2 + 0.17 * len(groups))
     colours = [_WARM_TO_COOL[k] for k in np.linspace(0, 4, len(groups)).round().astype(int)]
     for (name, sample), colour in zip(groups.items(), colours, strict=True):
-        draw_kaplan_meier(ax, sample, np.exp(sample.observed), 0, name, colour, True)
+        times = np.exp(sample.observed)
+        ticks = has_room_for_ticks(groups)
+        draw_kaplan_meier(ax, sample, times, 0, name, colour, band=True, ticks=ticks)
     ax.legend(frameon=False, title=title, loc="lower left", alignment="left")
     ax.set_xlim(0, None)
     _numbers_at_risk(ax, groups, colours)
     return ax
 
 
-def survival_curves(curves: pd.DataFrame, ax: Any) -> Any:
-    ax = axes(ax, "Time", "Predicted survival")
-    for k, (name, values) in enumerate(curves.iterrows()):
-        ax.step(curves.columns, values, where="post", color=COLOURS[k % 7], label=text(name))
+def survival_curves(
+    curves: pd.DataFrame, labels: list[str], given: float | None, smooth: bool, ax: Any
+) -> Any:
+    """``given`` is a time that all are known to have survived, or None if each has its own."""
+    condition = ", given survival so far" if given is None else f", given survival to {given:g}"
+    ax = axes(ax, "Time", "Predicted survival" + ("" if given == 0 else condition))
+    for label, values, colour in zip(labels, curves.to_numpy(), cycle(COLOURS), strict=False):
+        ax.plot(curves.columns, values, color=colour, label=text(label), drawstyle=_style(smooth))
     if len(curves) <= _MOST_LABELS:
         ax.legend(frameon=False)
-    ax.set(xlim=(0, None), ylim=(0, 1.02))
+    ax.set(xlim=(curves.columns.min() if given != 0 else 0, None), ylim=(0, 1.02))
     return ax
+
+
+def _style(smooth: bool) -> str:
+    return "default" if smooth else "steps-post"

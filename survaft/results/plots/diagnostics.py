@@ -10,7 +10,7 @@ import pandas as pd
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.inference.intervals import logit_limits
-from survaft.results.plots.curves import draw_kaplan_meier, kaplan_meier
+from survaft.results.plots.curves import draw_kaplan_meier, has_room_for_ticks, kaplan_meier
 from survaft.results.plots.style import COLOURS, axes, text
 from survaft.results.summary import p_value
 
@@ -32,7 +32,9 @@ def residual_curves(groups: dict[str, Sample], title: str, ax: Any) -> Any:
     ax = axes(ax, "Residual (log time)", "Kaplan-Meier estimate")
     start = min(each.log_time.min() for each in groups.values())
     for (name, each), colour in zip(groups.items(), COLOURS, strict=False):
-        draw_kaplan_meier(ax, each, each.log_time, start, name, colour, len(groups) <= 3)
+        band = len(groups) <= 3  # more would hide each other
+        ticks = has_room_for_ticks(groups)
+        draw_kaplan_meier(ax, each, each.log_time, start, name, colour, band=band, ticks=ticks)
     ax.legend(frameon=False, title=text(title), loc="lower left")
     return ax
 

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survaft.results.plots.style import COLOURS, axes, plain_log_axis, text
+from survaft.results.plots.style import COLOURS, axes, level_text, ratio_axis, text
 from survaft.results.reports.table import Table
+
+_SIDE_OF_NO_EFFECT = 0.18
+"""The least share of a forest's axis on each side of a ratio of 1."""
 
 
 def forest(table: Table, ax: Any) -> Any:
@@ -21,6 +24,9 @@ def forest(table: Table, ax: Any) -> Any:
         scaled = np.log(numbers) if ratios else numbers
     shown = np.append(scaled[np.abs(scaled) < (np.log(1e3) if ratios else np.inf)], 0)
     ends = np.array([shown.min(), shown.max()]) + np.array([-1, 1]) * 0.06 * (np.ptp(shown) or 1)
+    if ratios:  # leave room for a tick on each side of no effect
+        margin = _SIDE_OF_NO_EFFECT * np.ptp(ends)
+        ends = np.array([min(ends[0], -margin), max(ends[1], margin)])
     low, high = np.exp(ends) if ratios else ends
     ax.axvline(float(ratios), color="0.6", linewidth=0.8)
     ax.hlines(rows, *np.clip(numbers[:, 1:], low, high).T, color=COLOURS[0])
@@ -43,7 +49,7 @@ def forest(table: Table, ax: Any) -> Any:
     ax.set(xlim=(low, high), ylim=(len(cells) - 0.4, -0.6), yticks=[])
     ax.spines["left"].set_visible(False)
     if ratios:
-        plain_log_axis(ax.xaxis)
+        ratio_axis(ax.xaxis)
     _forest_text(ax, table)
     if cautions := [note for note in table.notes if not note.startswith(("A time ratio", "A p "))]:
         ax.annotate(
@@ -86,7 +92,9 @@ def effect(table: pd.DataFrame, name: str, values: Any, reference: Any, ax: Any)
         part, colour = table.iloc[k::n_groups], COLOURS[k]
         middle, low, high = part.iloc[:, 0], part["ci_lower"], part["ci_upper"]
         levels = [level for level in part.index.names if level != name]
-        label = ", ".join(f"{each} = {part.index.get_level_values(each)[0]}" for each in levels)
+        label = ", ".join(
+            f"{each} = {level_text(part.index.get_level_values(each)[0])}" for each in levels
+        )
         if smooth:
             ax.plot(values, middle, color=colour, label=text(label))
             ax.fill_between(values, low, high, color=colour, alpha=0.15, linewidth=0)
@@ -99,5 +107,5 @@ def effect(table: pd.DataFrame, name: str, values: Any, reference: Any, ax: Any)
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     if ratios:
         ax.set_yscale("log")
-        plain_log_axis(ax.yaxis)
+        ratio_axis(ax.yaxis)
     return ax

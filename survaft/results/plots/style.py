@@ -4,8 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"] * 20
 """Okabe and Ito's, which colour-blind readers can tell apart."""
+_ROUND_RATIOS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.05, 1.1, 1.2, 1.5, 2, 3, 4)
+_LEAST_GAP = 0.05
+"""Between two ticks, as a share of the axis, for their labels to stay apart."""
 
 
 def axes(ax: Any, xlabel: str, ylabel: str, height: float = 4.2, width: float = 6.8) -> Any:
@@ -22,8 +27,31 @@ def axes(ax: Any, xlabel: str, ylabel: str, height: float = 4.2, width: float = 
 
 def text(name: object) -> str:
     """A name that matplotlib will neither read as mathematics nor hide from a legend."""
-    text = str(name).replace("$", r"\$")
+    text = level_text(name).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
+
+
+def level_text(level: object) -> str:
+    """A code such as 1.0 is shown as 1."""
+    if isinstance(level, (float, np.floating)):
+        return f"{level:.10g}"
+    return str(level)
+
+
+def ratio_axis(axis: Any) -> None:
+    """Round ticks on a logarithmic axis of ratios, with some on each side of 1 that it shows."""
+    from matplotlib import ticker
+
+    plain_log_axis(axis)
+    low, high = sorted(axis.get_view_interval())
+    ticks = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
+    room = np.exp(_LEAST_GAP * np.log(high / low))
+    if low < 1 < high:
+        if not any(tick < 1 for tick in ticks):
+            ticks += [tick for tick in _ROUND_RATIOS if low <= tick <= 1 / room][:1]
+        if not any(tick > 1 for tick in ticks):
+            ticks += [tick for tick in _ROUND_RATIOS if room <= tick <= high][-1:]
+    axis.set_major_locator(ticker.FixedLocator(sorted(ticks)))
 
 
 def plain_log_axis(axis: Any) -> None:

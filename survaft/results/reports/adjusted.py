@@ -24,7 +24,9 @@ from survaft.prediction.binomial import BinomialLimits
 from survaft.prediction.question import Question, check_time, check_times
 from survaft.prediction.smooth import curves_of
 from survaft.results.plots import curves as plots
+from survaft.results.plots.style import level_text
 from survaft.results.prediction import Predictions
+from survaft.results.printed_frame import PrintedFrame
 from survaft.results.reports.contrasts import caution_outside
 from survaft.solvers.point import Point
 
@@ -195,12 +197,18 @@ class AdjustedSurvival:
         error = self._error(draws - draws[:, :1])
         error[error == 0] = np.nan
         reach = self._clusters.critical(alpha) * error
-        return pd.DataFrame({
-            name: values, f"{name}_lower": limits[0], f"{name}_upper": limits[1],
-            "difference": difference, "std_err": error,
-            "ci_lower": difference - reach, "ci_upper": difference + reach,
+        columns = {
+            name: values,
+            f"{name}_lower": limits[0],
+            f"{name}_upper": limits[1],
+            "difference": difference,
+            "std_err": error,
+            "ci_lower": difference - reach,
+            "ci_upper": difference + reach,
             "p": self._clusters.pvalue(difference / error),
-        }, pd.Index(self.levels, name=self.variable)).rename_axis(columns=self._caveat)  # fmt: skip
+        }
+        table = pd.DataFrame(columns, pd.Index(self.levels, name=self.variable))
+        return PrintedFrame(table.rename_axis(columns=self._caveat))
 
     def plot(
         self, alpha: float = 0.05, *, until: Any = None, at_risk: bool = True, ax: Any = None
@@ -209,14 +217,19 @@ class AdjustedSurvival:
 
         They stop at ``until``, or where they would need more of the residuals' curve than there is.
         """
-        times = np.linspace(0, self._longest if until is None else check_time("until", until), 150)
+        end = self._longest if until is None else check_time("until", until)
+        times = np.linspace(0, end, plots.N_TIMES)
         frame, bands = self._frame(times, alpha), {}
         for k, (level, curve) in enumerate(zip(self.levels, self._curves, strict=True)):
             known = [curve.share_beyond(time) <= _NOTABLE_SHARE for time in times]
-            bands[str(level)] = frame.iloc[k * len(times) :][: len(times)].droplevel(0)[known]
+            bands[level_text(level)] = frame.iloc[k * len(times) :][: len(times)].droplevel(0)[
+                known
+            ]
         followed = dict(zip(bands, self._followed, strict=True))
         shown = at_risk and all(map(len, self._followed))
-        return plots.adjusted(bands, followed if shown else {}, self.variable, ax)
+        return plots.adjusted(
+            bands, followed if shown else {}, self.variable, self._curves[0].is_smooth, ax
+        )
 
 
 def _quantile_limits(draws: Floats, alpha: float) -> Floats:

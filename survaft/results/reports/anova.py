@@ -12,6 +12,7 @@ from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import group_sums
 from survaft.results.fit import FitResults
+from survaft.results.printed_frame import PrintedFrame
 
 _COLUMNS = ["statistic", "df", "p"]
 
@@ -39,7 +40,7 @@ def anova(*fits: FitResults) -> pd.DataFrame:
         if fit.penalty is not None or not fit.converged:
             raise ValueError("anova needs fits that have no penalty, and have converged.")
     if len(fits) == 1:
-        return _by_variable(fits[0]).rename_axis(columns=_name(fits[0]))
+        return PrintedFrame(_by_variable(fits[0]).rename_axis(columns=_name(fits[0])))
     rows = {}
     ordered = sorted(fits, key=lambda fit: len(fit.params))
     for small, large in pairwise(ordered):
@@ -52,7 +53,8 @@ def anova(*fits: FitResults) -> pd.DataFrame:
             )
         rows[_terms(large)] = _test(large, matrix)
     table = pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
-    return table.rename_axis(index=f"Beyond {_terms(ordered[0])}", columns=_name(fits[0]))
+    heading = f"Beyond {_terms(ordered[0])}"
+    return PrintedFrame(table.rename_axis(index=heading, columns=_name(fits[0])))
 
 
 def _name(fit: FitResults) -> str:

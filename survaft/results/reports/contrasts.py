@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from itertools import product
 from numbers import Real
@@ -12,14 +13,19 @@ import pandas as pd
 from scipy.special import ndtr
 
 from survaft._checks import listing
+from survaft._limits import check_size
 from survaft.data.dataset import Dataset
 from survaft.data.response import read_offset
 from survaft.data.variables import check_variable, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, warn
 from survaft.fitting.misfit import caution_resting_on
 from survaft.results.described import RemovedData
+from survaft.results.printed_frame import PrintedFrame
 from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
 from survaft.results.score import ScoreTests
+
+_BYTES_A_CELL = 64.0
+"""Two frames, their two designs and the difference, with working copies."""
 
 
 def _lists(setting: Any, name: str) -> dict[str, list[Any]]:
@@ -71,6 +77,9 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
     at |= {name: typical[name].tolist() for name in held}
 
     shown = {name: v for name, v in setting.items() if len(v) > 1 or not at} | at
+    n_rows = math.prod(len(values) for values in (setting | at).values())
+    width = len(design.columns.names) + len(design.sources)
+    check_size(f"{n_rows:,} contrasts", "Give fewer values", n_bytes=_BYTES_A_CELL * n_rows * width)
     grid = pd.DataFrame(list(product(*(setting | at).values())), columns=[*setting, *at])
     zeros = pd.DataFrame(0.0, grid.index, [name for name in design.plain if name not in typical])
     base = pd.concat([zeros, typical.iloc[0 * grid.index].set_axis(grid.index)], axis=1)
@@ -97,4 +106,4 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
         table = table[[*table.columns.drop(["coef", "std_err"]), "coef", "std_err"]]
     if fit._estimate.penalty is not None:
         table.columns.name = "ignoring selection"
-    return table.set_axis(grid.set_index(list(shown)).index)
+    return PrintedFrame(table.set_axis(grid.set_index(list(shown)).index))

@@ -75,7 +75,9 @@ class Table:
         """A pipe table."""
 
         def escape(text: str) -> str:
-            return "".join("\\" * (each in "\\|*_`[]<&~") + each for each in " ".join(text.split()))
+            return "".join(
+                "\\" * (each in "\\|*_`[]<&~$") + each for each in " ".join(text.split())
+            )
 
         head, *body = (f"| {' | '.join(row)} |" for row in self._rows(escape, "&emsp;"))
         notes = (f"\n{escape(note)}" for note in self.notes)
