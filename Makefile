@@ -57,15 +57,23 @@ exchange: .venv/built $(if $(filter file,$(origin OTHER)),build/oldest/pins.txt)
 	$(OTHER) tests/exchange.py write build/exchange/theirs
 	$(BIN)/python tests/exchange.py read build/exchange/theirs
 
-# A Linux wheel in dist, which must run the README's example with no compiler on the PATH.
+# A Linux wheel in dist, for the Python in PYTHON. In an empty environment with no compiler on the
+# PATH, it must run the README's example and then the tests that the wheel workflow runs.
+WORKFLOW := $(PYTHON) -c "import sys, tomllib; \
+setting = tomllib.load(open('pyproject.toml', 'rb'))['tool']['cibuildwheel'][sys.argv[1]]; \
+print(setting if isinstance(setting, str) else ' '.join(setting))"
 wheel:
 	$(PYTHON) -m venv --clear build/wheel
 	build/wheel/bin/python $(INSTALL) auditwheel patchelf
 	build/wheel/bin/python -m pip wheel -q --no-deps -w build/wheel/plain .
 	PATH="$$PWD/build/wheel/bin:$$PATH" auditwheel repair -w build/wheel/repaired build/wheel/plain/*.whl
-	sed -n '/^```python/,/^```$$/p' README.md | grep -v '^```' > build/wheel/example.py
-	cd build/wheel && export PATH="$$PWD/bin" && \
-	python $(INSTALL) --only-binary :all: repaired/*.whl && python example.py
+	$(PYTHON) -m venv build/wheel/trial
+	sed -n '/^```python/,/^```$$/p' README.md | grep -v '^```' > build/wheel/trial/example.py
+	cp -r $(shell $(WORKFLOW) test-sources) build/wheel/trial
+	cd build/wheel/trial && export PATH="$$PWD/bin" && \
+	python $(INSTALL) --only-binary :all: ../repaired/*.whl && python example.py && \
+	python $(INSTALL) --only-binary :all: $(shell $(WORKFLOW) test-requires) && \
+	$(shell $(WORKFLOW) test-command)
 	mkdir -p dist && cp build/wheel/repaired/*.whl dist
 
 clean:

@@ -2,9 +2,11 @@
 
 import multiprocessing
 import os
+import re
 import sys
 from pathlib import Path
 
+import scipy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
@@ -14,6 +16,11 @@ CHECKED = os.environ.get("SURVAFT_CHECKED") == "1"
 OPTIMIZE = ["-O1", "-g"] if CHECKED else ["-O3", "-g0"]
 # Neither of the last two changes a result. They let loops with a comparison or a root vectorize.
 FLAGS = [] if sys.platform == "win32" else [*OPTIMIZE, "-fno-math-errno", "-fno-trapping-math"]
+
+# The kernels pass C ints to SciPy's BLAS. With wider ones they would read past their arrays.
+BLAS_DECLARATIONS = (Path(scipy.__file__).parent / "linalg" / "cython_blas.pxd").read_text()
+if re.search(r"ctypedef +(?!int +blas_int)\S.* blas_int", BLAS_DECLARATIONS):
+    sys.exit("survaft needs a SciPy whose BLAS has 32-bit integers, as its wheels on PyPI have.")
 
 # Cython writes its memoryview code once into this module, and not again into every kernel.
 SHARED = "survaft._kernels._shared"
