@@ -14,7 +14,7 @@ from survaft._typing import Bools, Floats, Ints
 _PART, _MANY_ROWS, _MOST_COLUMNS = 20_000, 100_000, 100
 
 
-class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
+class LazyMatrix(np.lib.mixins.NDArrayOperatorsMixin):
     """A matrix that does a few things itself. For any other it fills in, if there is room."""
 
     shape: tuple[int, int]
@@ -36,7 +36,7 @@ class StandIn(np.lib.mixins.NDArrayOperatorsMixin):
                 return self.times(np.asarray(inputs[1]))
             if np.ndim(inputs[0]) == 1:
                 return self.transposed_times(np.asarray(inputs[0]))
-        arrays = (np.asarray(each) if isinstance(each, StandIn) else each for each in inputs)
+        arrays = (np.asarray(each) if isinstance(each, LazyMatrix) else each for each in inputs)
         return getattr(ufunc, method)(*arrays, **options)
 
     def __getattr__(self, name: str) -> Any:
@@ -57,7 +57,7 @@ def check_filled(shape: tuple[int, ...]) -> None:
     check_size(what, remedy, n_bytes=32.0 * float(np.prod(shape)))
 
 
-class Whitened(StandIn):
+class Whitened(LazyMatrix):
     """(exog - centre) @ matrix"""
 
     def __init__(self, exog: Floats, centre: Floats, matrix: Floats) -> None:
@@ -84,7 +84,7 @@ class Whitened(StandIn):
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class PilotWhitening:
     """Some ``rows``, and the change of coordinates that whitens them and so nearly all."""
 
     rows: Ints
@@ -92,9 +92,9 @@ class Glimpse:
     matrix: Floats
 
     @classmethod
-    def of(cls, exog: Floats, event: Bools) -> Glimpse | None:
+    def of(cls, exog: Floats, event: Bools) -> PilotWhitening | None:
         n, p = exog.shape
-        if n < _MANY_ROWS or not 0 < p <= _MOST_COLUMNS or isinstance(exog, StandIn):
+        if n < _MANY_ROWS or not 0 < p <= _MOST_COLUMNS or isinstance(exog, LazyMatrix):
             return None
         rows = spread_rows(n, _PART)
         centre = (part := exog[rows]).mean(axis=0)

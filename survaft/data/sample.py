@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.clock import Clock
-from survaft.data.implicit import Glimpse
+from survaft.data.implicit import PilotWhitening
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 
 
@@ -228,9 +228,9 @@ class Sample:
         return self.moments(self.exog)
 
     @cached_property
-    def glimpse(self) -> Glimpse | None:
+    def pilot_whitening(self) -> PilotWhitening | None:
         """For many rows: a part that looks like the whole, if the evenly spread one does."""
-        return Glimpse.of(self.exog, self.event) if self.span is None else None
+        return PilotWhitening.of(self.exog, self.event) if self.span is None else None
 
     def std(self, values: Floats) -> float:
         """With every copy counted, and no weights."""

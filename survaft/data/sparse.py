@@ -9,7 +9,7 @@ import numpy as np
 
 from survaft._runtime import row_blocks
 from survaft._typing import Floats, Ints
-from survaft.data.implicit import StandIn
+from survaft.data.implicit import LazyMatrix
 
 LARGE = 3e7
 """Cells. A smaller matrix is filled in."""
@@ -25,7 +25,7 @@ def stays_sparse(exog: Any) -> bool:
     return bool(max(LARGE, exog.nnz / _FULL) < math.prod(exog.shape) and exog.shape[1] <= _WIDEST)
 
 
-class SparseColumns(StandIn):
+class SparseColumns(LazyMatrix):
     """A SciPy ``matrix`` by columns, less a ``shift`` in each."""
 
     def __init__(self, matrix: Any, shift: Floats | None = None) -> None:

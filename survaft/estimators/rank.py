@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from survaft._typing import Floats
-from survaft.data.implicit import StandIn
+from survaft.data.implicit import LazyMatrix
 from survaft.data.sample import Sample
 from survaft.estimators.roots import search_roots
 from survaft.inference.binned import binned_sandwich
@@ -126,7 +126,7 @@ class RankEstimator(Estimator):
     def slope_and_variance(
         self, sample: Sample, design: Floats, resid: Floats, corrected: bool
     ) -> tuple[Floats, Floats]:
-        if isinstance(design, StandIn):
+        if isinstance(design, LazyMatrix):
             if (parts := binned_sandwich(sample, design, resid)) is not None:
                 slope, robust, martingale = parts
                 floored = corrected and sample.is_simple

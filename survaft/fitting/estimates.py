@@ -20,7 +20,7 @@ from survaft.fitting.cautions import (
 from survaft.fitting.covariance import with_covariance
 from survaft.fitting.record import Estimate
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
-from survaft.fitting.scrutiny import scrutinized
+from survaft.fitting.wald_diagnostics import with_wald_diagnostics
 from survaft.inference.identification import Unbounded, check_identified
 from survaft.inference.rounding import rounding_matters
 from survaft.selection.pilots import learn_plain
@@ -83,7 +83,7 @@ def plain_estimate(
         coarse=coarse,
     )
     estimate = with_covariance(estimate, sample, everything, options)
-    estimate = scrutinized(estimate, sample, labels)
+    estimate = with_wald_diagnostics(estimate, sample, labels)
     if coarse and estimator.has_likelihood:
         return replace(estimate, untested="the likelihood takes tied times for spikes of the law")
     if coarse and estimate.covariance is not None:

@@ -99,7 +99,7 @@ def constancy_test(
     part = sample
     if len(sample) > _ROWS_FOR_DRIFT:
         part = sample.take(spread_rows(len(sample), _ROWS_FOR_DRIFT))
-    deviation = sample.moments()[1] if sample.glimpse is None else part.moments()[1]
+    deviation = sample.moments()[1] if sample.pilot_whitening is None else part.moments()[1]
     deviation = np.where(deviation > 0, deviation, np.inf)
 
     result = Constancy.untested(tuple(terms))

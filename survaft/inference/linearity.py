@@ -32,7 +32,7 @@ _DECISIVE = 5.5
 """A score's z beyond this passes even a genome-wide threshold, so Wald's excess does no harm."""
 
 
-def is_bent(
+def score_is_nonlinear(
     sample: Sample,
     resid: Floats,
     coef: Floats,
@@ -60,7 +60,7 @@ def is_bent(
     return bent
 
 
-def is_profile_bent(
+def profile_is_nonquadratic(
     sample: Sample, coef: Floats, law: ErrorLaw, covariance: Floats, judged: Bools
 ) -> Bools:
     """The same, by the likelihood ratio.

@@ -100,10 +100,10 @@ def _ample_part(sample: Sample) -> Ints | None:
     groupings = (sample.cluster, sample.strata, sample.counts)
     if any(each is not None for each in groupings):
         return None
-    if sample.glimpse is None or not sample.is_simple:
+    if sample.pilot_whitening is None or not sample.is_simple:
         return None
     rows = spread_rows(len(sample), _PART_ROWS)
-    squares = (sample.exog[rows[sample.event[rows]]] - sample.glimpse.centre) ** 2
+    squares = (sample.exog[rows[sample.event[rows]]] - sample.pilot_whitening.centre) ** 2
     effective = squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), 1e-300)
     return rows if effective.min() >= _PART_EVENTS else None
 

@@ -16,7 +16,7 @@ from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.covariance import Covariance
 from survaft.inference.groups import whole_strata
-from survaft.inference.pair_gauge import PairGauge
+from survaft.inference.pair_inflation import PairInflation
 from survaft.solvers.point import Point
 
 SUBSAMPLE_FRACTION = 0.632
@@ -132,7 +132,7 @@ def resampled_covariance(
     """``degree`` and ``rho`` describe the rank score, for a sample with strata."""
     scheme, gauge = Scheme(sample, str(options.cov_type), degree), None
     if sample.strata is not None and not scheme.whole_strata:
-        gauge = PairGauge.if_needed(sample, estimate, positions, rho)
+        gauge = PairInflation.if_needed(sample, estimate, positions, rho)
     quick = reweigher() if reweigher and scheme.kind == "perturbation" and not gauge else None
     if quick is None or sample.counts is not None:
         outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, options)
@@ -164,7 +164,7 @@ def _reweighted(
 
 
 def _fit_and_gauge(
-    refit: Refit, gauge: PairGauge | None, drawn: Sample, rng: np.random.Generator
+    refit: Refit, gauge: PairInflation | None, drawn: Sample, rng: np.random.Generator
 ) -> tuple[Floats, Floats] | None:
     if (point := refit(drawn)) is None:
         return None

@@ -42,8 +42,8 @@ def sandwich_at(
     """
     first = int(estimator.has_intercept)
     whole = estimator.reads_rows_in_place and columns.all() and curvature is None
-    if whole and (glimpse := sample.glimpse) is not None:
-        design, matrix = glimpse.design(sample.exog), glimpse.matrix
+    if whole and (pilot_whitening := sample.pilot_whitening) is not None:
+        design, matrix = pilot_whitening.design(sample.exog), pilot_whitening.matrix
     else:
         design, matrix = _coordinates(estimator, sample, columns, curvature is None)
     resid = residuals(sample, point)

@@ -16,7 +16,7 @@ from survaft._runtime import parallel_map, single_blas_thread, with_progress
 from survaft._typing import Floats
 from survaft.data.design import check_design_size
 from survaft.fitting import cautions
-from survaft.models.assembly import Assembly
+from survaft.models.steps import FittingSteps
 from survaft.penalties.base import Penalty, as_penalties, as_penalty
 from survaft.penalties.separable import ElasticNet
 from survaft.results.cv import CVResults, Scoring
@@ -34,7 +34,7 @@ _MANY_ALPHAS = 1000
 """Up to here a path costs little more than its design, whose size has been checked."""
 
 
-class Model(Assembly):
+class Model(FittingSteps):
     """The base of all models. A subclass's constructor sets ``_estimator`` and calls ``_read``."""
 
     def fit(

@@ -16,7 +16,7 @@ from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import InferenceWarning, UnboundedEstimateWarning
 from survaft.fitting import cautions, estimates
 from survaft.inference.rounding import rounding_matters
-from survaft.models.assembly import Assembly
+from survaft.models.steps import FittingSteps
 from survaft.penalties.base import ColumnFinder
 from survaft.results.double_selection import DoubleSelectionResults
 from survaft.selection.double import double_selection, with_factors
@@ -39,7 +39,7 @@ def columns_named(columns: Columns, names: Any, option: str) -> Bools:
 
 
 def fit_double_selection(
-    model: Assembly,
+    model: FittingSteps,
     estimator: RankEstimator,
     columns: Any,
     always: Any,

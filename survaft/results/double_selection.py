@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from survaft._checks import check_count, check_number
 from survaft._typing import Bools, Floats
 from survaft.inference.column_scores import crossings
-from survaft.inference.intervals import critical_z
+from survaft.inference.confidence_limits import critical_z
 from survaft.results.described import Described
 from survaft.results.plots import many
 from survaft.results.saveable import Saveable

@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 
 from survaft._checks import check_number
 from survaft._typing import Floats
-from survaft.inference.intervals import critical_z, logit_limits
+from survaft.inference.confidence_limits import critical_z, logit_limits
 from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.risk_groups import RiskGroups
 from survaft.results.saveable import Saveable

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from survaft._checks import check_number
 from survaft._typing import Bools, Floats
-from survaft.inference.intervals import ClusterAllowance
+from survaft.inference.confidence_limits import ClusterAllowance
 from survaft.prediction.binomial import BinomialLimits
 
 

@@ -26,7 +26,7 @@ from survaft.exceptions import (
 )
 from survaft.fitting.misfit import caution_resting_on
 from survaft.fitting.refitter import PenalizedRefitter
-from survaft.inference.intervals import ClusterAllowance
+from survaft.inference.confidence_limits import ClusterAllowance
 from survaft.inference.resampling import (
     Outcome,
     Refit,

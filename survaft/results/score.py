@@ -14,7 +14,7 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning, warn
-from survaft.inference.intervals import critical_z
+from survaft.inference.confidence_limits import critical_z
 from survaft.inference.likelihood_ratio import LikelihoodRatio
 from survaft.inference.rounding import unrounded
 from survaft.inference.score import InvertedTest, RankScore

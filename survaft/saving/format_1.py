@@ -34,6 +34,7 @@ _MOVED = {
         "Categorical": "data.binding.Categorical",
         "_Module": "data.expression.Module",
     },
+    "data.implicit": {"Glimpse": "data.implicit.PilotWhitening"},
     "models.refitter": {
         name: f"fitting.refitter.{name}" for name in ("PlainRefitter", "PenalizedRefitter")
     },

@@ -12,7 +12,7 @@ from survaft._limits import check_size, fit_operations
 from survaft._options import Options
 from survaft._runtime import parallel_map
 from survaft._typing import Floats
-from survaft.data.implicit import StandIn
+from survaft.data.implicit import LazyMatrix
 from survaft.data.sample import Sample
 from survaft.scoring.criteria import Criterion, HeldOut, pooled, without_exog
 from survaft.selection.folds import Split
@@ -152,6 +152,6 @@ def _predict(fits: list[Point | None], exog: Floats, centre: Floats) -> Floats:
     coefs = np.array([np.zeros_like(centre) if fit is None else fit.coef for fit in fits])
     intercepts = [np.nan if fit is None else fit.intercept or 0.0 for fit in fits]
     used = np.flatnonzero(coefs.any(axis=0))
-    if isinstance(exog, StandIn):
+    if isinstance(exog, LazyMatrix):
         return exog.times(coefs.T) - coefs @ centre + intercepts
     return (exog[:, used] - centre[used]) @ coefs[:, used].T + intercepts

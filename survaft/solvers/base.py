@@ -187,7 +187,7 @@ class Estimator(Protocol):
 
     @property
     def reads_rows_in_place(self) -> bool:
-        """Whether its design may be a ``StandIn``."""
+        """Whether its design may be a ``LazyMatrix``."""
         return False
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 
 from survaft._limits import check_size
 from survaft._typing import Floats
-from survaft.data.implicit import Glimpse
+from survaft.data.implicit import PilotWhitening
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening
 from survaft.solvers.anchoring import fixed_column, unit_of
@@ -36,9 +36,9 @@ def fit_plain(
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()
         origin = replace(origin, coef=np.zeros(0), cycle=None)
         return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
-    if estimator.reads_rows_in_place and (glimpse := sample.glimpse) is not None:
-        whitening: Glimpse | Whitening = glimpse
-        design = glimpse.design(sample.exog)
+    if estimator.reads_rows_in_place and (pilot_whitening := sample.pilot_whitening) is not None:
+        whitening: PilotWhitening | Whitening = pilot_whitening
+        design = pilot_whitening.design(sample.exog)
     else:
         unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
         whitening = Whitening(sample.exog, sample.weights, unit, least=sample.own_weights.min())

@@ -10,7 +10,7 @@ import numpy as np
 
 from survaft._runtime import row_blocks
 from survaft._typing import Bools, Floats, Ints
-from survaft.data.implicit import StandIn, spread_rows
+from survaft.data.implicit import LazyMatrix, spread_rows
 from survaft.data.scaling import weighted_gram
 from survaft.data.sparse import SparseColumns
 from survaft.penalties.terms import Terms
@@ -65,7 +65,7 @@ def solve_on_shortlist(
 
 def times_sparse(design: Floats, coef: Floats) -> Floats:
     """design @ coef, reading only the columns in use when they are few."""
-    if len(coef) <= 64 or isinstance(design, StandIn):
+    if len(coef) <= 64 or isinstance(design, LazyMatrix):
         return design @ coef
     used = np.flatnonzero(coef)
     return design[:, used] @ coef[used] if 4 * len(used) < len(coef) else design @ coef
@@ -73,7 +73,7 @@ def times_sparse(design: Floats, coef: Floats) -> Floats:
 
 def gather(design: Floats, columns: Ints) -> Floats:
     """These columns, laid out by rows."""
-    if isinstance(design, StandIn):
+    if isinstance(design, LazyMatrix):
         return np.asarray(narrowed(design, columns))
     if len(columns) == design.shape[1] and design.flags.c_contiguous:
         return design

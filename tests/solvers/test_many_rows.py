@@ -98,7 +98,7 @@ def test_binned_errors_equal_the_rows_own(kind, weighted, monkeypatch):
     data = make_problem(kind, 100_000, 3)
     weights = row_options(100_000)["weights"] if weighted else None
     model = sa.RankAFT(*data, weights=weights)
-    assert model.data.sample.glimpse is not None
+    assert model.data.sample.pilot_whitening is not None
     found = model.fit()
     monkeypatch.setattr(implicit, "_MANY_ROWS", np.inf)
     expected = sa.RankAFT(*data, weights=weights).fit()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.intervals import logit_limits
+from survaft.inference.confidence_limits import logit_limits
 from survaft.results.plots.style import COLOURS, axes, text
 
 N_TIMES = 500

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
-from survaft.inference.intervals import logit_limits
+from survaft.inference.confidence_limits import logit_limits
 from survaft.results.plots.curves import draw_kaplan_meier, has_room_for_ticks, kaplan_meier
 from survaft.results.plots.style import COLOURS, axes, text
 from survaft.results.summary import p_value

@@ -17,7 +17,7 @@ from survaft.data.sample import Sample
 from survaft.data.variables import check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
 from survaft.fitting.misfit import caution_resting_on
-from survaft.inference.intervals import ClusterAllowance, logit_limits
+from survaft.inference.confidence_limits import ClusterAllowance, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
 from survaft.prediction.binomial import BinomialLimits

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from survaft._typing import Bools, Floats
 from survaft.data.variables import NOT_KEPT, Overview
-from survaft.inference.intervals import critical_z
+from survaft.inference.confidence_limits import critical_z
 from survaft.results.described import RemovedModel
 from survaft.results.score import ScoreTests
 from survaft.results.wald import quadratic_form

@@ -15,7 +15,7 @@ from survaft.data.columns import as_frame, is_frame
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
-from survaft.inference.intervals import ClusterAllowance, critical_z, logit_limits
+from survaft.inference.confidence_limits import ClusterAllowance, critical_z, logit_limits
 from survaft.inference.resampling import Refit, Scheme
 from survaft.inference.sandwich import sandwich_at
 from survaft.prediction.curve import ResidualCurve, stratum_curves

@@ -27,7 +27,7 @@ from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
 
-class Assembly(ModelData):
+class FittingSteps(ModelData):
     """With the hooks that a model may override."""
 
     _default_cov_type: ClassVar[str] = "sandwich"

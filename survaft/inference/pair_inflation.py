@@ -13,7 +13,7 @@ from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 
 
-class PairGauge:
+class PairInflation:
     """A pair's weight is the product of two draws, which varies three times as much as one.
 
     That makes resamples too wide in small strata. The rank score at the estimate is too wide by the
@@ -32,7 +32,7 @@ class PairGauge:
     @classmethod
     def if_needed(
         cls, sample: Sample, coef: Floats, columns: Ints, rho: float | None
-    ) -> PairGauge | None:
+    ) -> PairInflation | None:
         needed = Cells(sample).in_small_stratum[sample.event].mean() > 0.05
         return cls(sample, coef, columns, rho) if needed else None
 

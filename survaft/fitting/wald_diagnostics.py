@@ -15,7 +15,7 @@ from survaft.exceptions import InferenceWarning, warn
 from survaft.fitting.cautions import caution, named
 from survaft.fitting.record import Estimate, RowNote
 from survaft.inference.leverage import Leverage, leverage_at
-from survaft.inference.linearity import is_bent, is_profile_bent
+from survaft.inference.linearity import profile_is_nonquadratic, score_is_nonlinear
 from survaft.inference.sandwich import residuals
 from survaft.solvers.anchoring import fixed_column
 
@@ -45,7 +45,7 @@ _HIDDEN = 0.25
 """Residuals that can show less than this share of a variance do not measure it."""
 
 
-def scrutinized(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
+def with_wald_diagnostics(estimate: Estimate, sample: Sample, labels: Labels) -> Estimate:
     """With default errors corrected for leverage, and those that still fail marked as doubted."""
     covariance, point, estimator = estimate.covariance, estimate.point, estimate.estimator
     if covariance is None or not len(point.coef) or not len(covariance.positions):
@@ -174,9 +174,13 @@ def _why_thin(sample: Sample, thin: Bools, least: float, names: list[str], tests
 
 def _is_ample(estimate: Estimate, sample: Sample) -> bool:
     """Whether a part of many independent rows already bears every coefficient with ease."""
-    if sample.glimpse is None or sample.cluster is not None or estimate.unbounded is not None:
+    if (
+        sample.pilot_whitening is None
+        or sample.cluster is not None
+        or estimate.unbounded is not None
+    ):
         return False
-    part = sample.take(sample.glimpse.rows)
+    part = sample.take(sample.pilot_whitening.rows)
     if (
         sample.weights.max() > 2 * part.weights.max()
         or not estimate.estimator.has_martingale_variance
@@ -199,11 +203,13 @@ def _bent(estimate: Estimate, sample: Sample, judged: Bools) -> Bools:
     if not (sound and judged.any()):
         return np.zeros_like(judged)
     if point.law is not None:
-        return is_profile_bent(sample, point.coef, point.law, covariance.matrix, judged)
+        return profile_is_nonquadratic(sample, point.coef, point.law, covariance.matrix, judged)
     if not estimator.has_martingale_variance:
         return np.zeros_like(judged)
     resid = residuals(sample, point)
-    return is_bent(sample, resid, point.coef, covariance.matrix, judged, estimator.score_rho)
+    return score_is_nonlinear(
+        sample, resid, point.coef, covariance.matrix, judged, estimator.score_rho
+    )
 
 
 def _widened(estimate: Estimate, change: Floats, centre: Floats, has_error: Bools) -> Estimate:
