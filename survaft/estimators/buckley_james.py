@@ -11,27 +11,27 @@ import numpy as np
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import weighted_gram, with_ones
+from survaft.estimators.least_squares import MeanEstimator
 from survaft.inference.censored_sandwich import imputation_influence
 from survaft.inference.differences import difference_slope
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import Loss
 from survaft.scoring.criteria import RANK_CRITERIA, Criterion, HeldOut
 from survaft.scoring.information import Information, log_loss_criteria
-from survaft.solvers.base import Estimator, Solution
+from survaft.solvers.base import Solution
 from survaft.solvers.buckley_james import BuckleyJamesProblem
 
 
 @dataclass(frozen=True)
-class BuckleyJamesEstimator(Estimator):
+class BuckleyJamesEstimator(MeanEstimator):
     loss: Loss
     scale: float | None
     max_iter: int
 
-    has_intercept: ClassVar[bool] = True
     resample_tol: ClassVar[float] = 1e-4
 
     @property
-    def least_squares(self) -> bool:
+    def is_least_squares(self) -> bool:
         return self.loss._least_squares
 
     def problem(self, sample: Sample, design: Floats) -> BuckleyJamesProblem:

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import scale_columns
+from survaft.estimators.base import EstimatingEquations, Estimator, WaldRules
 from survaft.estimators.smoothing import fit_with_safe_smoothing
+from survaft.inference.imputation import placed_by_law
 from survaft.inference.likelihood_ratio import LEAST_ROOM
+from survaft.inference.methods import InferenceMethod, LikelihoodMethod
 from survaft.inference.rank_variance import raised_to
 from survaft.losses.error_law import ErrorLaw, basis
 from survaft.losses.likelihood import Likelihood
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
-from survaft.solvers.base import Estimator, Solution, scatter
+from survaft.solvers.base import Solution, scatter
 from survaft.solvers.likelihood import FINE, Maximizer, Profile, State, law_of
 from survaft.solvers.likelihood_path import LikelihoodProblem
 from survaft.solvers.point import Point
@@ -36,15 +38,35 @@ _RAN_AWAY = (
 @dataclass(frozen=True)
 class FlexibleEstimator(Estimator):
     smoothing: float | None = None
-    law: ErrorLaw | None = None
-    """While errors are worked out: that of the residuals at hand."""
     by_information: bool = False
 
-    has_likelihood: ClassVar[bool] = True
-    test_name: ClassVar[str] = "likelihood-ratio test"
+    @property
+    def inference(self) -> InferenceMethod:
+        return LikelihoodMethod()
 
-    def leverage_power(self, sample: Sample) -> float:
-        return 0.0 if sample.is_simple else 0.75
+    @property
+    def ties_shrink_errors(self) -> bool:
+        return True
+
+    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
+        """With weights or clusters, the widening lies between those of HC2 and HC3."""
+        return WaldRules(leverage_power=0.0 if sample.is_simple else 0.75)
+
+    def with_exact_times(self, sample: Sample, point: Point) -> Sample:
+        return placed_by_law(sample, sample.exog @ point.coef, point.fitted_law)
+
+    def with_information_errors(self, sample: Sample) -> FlexibleEstimator:
+        if not sample.is_simple:
+            raise ValueError(
+                "The information gives no errors for weights, clusters or recurrent events. Leave "
+                "cov_type out, for the sandwich."
+            )
+        return replace(self, by_information=True)
+
+    def check_penalized_sandwich(self, inflation: float) -> None:
+        raise ValueError(
+            "A penalized likelihood has no errors by formula. Use cov_type='bootstrap'."
+        )
 
     def problem(self, sample: Sample, design: Floats) -> LikelihoodProblem:
         def pilot(maximizer: Maximizer) -> ErrorLaw:
@@ -77,40 +99,10 @@ class FlexibleEstimator(Estimator):
             state.n_iter, fault=fault, law=maximizer.described(state),
         )  # fmt: skip
 
-    def at(self, sample: Sample, point: Point) -> FlexibleEstimator:
-        assert point.law is not None
-        return replace(self, law=point.law.moved(float(sample.exog[0] @ point.coef)))
-
-    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        assert self.law is not None
-        likelihood = Likelihood(sample)
-        profile = Profile(likelihood.derivatives(resid, self.law, design))
-        return profile.information, likelihood.scores(resid, self.law, design, profile.along)
-
-    def slope_and_variance(
-        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
-    ) -> tuple[Floats, Floats]:
-        """The corrected sandwich of independent rows never falls below the information.
-
-        The rows' own scores show when some have more spread than the law, which the information
-        cannot. But in small samples they understate a variance that the information has right.
-        """
-        assert self.law is not None
-        information, scores = self.sandwich(sample, design, resid)
-        n, p = sample.size, design.shape[1]
-
-        def room(used: float) -> float:
-            """The share of the data that so many parameters leave, if errors are corrected."""
-            left = 1 - used / np.sqrt(sample.n_events * sample.n_subjects)
-            return max(left, LEAST_ROOM) if corrected else 1.0
-
-        if self.by_information:  # without the factor that a sandwich is about to get
-            undone = (sample.n_units - 1) / sample.n_units * max(n - p, 1) / (n - 1)
-            return information, information * undone / room(self.law.df + p)
-        variance = scatter(sample, scores) / room(self.law.df)
-        if corrected and sample.is_simple:
-            variance = raised_to(sample, variance, information / room(self.law.df + p))
-        return information, variance
+    def at(self, sample: Sample, point: Point) -> EstimatingEquations:
+        """Residuals are measured from the first row's prediction, so the law moves with them."""
+        law = point.fitted_law.moved(float(sample.exog[0] @ point.coef))
+        return _LikelihoodEquations(law, self.by_information)
 
     def reliance(self, sample: Sample, point: Point) -> Floats:
         """By what factor each error would grow if the law's shape were left nearly free.
@@ -153,3 +145,40 @@ class FlexibleEstimator(Estimator):
 
     def information_criteria(self) -> dict[str, Information]:
         return log_loss_criteria(power=2)
+
+
+@dataclass(frozen=True)
+class _LikelihoodEquations:
+    """The score equations for the slopes, with the fitted ``law`` profiled out."""
+
+    law: ErrorLaw
+    by_information: bool
+
+    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        likelihood = Likelihood(sample)
+        profile = Profile(likelihood.derivatives(resid, self.law, design))
+        return profile.information, likelihood.scores(resid, self.law, design, profile.along)
+
+    def slope_and_variance(
+        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
+    ) -> tuple[Floats, Floats]:
+        """The corrected sandwich of independent rows never falls below the information.
+
+        The rows' own scores show when some have more spread than the law, which the information
+        cannot. But in small samples they understate a variance that the information has right.
+        """
+        information, scores = self.sandwich(sample, design, resid)
+        n, p = sample.size, design.shape[1]
+
+        def room(used: float) -> float:
+            """The share of the data that so many parameters leave, if errors are corrected."""
+            left = 1 - used / np.sqrt(sample.n_events * sample.n_subjects)
+            return max(left, LEAST_ROOM) if corrected else 1.0
+
+        if self.by_information:  # without the factor that a sandwich is about to get
+            undone = (sample.n_units - 1) / sample.n_units * max(n - p, 1) / (n - 1)
+            return information, information * undone / room(self.law.df + p)
+        variance = scatter(sample, scores) / room(self.law.df)
+        if corrected and sample.is_simple:
+            variance = raised_to(sample, variance, information / room(self.law.df + p))
+        return information, variance

@@ -23,8 +23,6 @@ from survaft.solvers.point import Point
 @dataclass(frozen=True)
 class GeeEstimator(BuckleyJamesEstimator):
     correlation: str = "independence"
-    found: tuple[float, ...] = ()
-    """The fit's working correlation: one number, or a matrix row by row. It is for reports."""
 
     def solve_plain(
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
@@ -53,10 +51,11 @@ class GeeEstimator(BuckleyJamesEstimator):
         problem.step(Terms.none(0), replace(problem.start(None), intercept=0.0), 0)
         return problem
 
-    def reporting(self, sample: Sample, resid: Floats) -> GeeEstimator:
+    def working_correlation(self, sample: Sample, resid: Floats) -> tuple[float, ...]:
+        """At these residuals: one number, or if it is unstructured a matrix row by row."""
         kernel = self._stepped(sample, sample.exog[:, :0], resid).kernel
         lower = np.array(kernel.correlation).reshape(round(len(kernel.correlation) ** 0.5), -1)
-        return replace(self, found=tuple((lower + np.tril(lower, -1).T).ravel().tolist()))
+        return tuple((lower + np.tril(lower, -1).T).ravel().tolist())
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
         """With the working covariance held as it is, which does not matter to first order."""

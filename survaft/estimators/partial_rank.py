@@ -10,11 +10,12 @@ import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
+from survaft.estimators.base import Estimator, WaldRules
+from survaft.inference.methods import InferenceMethod, WaldMethod
 from survaft.losses.smoothed_ranks import pair_sums
 from survaft.scoring.concordance import column_concordances
 from survaft.scoring.criteria import CONCORDANCE, Criterion
 from survaft.scoring.information import Information
-from survaft.solvers.anchoring import Anchored
 from survaft.solvers.base import Solution, scatter
 from survaft.solvers.partial_rank import (
     CoordinateAscentProblem,
@@ -24,10 +25,12 @@ from survaft.solvers.partial_rank import (
 
 FEW_VALUES = 10
 """An anchor with no more values than this cannot fix the scale of the other coefficients."""
+_LEAST_SUPPORT = 10.0
+"""Only pairs with nearly equal scores bear on the errors, so they need twice the usual rows."""
 
 
 @dataclass(frozen=True)
-class PartialRankEstimator(Anchored):
+class PartialRankEstimator(Estimator):
     """The first three fields are the user's choices. The rest are learnt from a sample.
 
     The bandwidth is in the units of the score, which are those of the anchor column.
@@ -45,11 +48,20 @@ class PartialRankEstimator(Anchored):
     resample_tol: ClassVar[float] = 1e-4
     uses_times: ClassVar[bool] = False
 
-    def least_support(self, from_residuals: bool) -> float:
-        return 10.0
+    @property
+    def inference(self) -> InferenceMethod:
+        return WaldMethod()
 
-    def leverage_power(self, sample: Sample) -> float:
-        return 0.0 if sample.cluster is None else 0.25
+    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
+        power = 0.0 if sample.cluster is None else 0.25
+        return WaldRules(power, least_rows=_LEAST_SUPPORT, least_events=_LEAST_SUPPORT)
+
+    @property
+    def fixed_column(self) -> int:
+        return self.anchor
+
+    def unanchored(self) -> PartialRankEstimator:
+        return PartialRankEstimator(None, None, None)
 
     def on_columns(self, chosen: Bools) -> PartialRankEstimator:
         return replace(self, anchor=int(chosen[: self.anchor].sum()))

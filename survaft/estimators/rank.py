@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from survaft._typing import Floats
-from survaft.data.implicit import LazyMatrix
+from survaft.data.implicit import LazyMatrix, PilotWhitening
 from survaft.data.sample import Sample
+from survaft.estimators.base import Estimator, WaldRules
 from survaft.estimators.roots import search_roots
 from survaft.inference.binned import binned_sandwich
+from survaft.inference.methods import InferenceMethod, RankScoreMethod
 from survaft.inference.rank_sandwich import rank_sandwich, rank_slope, sorted_design
 from survaft.inference.rank_variance import floored_variance, raised_to, robust_variance
 from survaft.inference.sandwich import sandwich_covariance
@@ -20,13 +21,25 @@ from survaft.losses.risk_sets import RiskSets
 from survaft.scoring.criteria import RANK_CRITERIA, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.admm import PAPER_TOL, AdmmProblem
-from survaft.solvers.base import Estimator, Problem, Solution, solve_from
+from survaft.solvers.base import Problem, Solution, solve_from
 from survaft.solvers.induced import smooth_root
 from survaft.solvers.many_rows import ManyRowsProblem, has_many_pairs
 from survaft.solvers.newton import ACCEPTABLE, NewtonProblem, nearest_zero
+from survaft.solvers.plain import fit_plain
+from survaft.solvers.point import Point
 from survaft.solvers.reweighted import ReweightedGehan
 from survaft.solvers.score_steps import ScoreProblem
 from survaft.solvers.weighted_rank import find_root
+
+_LEAST_WITH_FLOOR = 2.3
+"""The effective rows, and events, that a Gehan coefficient needs with the martingale variance.
+
+It lies between a level of two subjects, whose intervals fail, and one of three.
+"""
+_LEAST_ROWS_OF_OTHER_WEIGHTS = 4.5
+"""Their scores are more skewed than Gehan's, and need a level of five subjects."""
+_ROUGH = 1e-4
+"""The gap at which a rank fit beside another model may stop: a small part of a standard error."""
 
 
 @dataclass(frozen=True)
@@ -37,33 +50,43 @@ class RankEstimator(Estimator):
     admm: bool = False
     smoothed: bool = False
 
-    has_martingale_variance: ClassVar[bool] = True
-
     @property
     def weight_degree(self) -> int:
         return 2 if self.rho is None else 1
 
     @property
-    def score_rho(self) -> float | None:
-        return self.rho
+    def inference(self) -> InferenceMethod:
+        return RankScoreMethod(RankEstimator(self.rho), is_own_score=True, rank_weights=self.rho)
 
-    def leverage_power(self, sample: Sample) -> float:
-        """Influence terms count a pair through both rows, which already widens few clusters'.
+    def rank_companion(self, sample: Sample, near: Point) -> tuple[Point, float | None]:
+        return near, self.rho
 
-        In strata, such pairs are counted once.
+    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
+        """The martingale variance uses no row's own residual, so it needs less support."""
+        rules = WaldRules(self._leverage_power(sample), is_rank_based=True)
+        if not (corrected and sample.is_simple):
+            return rules
+        least_rows = _LEAST_WITH_FLOOR if self.rho is None else _LEAST_ROWS_OF_OTHER_WEIGHTS
+        return replace(rules, least_rows=least_rows, least_events=_LEAST_WITH_FLOOR)
+
+    def _leverage_power(self, sample: Sample) -> float:
+        """How far the default errors are widened. These powers are our own, and empirical.
+
+        benchmarks/coverage.py and benchmarks/awkward_grid.py measure the coverage that they give.
         """
         if sample.is_simple:
+            # The martingale floor is all that Gehan's weights need. Other weights give the last
+            # few at risk a large say, which the floor understates.
             return 0.0 if self.rho is None else 0.25
         if sample.cluster is None or (sample.subject is not None and not sample.is_clustered):
-            return 0.5
+            return 0.5  # HC2, for independent subjects of unequal weight
+        # Influence terms count a pair through both its rows, which already widens the errors of few
+        # clusters. In strata such pairs are counted once, so the whole of HC3 is needed.
         return 0.1 if sample.strata is None else 1.0
 
-    def least_support(self, from_residuals: bool) -> float:
-        return 5.0 if from_residuals else 2.3 if self.rho is None else 4.5
-
-    @property
-    def reads_rows_in_place(self) -> bool:
-        return self.rho is None and not self.admm and not self.smoothed
+    def pilot_whitening(self, sample: Sample) -> PilotWhitening | None:
+        is_exact_gehan = self.rho is None and not self.admm and not self.smoothed
+        return sample.pilot_whitening if is_exact_gehan else None
 
     @property
     def default_tol(self) -> float:
@@ -143,3 +166,13 @@ class RankEstimator(Estimator):
 
     def information_criteria(self) -> dict[str, Information]:
         return log_loss_criteria(power=2)
+
+
+def rough_rank_fit(sample: Sample, start: Floats) -> tuple[Point, float | None]:
+    """A rank fit to stand beside another model's, and its weights.
+
+    Those are Gehan's. But after late entry his follow who has entered and not who survives, so the
+    log-rank's are used.
+    """
+    rho = None if sample.span is None else 0.0
+    return fit_plain(RankEstimator(rho), sample, start, _ROUGH), rho

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -11,31 +10,24 @@ from survaft._runtime import column_blocks, row_blocks
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.data.scaling import weighted_gram, with_ones
+from survaft.estimators.base import WaldRules
+from survaft.estimators.least_squares import MeanEstimator
 from survaft.inference.censored_sandwich import reweighting_influence
 from survaft.inference.identification import is_identified
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.losses.squares import Squares
 from survaft.scoring.criteria import RANK_CRITERIA, Criterion
 from survaft.scoring.information import Information, log_loss_criteria
-from survaft.solvers.base import Estimator, Problem
+from survaft.solvers.base import Problem
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.smooth import SmoothProblem
 
 
 @dataclass(frozen=True)
-class StuteEstimator(Estimator):
+class StuteEstimator(MeanEstimator):
     censoring_penalty: float
     efron: bool
     synthetic: bool
-    tail_mass: float = 0.0
-    effective_nobs: float = 0.0
-    """These two describe the whole sample, for its reports. They do not affect a fit."""
-
-    has_intercept: ClassVar[bool] = True
-
-    @property
-    def least_squares(self) -> bool:
-        return True
 
     def _loss(self, sample: Sample) -> Squares:
         jumps, shares = kaplan_meier_jumps(sample, self.efron)[0], sample.shares
@@ -47,9 +39,9 @@ class StuteEstimator(Estimator):
     def information(self, sample: Sample) -> Floats:
         return self._loss(sample).weights
 
-    def leverage_power(self, sample: Sample) -> float:
-        """The sandwich already allows for each row's own leverage."""
-        return 0.0 if sample.cluster is None else 1.0
+    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
+        """The sandwich already allows for each row's own leverage, but not for a cluster's."""
+        return WaldRules(leverage_power=0.0 if sample.cluster is None else 1.0)
 
     @property
     def uses_censored_rows(self) -> bool:

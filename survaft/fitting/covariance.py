@@ -10,15 +10,12 @@ import numpy as np
 from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
-from survaft.estimators.flexible import FlexibleEstimator
 from survaft.exceptions import ConvergenceWarning, InferenceWarning
 from survaft.fitting.cautions import caution
 from survaft.fitting.record import Estimate
 from survaft.inference.covariance import Covariance
 from survaft.inference.resampling import resampled_covariance, too_many_failed
 from survaft.inference.sandwich import sandwich_at
-from survaft.solvers.anchoring import fixed_column
-from survaft.solvers.base import Estimator
 
 
 def with_covariance(
@@ -33,8 +30,8 @@ def with_covariance(
         return estimate
     point, estimator, unbounded = estimate.point, estimate.estimator, estimate.unbounded
     if kind == "information":
-        estimator = _by_information(estimator, sample)
-    chosen = chosen & (np.arange(len(chosen)) != fixed_column(estimator))
+        estimator = estimator.with_information_errors(sample)
+    chosen = chosen & (np.arange(len(chosen)) != estimator.fixed_column)
     positions = np.flatnonzero(point.among_params(chosen))
     if not len(positions):
         return replace(estimate, covariance=Covariance(kind, positions, np.empty((0, 0))))
@@ -42,7 +39,7 @@ def with_covariance(
         assert estimate.refit is not None
         covariance = resampled_covariance(
             estimate.refit, sample, point.params, positions, options,
-            estimator.weight_degree, estimator.score_rho,
+            estimator.weight_degree, estimator.inference.rank_weights,
             partial(estimator.reweigher, sample, point),
         )  # fmt: skip
     else:
@@ -58,17 +55,6 @@ def with_covariance(
     covariance = replace(covariance, corrected=options.by_default)
     notes = _blank_useless(covariance, estimate, sample)
     return replace(estimate, covariance=covariance, notes=estimate.notes + notes)
-
-
-def _by_information(estimator: Estimator, sample: Sample) -> Estimator:
-    if not isinstance(estimator, FlexibleEstimator):
-        raise ValueError("cov_type='information' needs a likelihood, which flexible_aft has.")
-    if not sample.is_simple:
-        raise ValueError(
-            "The information gives no errors for weights, clusters or recurrent events. Leave "
-            "cov_type out, for the sandwich."
-        )
-    return replace(estimator, by_information=True)
 
 
 def _blank_useless(covariance: Covariance, estimate: Estimate, sample: Sample) -> tuple[str, ...]:

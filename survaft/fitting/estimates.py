@@ -11,6 +11,7 @@ from survaft._options import RESAMPLED, Options
 from survaft._typing import Bools
 from survaft.data.dataset import Labels
 from survaft.data.sample import Sample
+from survaft.estimators.base import Estimator
 from survaft.fitting.cautions import (
     caution_coarse,
     caution_rival,
@@ -21,12 +22,10 @@ from survaft.fitting.covariance import with_covariance
 from survaft.fitting.record import Estimate
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
 from survaft.fitting.wald_diagnostics import with_wald_diagnostics
-from survaft.inference.identification import Unbounded, check_identified
+from survaft.inference.identification import Unbounded
 from survaft.inference.rounding import rounding_matters
 from survaft.selection.pilots import learn_plain
 from survaft.selection.refit import widen
-from survaft.solvers.anchoring import on_columns, unit_of
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
@@ -49,7 +48,7 @@ def find_unbounded(
         return None
     narrow = sample if free.all() else sample.with_columns(free)
     chosen = [names[j] for j in np.flatnonzero(free)]
-    found = check_identified(narrow, chosen, estimator.uses_censored_rows)
+    found = estimator.find_unbounded(narrow, chosen)
     return None if found is None else found.widened(free)
 
 
@@ -73,10 +72,11 @@ def plain_estimate(
     estimator = estimator if learnt else learn_plain(estimator, sample)
     point = fit_plain(estimator, sample)
     coarse = rounding_matters(estimator, sample, point, unbounded is None or ~unbounded.columns)
+    fails_on_ties = estimator.inference.fails_on_ties
     estimate = Estimate(
         point,
         notes=_cautions(point, names, unbounded)
-        + caution_coarse(coarse, False, sample, estimator.has_likelihood),
+        + caution_coarse(coarse, False, sample, fails_on_ties is not None),
         estimator=estimator,
         refit=PlainRefitter(estimator, point, 0 if unbounded else len(sample)),
         unbounded=unbounded,
@@ -84,10 +84,10 @@ def plain_estimate(
     )
     estimate = with_covariance(estimate, sample, everything, options)
     estimate = with_wald_diagnostics(estimate, sample, labels)
-    if coarse and estimator.has_likelihood:
-        return replace(estimate, untested="the likelihood takes tied times for spikes of the law")
+    if coarse and fails_on_ties:
+        return replace(estimate, untested=fails_on_ties)
     if coarse and estimate.covariance is not None:
-        estimate = replace(estimate, doubted=point.among_params(everything, False))
+        estimate = replace(estimate, wald_fails=point.among_params(everything, False))
     return estimate
 
 
@@ -99,7 +99,7 @@ def refitted_estimate(
     options: Options,
 ) -> Estimate:
     chosen = point.coef != 0
-    estimator, narrow = on_columns(spec.estimator, chosen), labels.of_columns(chosen)
+    estimator, narrow = spec.estimator.on_columns(chosen), labels.of_columns(chosen)
     estimate = plain_estimate(estimator, sample.with_columns(chosen), narrow, options, True)
     assert isinstance(estimate.refit, PlainRefitter)
     point = replace(widen(estimate.point, chosen, point.alpha), set_norms=point.set_norms)
@@ -119,8 +119,8 @@ def refitted_estimate(
         notes=notes,
         estimator=spec.estimator,
         refit=replace(estimate.refit, chosen=chosen),
-        doubted=widened(estimate.doubted),
-        hidden=widened(estimate.hidden),
+        wald_fails=widened(estimate.wald_fails),
+        untestable=widened(estimate.untestable),
         unbounded=estimate.unbounded and estimate.unbounded.widened(chosen),
     )
 
@@ -129,19 +129,15 @@ def penalized_estimate(
     spec: PathSpec, sample: Sample, names: list[str], point: Point, options: Options
 ) -> Estimate:
     sample, analytic = sample.merged, options.cov_type not in ("none", *RESAMPLED)
-    if analytic and spec.estimator.least_squares and spec.penalty.inflation(point.alpha) != 1:
-        raise ValueError("Rescaled coefficients have no sandwich. Use cov_type='subsample'.")
-    if analytic and spec.estimator.has_likelihood:
-        raise ValueError(
-            "A penalized likelihood has no errors by formula. Use cov_type='bootstrap'."
-        )
+    if analytic:
+        spec.estimator.check_penalized_sandwich(spec.penalty.inflation(point.alpha))
     if analytic and point.set_norms is not None:
         raise ValueError("Overlapping groups have no sandwich. Use cov_type='bootstrap'.")
     free, curvature = free_columns(spec, sample), None
     unbounded = find_unbounded(spec.estimator, sample, names, free)
     if analytic or not spec.penalty.convex:
         deviation = sample.moments()[1]
-        unit = deviation / unit_of(spec.estimator, sample) if spec.standardize else 1.0
+        unit = deviation / spec.estimator.unit_of(sample) if spec.standardize else 1.0
         scaled = point.coef * unit
         terms = spec.penalty.tangent(spec.penalty.at(spec.terms, point.alpha), scaled)
         curvature = terms.local_quadratic(scaled) * unit**2

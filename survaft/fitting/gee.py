@@ -23,14 +23,16 @@ _NO_TERM = (
 )
 
 
-def examined(estimate: Estimate, sample: Sample, names: list[str]) -> Estimate:
+def examined(
+    estimator: GeeEstimator, estimate: Estimate, sample: Sample, names: list[str]
+) -> Estimate:
     """With the working correlation that it found, and its cautions."""
-    estimator, point = estimate.estimator, estimate.point
-    assert isinstance(estimator, GeeEstimator)
+    point = estimate.point
     resid, errors = sample.log_time - point.predict(sample.exog), np.full(len(names), np.nan)
     if estimate.covariance is not None:
         errors = np.sqrt(estimate.covariance.matrix.diagonal()[1:])
-    messages, estimate = [], replace(estimate, estimator=estimator.reporting(sample, resid))
+    estimate = replace(estimate, working_correlation=estimator.working_correlation(sample, resid))
+    messages = []
     if sample.margin is not None:
         off_centre, missed = _margins(sample, resid)
         between = _between_margins(sample)
@@ -41,12 +43,12 @@ def examined(estimate: Estimate, sample: Sample, names: list[str]) -> Estimate:
                 f"{named(names, biased)} compares the margins' means, which follow-up ends too "
                 "early to show. It is biased, and has no test. The other coefficients hold."
             )
-        hidden, doubted = (
+        untestable, wald_fails = (
             point.among_params(new, False) | (False if old is None else old)
-            for new, old in [(between, estimate.hidden), (biased, estimate.doubted)]
+            for new, old in [(between, estimate.untestable), (biased, estimate.wald_fails)]
         )
-        estimate = replace(estimate, hidden=hidden, doubted=doubted)
-    if (moved := _moved(estimate, sample, errors)).any():
+        estimate = replace(estimate, untestable=untestable, wald_fails=wald_fails)
+    if (moved := _moved(estimator, estimate, sample, errors)).any():
         messages.append(
             f"The working correlation moves {named(names, moved)} by more than chance would. Its "
             "effect may differ between margins, or within and between clusters. Compare with "
@@ -73,10 +75,9 @@ def _between_margins(sample: Sample) -> Bools:
     return np.asarray(within < 0.1 * len(sample) * sample.exog.var(axis=0))
 
 
-def _moved(estimate: Estimate, sample: Sample, errors: Floats) -> Bools:
+def _moved(estimator: GeeEstimator, estimate: Estimate, sample: Sample, errors: Floats) -> Bools:
     """Hausman's test against independence, for differences that would matter."""
-    estimator, point = estimate.estimator, estimate.point
-    assert isinstance(estimator, GeeEstimator)
+    point = estimate.point
     if estimator.correlation == "independence" or np.isnan(errors).any() or not point.converged:
         return np.zeros(len(errors), dtype=bool)
     plain = replace(estimator, correlation="independence")

@@ -146,7 +146,7 @@ def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
     remedies = []
     has_curves = sample.span is None and sample.bounds is None
     if has_curves and column.nunique() <= _FEW_VALUES:
-        of_model = " of a rank_aft fit" if estimator.has_likelihood else ""
+        of_model = " of a rank_aft fit" if estimate.point.law is not None else ""
         call = f"adjusted_survival({variable!r}, own_curves=True)"
         remedies.append(f"To compare its levels, use {call}{of_model}.")
     if has_others:

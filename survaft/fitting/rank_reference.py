@@ -16,13 +16,8 @@ from survaft.estimators.rank import RankEstimator
 from survaft.fitting.record import Estimate
 from survaft.inference.clumps import find_clumps
 from survaft.inference.identification import check_identified
-from survaft.inference.imputation import placed_by_law
 from survaft.inference.sandwich import sandwich_at
-from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
-
-_ROUGH = 1e-4
-"""The gap at which the rank fit may stop. That is a small part of a standard error."""
 
 
 @dataclass(frozen=True)
@@ -58,8 +53,7 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
     if not point.converged or estimate.coarse or find_clumps(sample) is not None:
         return None
     sample = sample.by_law.merged
-    if point.law is not None:
-        sample = placed_by_law(sample, sample.exog @ point.coef, point.law)
+    sample = estimator.with_exact_times(sample, point)
 
     columns = estimate.refitted
     if columns is None:
@@ -79,12 +73,7 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
             return None
 
     point = replace(point, coef=point.coef[columns], intercept=None, law=None)
-    rho = estimator.score_rho
-    is_rank_fit = isinstance(estimator, RankEstimator)
-    if not is_rank_fit and sample.span is not None:
-        rho = 0.0  # after late entry, Gehan's weights follow who has entered and not who survives
-    if not is_rank_fit:
-        point = fit_plain(RankEstimator(rho), sample, point.coef, _ROUGH)
+    point, rho = estimator.rank_companion(sample, point)
     if not np.isfinite(point.coef).all():
         return None
     if unbounded is None:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from survaft._typing import Bools, Floats
+from survaft.estimators.base import Estimator
 from survaft.fitting.refitter import PenalizedRefitter, PlainRefitter
 from survaft.inference.constancy import Constancy
 from survaft.inference.covariance import Covariance
 from survaft.inference.identification import Unbounded
 from survaft.penalties.base import Penalty
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
@@ -47,9 +49,9 @@ class Estimate:
     unbounded: Unbounded | None = None
     coarse: bool = False
     """Whether the rounding of times changes the fit."""
-    doubted: Bools | None = None
+    wald_fails: Bools | None = None
     """The parameters whose Wald tests cannot be trusted."""
-    hidden: Bools | None = None
+    untestable: Bools | None = None
     """The parameters that compare single clusters, and so have no test at all."""
     untested: str | None = None
     """Why the errors give no tests, if they do not."""
@@ -58,6 +60,8 @@ class Estimate:
     constancy: Constancy | None = None
     """The test of a constant time ratio. Penalized fits and older files have none."""
     row_notes: tuple[RowNote, ...] = ()
+    working_correlation: tuple[float, ...] = ()
+    """Of a GEE fit: one number, or a matrix row by row."""
 
     @property
     def cautions(self) -> list[str]:
@@ -68,6 +72,12 @@ class Estimate:
     def refitted(self) -> Bools | None:
         """The selected columns, if they were fitted again with no penalty."""
         return self.refit.chosen if isinstance(self.refit, PlainRefitter) else None
+
+    def plain_columns(self, wanted: str) -> Bools:
+        """The columns of a fit with no penalty. A penalized one is refused what was ``wanted``."""
+        if self.penalty is not None and self.refitted is None:
+            raise ValueError(f"A penalized fit has no {wanted}. Use fit(), or refit=True.")
+        return np.ones(len(self.point.coef), dtype=bool) if self.refitted is None else self.refitted
 
     def of_penalty(self, penalty: Penalty, spec: PathSpec) -> Estimate:
         return replace(

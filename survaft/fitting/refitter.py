@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from survaft._typing import Bools
 from survaft.data.sample import Sample
 from survaft.data.scaling import DependentColumnError
-from survaft.inference.identification import is_identified
+from survaft.estimators.base import Estimator
 from survaft.selection.pilots import learn_weights
 from survaft.selection.refit import widen
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
@@ -32,9 +31,7 @@ class PlainRefitter:
     def __call__(self, resample: Sample) -> Point | None:
         if self.chosen is not None:
             resample = resample.with_columns(self.chosen)
-        if len(resample.merged) < self.n_rows and not is_identified(
-            resample, self.estimator.uses_censored_rows
-        ):
+        if len(resample.merged) < self.n_rows and not self.estimator.is_identified(resample):
             return None
         try:
             point = fit_plain(

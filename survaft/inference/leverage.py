@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.data.scaling import eigh, group_sums, scale_columns, weighted_gram
 from survaft.inference.identification import Unbounded
-from survaft.inference.sandwich import residuals
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 
 def leverage_at(
@@ -28,9 +30,7 @@ def leverage_at(
     information = estimator.information(sample)
     if information is None:
         point = point if unbounded is None else unbounded.limit(sample, point)[0]
-        sets = RiskSets(
-            sample, residuals(sample, point) if estimator.uses_times else sample.log_time
-        )
+        sets = RiskSets(sample, estimator.compared_values(sample, point))
         met = sets.sum_until(sets.weights * sets.event * sets.at_risk)
         information = sets.unsort(sets.weights * np.maximum(met, 0))
     return Leverage(sample if columns is None else sample.with_columns(columns), information)

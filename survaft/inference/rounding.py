@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import column_moments, scale_columns
-from survaft.inference.identification import is_identified
 from survaft.inference.rank_variance import martingale_variance
 from survaft.inference.sandwich import sandwich_at
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.base import Estimator
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 _PULLED = "The times are rounded so coarsely that the estimates are pulled towards no effect"
 _REMEDY = (
@@ -153,9 +155,7 @@ def rounding_matters(
     variances = np.diag(sandwich_at(estimator, spread, other, everything))[-len(move) :]
     if (move**2 > _SHIFT**2 * variances).any():
         return True
-    if (
-        estimator.has_intercept or estimator.has_likelihood
-    ):  # these shrink the errors along with the effects
+    if estimator.ties_shrink_errors:
         recorded = np.diag(sandwich_at(estimator, sample, point, everything))[-len(move) :]
         return bool((variances > _SHRINKAGE**2 * recorded).any())
     if _jump(sample, point.coef, move) > _CORNER:
@@ -188,6 +188,6 @@ def _strongest(sample: Sample, estimator: Estimator) -> np.ndarray:
     chosen: list[int] = []
     for column in np.argsort(-strength)[: min(_MOST_COLUMNS, 1 + sample.n_events // 10)]:
         trial = sample.with_columns(np.array([*chosen, column]))
-        if is_identified(trial, estimator.uses_censored_rows):
+        if estimator.is_identified(trial):
             chosen.append(column)
     return np.array(chosen, dtype=np.intp)

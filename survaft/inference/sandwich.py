@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from survaft._runtime import cached_blocks
@@ -9,9 +11,10 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening, column_moments, scale_columns
 from survaft.inference.identification import Unbounded
-from survaft.solvers.anchoring import fixed_column
-from survaft.solvers.base import Estimator
 from survaft.solvers.point import Point
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 
 def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
@@ -40,9 +43,8 @@ def sandwich_at(
     ``curvature`` is a penalty's local quadratic approximation. It adds to the slope (Fan and Li,
     2001; Cai, Huang and Tian, 2009).
     """
-    first = int(estimator.has_intercept)
-    whole = estimator.reads_rows_in_place and columns.all() and curvature is None
-    if whole and (pilot_whitening := sample.pilot_whitening) is not None:
+    is_whole = columns.all() and curvature is None
+    if is_whole and (pilot_whitening := estimator.pilot_whitening(sample)) is not None:
         design, matrix = pilot_whitening.design(sample.exog), pilot_whitening.matrix
     else:
         design, matrix = _coordinates(estimator, sample, columns, curvature is None)
@@ -51,7 +53,8 @@ def sandwich_at(
         sample, design, resid, corrected
     )
     if curvature is not None:
-        slope += (matrix[first:].T * curvature) @ matrix[first:]
+        to_slopes = matrix[len(matrix) - len(curvature) :]
+        slope += (to_slopes.T * curvature) @ to_slopes
     covariance = matrix @ sandwich_covariance(sample, slope, variance) @ matrix.T
     return (covariance + covariance.T) / 2
 
@@ -69,7 +72,7 @@ def bounded_pulls(
     estimator: Estimator, sample: Sample, point: Point, columns: Bools, unbounded: Unbounded | None
 ) -> tuple[Floats, Bools]:
     """The pulls on all the parameters, with NaN for those held fixed; and which mean something."""
-    moving = columns & (np.arange(len(columns)) != fixed_column(estimator))
+    moving = columns & (np.arange(len(columns)) != estimator.fixed_column)
     known = point.among_params(moving)
     if unbounded is not None:
         point, kept = unbounded.limit(sample, point)
@@ -104,6 +107,4 @@ def _coordinates(
         centre, deviation = column_moments(exog, sample.weights)
         design = scale_columns(exog, centre, deviation, by_column=True)
         matrix = np.diag(1 / deviation)
-    if estimator.has_intercept:
-        matrix = np.block([[1.0, -centre @ matrix], [np.zeros((len(matrix), 1)), matrix]])
-    return design, matrix
+    return design, estimator.uncentring(centre, matrix)

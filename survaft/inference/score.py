@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -18,7 +18,9 @@ from survaft.inference.rank_variance import martingale_variance, score_variance
 from survaft.inference.saddlepoint import joint_tail_factor
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
-from survaft.solvers.base import Estimator
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 _MOST_ROWS_TO_REFIT = 3000
 """With more, the score is nearly linear in the other coefficients, and Newton steps do."""

@@ -142,8 +142,7 @@ def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
     if candidate.refit:
         fits = refit_path(spec.estimator, train, points, spec.tol)
         faults += [fit.fault for fit in fits if fit is not None and not fit.converged]
-    # Centring makes the folds' predictors comparable, wherever the columns have their zero.
-    centre = np.zeros_like(solver.centre) if spec.estimator.has_intercept else solver.centre
+    centre = spec.estimator.prediction_origin(solver.centre)
     return _Fitted([], _predict(fits, test.exog, centre), tuple(faults))
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from survaft._options import Options
 from survaft._typing import Bools
 from survaft.data.sample import Sample
-from survaft.estimators.partial_rank import PartialRankEstimator
 from survaft.inference.identification import check_identified
 from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.smooth import curves_of
@@ -82,7 +81,6 @@ class Procedure:
             check_identified(narrow, [""] * int(free.sum()), True)
         except ValueError:
             return None
-        if isinstance(estimator, PartialRankEstimator):  # its anchor may not be among these
-            estimator = PartialRankEstimator(None, None, None)
+        estimator = estimator.unanchored()
         point = widen(fit_plain(learn_plain(estimator, narrow), narrow), free, 0.0)
         return Trained.of(point, curves_of(point, train) if estimator.uses_times else None, train)

@@ -11,6 +11,7 @@ import numpy as np
 from survaft._options import Options
 from survaft._typing import Floats
 from survaft.data.sample import Sample
+from survaft.estimators.base import Estimator
 from survaft.estimators.rank import RankEstimator
 from survaft.inference.identification import is_identified
 from survaft.inference.resampling import Scheme
@@ -20,8 +21,6 @@ from survaft.penalties.terms import Terms
 from survaft.scoring.criteria import usable_criteria
 from survaft.selection.cross_validation import Candidate, Memo, cross_validate
 from survaft.selection.folds import ordered_splits
-from survaft.solvers.anchoring import Anchored, fixed_column, on_columns, unit_of
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
@@ -34,16 +33,13 @@ Pilot = TypeVar("Pilot")
 
 
 def learn_plain(estimator: Estimator, sample: Sample) -> Estimator:
-    if not isinstance(estimator, Anchored):
-        return estimator
+    """The estimator with any anchor and bandwidth chosen for a plain fit of this sample."""
     anchored = estimator.anchored(sample, np.ones(sample.exog.shape[1], dtype=bool))
     return anchored.tuned(sample, lambda: fit_plain(anchored, sample, tol=_PILOT_TOL).coef)
 
 
 def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
     """The specification with everything learnt from this sample."""
-    if not isinstance(spec.estimator, Anchored):
-        return learn_weights(spec, sample, memo)
     estimator = spec.estimator.anchored(sample, np.isfinite(spec.penalty.terms.l1))
     spec = learn_weights(replace(spec, estimator=estimator), sample, memo)
     return replace(spec, estimator=estimator.tuned(sample, lambda: _best_by_aic(spec, sample)))
@@ -52,7 +48,7 @@ def learn(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
 def learn_weights(spec: PathSpec, sample: Sample, memo: Memo | None = None) -> PathSpec:
     """The specification with only its penalty's weights learnt."""
     given = spec.penalty.terms
-    terms = given.freeing(fixed_column(spec.estimator))
+    terms = given.freeing(spec.estimator.fixed_column)
     penalty = replace(
         spec.penalty, terms=spec.screen.apply(terms, sample) if spec.screen else terms
     )
@@ -90,7 +86,7 @@ class SamplePilots:
         deviation = self.sample.moments()[1]
         if not self.spec.standardize:
             return (deviation > 0).astype(float)
-        return deviation / unit_of(self.spec.estimator, self.sample)
+        return deviation / self.spec.estimator.unit_of(self.sample)
 
     def _with(self, like: Terms, l1_ratio: float) -> PathSpec:
         """An unweighted elastic net with the same free and excluded columns."""
@@ -108,10 +104,10 @@ class SamplePilots:
     def plain(self, like: Terms) -> Floats | None:
         coef = self._units() * np.isfinite(like.l1)
         estimator, sample = (
-            on_columns(self.spec.estimator, coef > 0),
+            self.spec.estimator.on_columns(coef > 0),
             self.sample.with_columns(coef > 0),
         )
-        if not is_identified(sample, estimator.uses_censored_rows):
+        if not estimator.is_identified(sample):
             return None
         fit = fit_plain(estimator, sample)
         coef[coef > 0] *= fit.coef

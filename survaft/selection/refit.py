@@ -8,9 +8,7 @@ import numpy as np
 
 from survaft._typing import Bools
 from survaft.data.sample import Sample
-from survaft.inference.identification import is_identified
-from survaft.solvers.anchoring import on_columns
-from survaft.solvers.base import Estimator
+from survaft.estimators.base import Estimator
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
 
@@ -36,8 +34,8 @@ def refit_path(
         chosen = point.coef != 0
         if chosen.tobytes() not in fits:
             narrow, fit = sample.with_columns(chosen), None
-            if is_identified(narrow, estimator.uses_censored_rows):
-                fit = fit_plain(on_columns(estimator, chosen), narrow, tol=tol)
+            if estimator.is_identified(narrow):
+                fit = fit_plain(estimator.on_columns(chosen), narrow, tol=tol)
                 fit = widen(fit, chosen, point.alpha)
             fits[chosen.tobytes()] = fit
     return [fits[(point.coef != 0).tobytes()] for point in points]

@@ -1,10 +1,9 @@
-"""The seams between models and the shared machinery."""
+"""What every solver is given and returns: problems, penalties at one alpha, and solutions."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -14,8 +13,6 @@ from survaft.data.scaling import weighted_gram
 from survaft.losses.error_law import ErrorLaw
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
-from survaft.scoring.criteria import Criterion
-from survaft.scoring.information import Information
 
 
 @dataclass(frozen=True)
@@ -135,110 +132,3 @@ def scatter(sample: Sample, influence: Floats) -> Floats:
     """The sum of squares of the rows' terms, each summed by cluster first."""
     influence = sample.by_unit(influence)
     return weighted_gram(influence, np.ones(len(influence)))
-
-
-class Estimator(Protocol):
-    """A model's mathematics, on arrays. It holds options only, and no data.
-
-    Wherever a ``design`` is passed, it is ``sample.exog`` centred and in other coordinates.
-    """
-
-    has_intercept: ClassVar[bool] = False
-    follows_path: ClassVar[bool] = False
-    """Whether the loss has many local minima, so that each alpha continues from the one above.
-
-    Its problem is then a ``PathFollowing`` one.
-    """
-    resample_tol: ClassVar[float] = 1e-6
-    uses_times: ClassVar[bool] = True
-    """Whether the fit depends on the times, and not on their order alone."""
-    has_martingale_variance: ClassVar[bool] = False
-    has_likelihood: ClassVar[bool] = False
-    """If so, its points have a ``law``."""
-    test_name: ClassVar[str] = "rank score test"
-    """Of the test that stands in for Wald's."""
-
-    @property
-    def weight_degree(self) -> int:
-        """The power of the weights in a stratum's part of the loss."""
-        return 1
-
-    @property
-    def score_rho(self) -> float | None:
-        """The rank weights of score tests: None for Gehan's, or G-rho's power."""
-        return None
-
-    def leverage_power(self, sample: Sample) -> float:
-        """How far default errors from residuals are widened: see ``Leverage.correction``."""
-        return 1.0
-
-    def least_support(self, from_residuals: bool) -> float:
-        """The effective rows, or clusters, below which a coefficient's Wald interval fails."""
-        return 5.0
-
-    def information(self, sample: Sample) -> Floats | None:
-        """Each row's weight in the fit, if it does not come from comparing residuals."""
-        return None
-
-    @property
-    def least_squares(self) -> bool:
-        """If so, the problem is a ``LeastSquares`` one."""
-        return False
-
-    @property
-    def reads_rows_in_place(self) -> bool:
-        """Whether its design may be a ``LazyMatrix``."""
-        return False
-
-    @property
-    def default_tol(self) -> float:
-        return 1e-6
-
-    def problem(self, sample: Sample, design: Floats) -> Problem:
-        raise NotImplementedError
-
-    def solve_plain(
-        self, sample: Sample, design: Floats, start: Floats | None, tol: float
-    ) -> Solution:
-        """The fit with no penalty, on a whitened design."""
-        return solve_from(self.problem(sample, design), start, tol)
-
-    def at(self, sample: Sample, point: Any) -> Estimator:
-        """Ready to work out the errors of this point, from its ``residuals``."""
-        return self
-
-    def reweigher(self, sample: Sample, point: Any) -> Callable[[Floats], Floats | None] | None:
-        """A quick way, for one thread, from other weights on these rows to the parameters.
-
-        It gives None where it fails, and a full fit is then made.
-        """
-        return None
-
-    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        """The slope of the loss's gradient, and each row's pull against it; any intercept first.
-
-        It may overwrite ``design``.
-        """
-        raise NotImplementedError
-
-    def slope_and_variance(
-        self, sample: Sample, design: Floats, resid: Floats, corrected: bool
-    ) -> tuple[Floats, Floats]:
-        """That slope, and the gradient's variance. It may overwrite ``design``.
-
-        ``corrected`` asks for the form that holds best in small samples, if the model has one.
-        """
-        slope, influence = self.sandwich(sample, design, resid)
-        return slope, scatter(sample, influence)
-
-    def criteria(self) -> dict[str, Criterion]:
-        """Cross-validation criteria by name, the default first."""
-        raise NotImplementedError
-
-    def information_criteria(self) -> dict[str, Information]:
-        raise NotImplementedError
-
-    @property
-    def uses_censored_rows(self) -> bool:
-        """Whether censored rows can pin down a direction that the events leave open."""
-        return True

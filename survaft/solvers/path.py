@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -16,10 +16,12 @@ from survaft.data.scaling import group_sums, scaled_for_paths, weighted_gram
 from survaft.penalties.base import BoundPenalty
 from survaft.penalties.terms import Terms
 from survaft.scoring.screening import Screen
-from survaft.solvers.anchoring import on_columns, unit_of
-from survaft.solvers.base import Estimator, LeastSquares, PathFollowing, PenaltyAt, Solution
+from survaft.solvers.base import PathFollowing, PenaltyAt, Solution
 from survaft.solvers.entry import entry_point, null_fit
 from survaft.solvers.point import Point
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 MAX_TANGENTS = 2000
 
@@ -61,7 +63,7 @@ class PathSolver:
         scale = np.where(scale > 0, scale, 1.0)
         design = scaled_for_paths(exog, centre, scale * (deviation > 0))
         estimator = spec.estimator
-        self.scale = scale / unit_of(estimator, sample)
+        self.scale = scale / estimator.unit_of(sample)
         self._as_given, self._unit = (
             terms,
             np.ones(len(scale)) if spec.standardize else 1 / self.scale,
@@ -73,7 +75,7 @@ class PathSolver:
             free = self.terms.unpenalized
             design = self._rotate_to_row_space(design)
             if self._basis is not None:
-                estimator, sample = on_columns(estimator, free), sample.with_columns(free)
+                estimator, sample = estimator.on_columns(free), sample.with_columns(free)
         self.problem = estimator.problem(sample, design)
 
     def _rotate_to_row_space(self, design: Floats) -> Floats:
@@ -150,11 +152,10 @@ class PathSolver:
                 final = warm = self._solve_convex(alpha, warm)
                 if not spec.penalty.convex:
                     final = self._descend(self._penalty_at(alpha), warm, spec.tol * alpha)
-            if spec.estimator.least_squares and (factor := spec.penalty.inflation(alpha)) != 1:
-                coef = np.where(self.terms.unpenalized, 1, factor) * final.coef
-                intercept = cast(LeastSquares, self.problem).intercept_for(coef, final)
-                final = replace(final, coef=coef, intercept=intercept)
-            point = Point.of(final, alpha, self.centre, self._unscale, spec.estimator.has_intercept)
+            if (factor := spec.penalty.inflation(alpha)) != 1:
+                factors = np.where(self.terms.unpenalized, 1, factor)
+                final = spec.estimator.undo_ridge(self.problem, final, factors)
+            point = spec.estimator.point(final, alpha, self.centre, self._unscale)
             if self._source is not None:
                 point = replace(point, set_norms=spec.penalty.set_norms(final.coef * self._unit))
             yield point

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from survaft._typing import Floats
 from survaft.data.implicit import PilotWhitening
 from survaft.data.sample import Sample
 from survaft.data.scaling import Whitening
-from survaft.solvers.anchoring import fixed_column, unit_of
-from survaft.solvers.base import Estimator
 from survaft.solvers.newton import ACCEPTABLE
 from survaft.solvers.point import Point
+
+if TYPE_CHECKING:
+    from survaft.estimators.base import Estimator
 
 EXACT = 1e-11
 """The gap that a plain fit aims for. It is near what rounding allows."""
@@ -35,17 +37,15 @@ def fit_plain(
     if p == 0:
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()
         origin = replace(origin, coef=np.zeros(0), cycle=None)
-        return Point.of(origin, 0.0, np.zeros(0), lambda coef: coef, estimator.has_intercept)
-    if estimator.reads_rows_in_place and (pilot_whitening := sample.pilot_whitening) is not None:
+        return estimator.point(origin, 0.0, np.zeros(0), lambda coef: coef)
+    if (pilot_whitening := estimator.pilot_whitening(sample)) is not None:
         whitening: PilotWhitening | Whitening = pilot_whitening
         design = pilot_whitening.design(sample.exog)
     else:
-        unit = None if fixed_column(estimator) is None else unit_of(estimator, sample)
+        unit = None if estimator.fixed_column is None else estimator.unit_of(sample)
         whitening = Whitening(sample.exog, sample.weights, unit, least=sample.own_weights.min())
         design = whitening.design
     warm = None if start is None else whitening.to_internal(start)
     solution = estimator.solve_plain(sample, design, warm, tol)
     solution = replace(solution, converged=solution.converged or solution.gap <= ACCEPTABLE)
-    return Point.of(
-        solution, 0.0, whitening.centre, lambda c: c @ whitening.matrix.T, estimator.has_intercept
-    )
+    return estimator.point(solution, 0.0, whitening.centre, lambda coef: coef @ whitening.matrix.T)

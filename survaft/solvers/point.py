@@ -39,6 +39,12 @@ class Point:
         """The coefficients, after any intercept."""
         return self.coef if self.intercept is None else np.append(self.intercept, self.coef)
 
+    @property
+    def fitted_law(self) -> ErrorLaw:
+        """The ``law`` of a model that estimates one."""
+        assert self.law is not None
+        return self.law
+
     def among_params(self, columns: Bools, intercept: bool | np.bool_ = True) -> Bools:
         """A choice of columns, as a choice of parameters."""
         return columns if self.intercept is None else np.append(intercept, columns)
