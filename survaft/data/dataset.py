@@ -15,7 +15,19 @@ from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.data.variables import NOT_KEPT, Overview, row_variables
 
-COUNTED, SUBJECTS, DELAYED, GAPS = "Rows, by their counts", "Subjects", "Delayed entries", "Gaps"
+
+@dataclass(frozen=True)
+class Counts:
+    """The sizes that reports need, and still have when the rows are gone."""
+
+    size: int
+    """The subjects, with every copy counted."""
+    clusters: int | None
+    """None unless the user gave clusters."""
+    by_subject: bool
+    """Whether the user named the subjects, which may then have several rows."""
+    has_unseen_stretches: bool
+    """Whether any of those entered late, or has a gap between its rows."""
 
 
 @dataclass(frozen=True)
@@ -99,6 +111,18 @@ class Dataset:
         return float(np.exp(self.sample.observed.max()))
 
     @property
+    def counts(self) -> Counts:
+        sample = self.sample
+        options = self.schema.row_options
+        clusters = None
+        if "cluster" in options and sample.cluster is not None:
+            clusters = int(sample.cluster.max()) + 1
+        has_unseen = False
+        if sample.subject is not None and sample.span is not None:
+            has_unseen = bool(((sample.span[:, 0] > 0) & ~sample.clock.follows).any())
+        return Counts(sample.n_subjects, clusters, "subject" in options, has_unseen)
+
+    @property
     def facts(self) -> dict[str, str]:
         """The header lines that describe the data."""
         sample, schema = self.sample, self.schema
@@ -113,7 +137,7 @@ class Dataset:
         if schema.event_coding is not None:
             facts["Event coding"] = schema.event_coding
         if "subject" in schema.row_options:
-            facts[SUBJECTS] = f"{sample.n_subjects:,}"
+            facts["Subjects"] = f"{sample.n_subjects:,}"
         if sample.bounds is not None:
             left, right = sample.bounds.T
             kinds = {"Exact": left == right, "Left-censored": (left == 0) & sample.event}
@@ -129,13 +153,13 @@ class Dataset:
             del facts["Censored"]
         if sample.span is not None:
             late, first = sample.span[:, 0] > 0, sample.clock.previous < 0
-            facts[DELAYED] = f"{sample.copies[late & first].sum():,.0f}"
+            facts["Delayed entries"] = f"{sample.copies[late & first].sum():,.0f}"
             if sample.subject is not None:
-                facts[GAPS] = f"{np.sum(~first & ~sample.clock.follows):,}"
+                facts["Gaps"] = f"{np.sum(~first & ~sample.clock.follows):,}"
         if self.n_weightless:
             facts["Rows dropped (zero weight)"] = f"{self.n_weightless:,}"
         if "freq_weights" in schema.row_options:
-            facts[COUNTED] = f"{sample.size:,}"
+            facts["Rows, by their counts"] = f"{sample.size:,}"
         if "offset" in schema.row_options:
             term = (schema.row_terms or {}).get("offset")
             facts["Offset"] = term.text if term else schema.row_options["offset"] or "yes"

@@ -11,6 +11,7 @@ from survaft._typing import Bools, Floats, Ints
 from survaft.data.clock import Clock
 from survaft.data.implicit import PilotWhitening
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
+from survaft.data.support import FollowUp
 
 
 @dataclass(frozen=True)
@@ -188,15 +189,18 @@ class Sample:
             joined = replace(joined, subject=None, cluster=cluster)
         return replace(joined, span=span if span[:, 0].any() else None), last
 
-    def refuse_intervals(self, what: str, remedy: str) -> None:
-        if self.bounds is not None:
-            raise ValueError(f"{what} cannot allow for intervals or rounded times. {remedy}")
-
-    def refuse_entry(self, what: str, remedy: str) -> None:
-        """And intervals, which nothing takes that cannot take entry."""
-        self.refuse_intervals(what, remedy)
-        if self.span is not None:
-            raise ValueError(f"{what} cannot allow for delayed entry or start-stop rows. {remedy}")
+    @property
+    def follow_up(self) -> FollowUp:
+        """How the subjects were observed. Models and reports check it against what they support."""
+        if self.recurrent:
+            kind = FollowUp.RECURRENT
+        elif self.subject is not None:
+            kind = FollowUp.START_STOP
+        elif self.span is not None:
+            kind = FollowUp.LATE_ENTRY
+        else:
+            return FollowUp.RIGHT_CENSORED if self.bounds is None else FollowUp.INTERVALS
+        return kind if self.bounds is None else kind | FollowUp.INTERVALS
 
     @property
     def laws(self) -> Ints:

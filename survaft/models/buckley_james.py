@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
+from survaft.estimators.base import Estimator
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.estimators.gee import GeeEstimator
 from survaft.exceptions import ModelWarning
@@ -19,7 +20,6 @@ from survaft.losses.robust import as_loss
 from survaft.models.base import Model
 from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
-from survaft.solvers.base import Estimator
 from survaft.solvers.gee import CORRELATIONS, visits
 from survaft.solvers.path import PathSpec
 
@@ -137,24 +137,29 @@ class BuckleyJames(Model):
             )
 
     @property
+    def _gee(self) -> GeeEstimator | None:
+        """The estimator, if the model has a working correlation or margins."""
+        return self._estimator if isinstance(self._estimator, GeeEstimator) else None
+
+    @property
     def title(self) -> str:
-        if isinstance(self._estimator, GeeEstimator):
-            return f"Buckley-James regression (GEE, {self._estimator.correlation})"
+        if self._gee is not None:
+            return f"Buckley-James regression (GEE, {self._gee.correlation})"
         return f"Buckley-James regression ({repr(self.loss).removesuffix('()')} loss)"
 
     def _arguments(self) -> dict[str, Any]:
         estimator = self._estimator
-        own = {"correlation": estimator.correlation} if isinstance(estimator, GeeEstimator) else {}
+        own = {} if self._gee is None else {"correlation": self._gee.correlation}
         return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter, **own}
 
     def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
-        ordered = getattr(estimator, "correlation", None) in ("ar1", "unstructured")
+        ordered = self._gee is not None and self._gee.correlation in ("ar1", "unstructured")
         if ordered and self.data.n_missing and self.data.sample.visit is None:
             return ("Dropped rows shift the places of their clusters' later rows. Give visit=.",)
         return ()
 
     def _spec(self, *args: Any, **options: Any) -> PathSpec:
-        if isinstance(self._estimator, GeeEstimator):
+        if self._gee is not None:
             raise ValueError(
                 "Penalized fits take no correlation or margin. Leave them out: with cluster= "
                 "alone, folds and resamples still keep clusters whole."
@@ -162,8 +167,8 @@ class BuckleyJames(Model):
         return super()._spec(*args, **options)
 
     def _finish(self, estimate: Estimate) -> FitResults:
-        if isinstance(self._estimator, GeeEstimator):
-            estimate = examined(estimate, self.data.sample, self._columns)
+        if self._gee is not None:
+            estimate = examined(self._gee, estimate, self.data.sample, self._columns)
         if self._estimator.scale or not self.loss._scaled:
             return super()._finish(estimate)
         sample, chosen = self.data.sample, estimate.refitted

@@ -9,6 +9,7 @@ import numpy as np
 
 from survaft._checks import check_number, listing
 from survaft.data.intervals import Rounding, Upper
+from survaft.data.support import ALL_PRESENT_KINDS, FollowUp
 from survaft.estimators.flexible import FlexibleEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
@@ -55,6 +56,7 @@ class FlexibleAFT(Model):
     """
 
     _estimator: FlexibleEstimator
+    _follow_up: ClassVar[FollowUp] = ALL_PRESENT_KINDS
     _results_class: ClassVar[type[FitResults]] = FlexibleResults
 
     def __init__(

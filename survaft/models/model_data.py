@@ -6,14 +6,14 @@ import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from survaft._checks import check_count
 from survaft._typing import Bools, Floats
 from survaft.data.dataset import Dataset
 from survaft.data.intake import FormulaInput, read_dataset, refusal
-from survaft.data.scaling import with_ones
-from survaft.solvers.base import Estimator
+from survaft.data.support import FollowUp, Support
+from survaft.estimators.base import Estimator
 
 
 class ModelData:
@@ -21,6 +21,8 @@ class ModelData:
 
     data: Dataset
     _estimator: Estimator
+    _follow_up: ClassVar[FollowUp] = FollowUp.RIGHT_CENSORED
+    """The kinds that the model takes. Any other is refused."""
 
     @classmethod
     def from_formula(
@@ -65,12 +67,22 @@ class ModelData:
         """Set ``data``, once ``_estimator`` is set."""
         name = type(self).__name__
         self.data = read_dataset(time, event, exog, model=name, missing=missing, **row_options)
-        if self._estimator.has_intercept and self.data.schema.drops_intercept:
+        Support(name, self._follow_up).check(self.data.sample.follow_up)
+        if self._estimator.has_intercept:
+            self._check_intercept()
+
+    def _check_intercept(self) -> None:
+        if self.data.schema.drops_intercept:
             raise ValueError(
                 f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."
             )
-        if self._estimator.has_intercept and "Intercept" in self._columns:
+        if "Intercept" in self._columns:
             raise ValueError("The model adds its own Intercept. Leave that column out.")
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """Numbers that describe the rows to this model, which a file without them still keeps."""
+        return {}
 
     @property
     def title(self) -> str:
@@ -83,7 +95,7 @@ class ModelData:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients."""
-        return ["Intercept"] * self._estimator.has_intercept + self._columns
+        return self._estimator.parameter_names(self._columns)
 
     @property
     def _columns(self) -> list[str]:
@@ -96,8 +108,7 @@ class ModelData:
     @property
     def exog(self) -> Floats:
         """The design matrix of the rows used, read-only."""
-        exog = self.data.sample.exog
-        return _read_only(with_ones(exog) if self._estimator.has_intercept else exog)
+        return _read_only(self._estimator.with_intercept(self.data.sample.exog))
 
     @property
     def endog(self) -> Floats:

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
+from survaft.estimators.base import Estimator
 from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
 from survaft.fitting.record import Estimate
 from survaft.models.base import Model
 from survaft.results.fit import FitResults
 from survaft.results.partial_rank import PartialRankResults
 from survaft.scoring.concordance import concordance
-from survaft.solvers.base import Estimator
 
 
 class PartialRank(Model):

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft.data.support import EXACT_TIMES, FollowUp, Support
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
 from survaft.fitting import cautions
@@ -23,6 +24,11 @@ from survaft.solvers.exact_path import exact_path
 from survaft.solvers.path import PathSolver
 
 _RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
+SMOOTHING = Support("method='smoothed'", remedy="Leave method out.")
+DOUBLE_SELECTION = Support("Double selection", remedy="Use screen(model, adjust=...).")
+PAIRWISE_SOLVERS = Support(
+    "The exact path or ADMM", remedy="Use fit() or fit_path(), as they come."
+)
 
 
 class RankAFT(Model):
@@ -76,6 +82,7 @@ class RankAFT(Model):
     """
 
     _estimator: RankEstimator
+    _follow_up: ClassVar[FollowUp] = EXACT_TIMES
 
     def __init__(
         self,
@@ -149,7 +156,7 @@ class RankAFT(Model):
         method = "exact" if method is None else method
         check_choice("method", method, ["exact", "smoothed"])
         if method == "smoothed":
-            self.data.sample.merged.refuse_entry("method='smoothed'", "Leave method out.")
+            SMOOTHING.check(self.data.sample.merged.follow_up)
         options = Options(cov_type, n_resamples, seed, n_jobs, progress)
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
         return self._plain_results(estimator, options, method)
@@ -240,7 +247,7 @@ class RankAFT(Model):
         >>> tests.params.index[tests.adjusted_pvalues("holm") < 0.05].tolist()
         ['x1', 'x2', 'x3', 'x4', 'x5']
         """
-        self.data.sample.refuse_entry("Double selection", "Use screen(model, adjust=...).")
+        DOUBLE_SELECTION.check(self.data.sample.follow_up)
         options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
         return fit_double_selection(self, self._estimator, columns, always, n_factors, options)
 
@@ -250,7 +257,7 @@ class RankAFT(Model):
     def _require_gehan(self, what: str) -> None:
         if self.rank_weights != "gehan":
             raise ValueError(f"{what} needs rank_weights='gehan'; got {self.rank_weights!r}.")
-        self.data.sample.merged.refuse_entry(what, "Use fit() or fit_path(), as they come.")
+        replace(PAIRWISE_SOLVERS, what=what).check(self.data.sample.merged.follow_up)
 
     def _with_solver(self, solver: str | None) -> RankEstimator:
         check_choice("solver", "newton" if solver is None else solver, ["newton", "admm"])

@@ -21,6 +21,7 @@ from survaft.data.dataset import Dataset
 from survaft.data.intake import exog_frame
 from survaft.data.rows import labelled_like
 from survaft.data.sample import Sample
+from survaft.data.support import EXACT_TIMES, Support
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions, estimates
@@ -33,6 +34,7 @@ from survaft.scoring.screening import Screen
 from survaft.selection.refit import widen
 from survaft.solvers.plain import fit_plain
 
+RANK_SCORE = Support("The rank score", EXACT_TIMES, "Use 'somers', which then has no p-values.")
 _MANY_DROPPED = 0.1
 """A model that has lost this share of its rows gives tests that are plainly weaker."""
 _FRAMES_TO_CALLER = 3
@@ -119,9 +121,7 @@ def screen(
         raise ValueError(f"method={method!r} cannot be adjusted. Leave it out, or use 'score'.")
     rule = Screen("somers" if method == "score" else method, keep)
     if method == "score":
-        model.data.sample.refuse_intervals(
-            "The rank score", "Use 'somers', which then has no p-values."
-        )
+        RANK_SCORE.check(model.data.sample.follow_up)
     for note in model.data.schema.notes:
         cautions.caution(note, ModelWarning)
 
@@ -132,9 +132,11 @@ def screen(
         n_rows[columns] = sample.size
         if not sample.n_events or len(sample) < 2:
             continue
-        if sample.bounds is None:
+        if RANK_SCORE.takes(sample.follow_up):
             names = [design.names[j] for j in columns]
-            z[columns] = _z_scores(sample, names, held[columns], model._estimator.score_rho)
+            z[columns] = _z_scores(
+                sample, names, held[columns], model._estimator.inference.rank_weights
+            )
         values[columns] = z[columns] if method == "score" else rule.rank(sample, sample.exog)[0]
     distance = np.abs(values - 0.5 * (method == "concordance"))
     order = np.argsort(-np.nan_to_num(distance.round(10)), kind="stable")

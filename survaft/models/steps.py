@@ -11,6 +11,7 @@ import numpy as np
 from survaft._checks import check_number, listing
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft.estimators.base import Estimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions, estimates, misfit
 from survaft.fitting.record import Estimate
@@ -22,7 +23,6 @@ from survaft.results.path import PathResults, Refitter
 from survaft.scoring.screening import Screen
 from survaft.selection.cross_validation import Memo
 from survaft.selection.pilots import learn
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 

@@ -12,6 +12,7 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft.estimators.base import Estimator
 from survaft.estimators.stute import StuteEstimator
 from survaft.inference.censoring import censoring_depends_on_columns
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
@@ -21,7 +22,6 @@ from survaft.results.fit import FitResults
 from survaft.results.stute import StuteResults
 from survaft.selection.folds import make_splits
 from survaft.selection.khan_shaw import averaged_aicc
-from survaft.solvers.base import Estimator
 from survaft.solvers.path import PathSolver
 
 _METHODS = {"aenet": AdaptiveElasticNet, "wenet": WeightedElasticNet}
@@ -102,9 +102,10 @@ class StuteAFT(Model):
         self.effective_nobs = float(
             self._jumps.sum() ** 2 / (self._jumps @ (self._jumps / self.data.sample.copies))
         )
-        self._estimator = replace(
-            self._estimator, tail_mass=self.tail_mass, effective_nobs=self.effective_nobs
-        )
+
+    @property
+    def measures(self) -> dict[str, float]:
+        return {"tail_mass": self.tail_mass, "effective_nobs": self.effective_nobs}
 
     @property
     def title(self) -> str:

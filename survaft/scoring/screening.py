@@ -11,13 +11,16 @@ from survaft._checks import check_choice, check_count
 from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 from survaft.data.scaling import column_moments, scale_columns
+from survaft.data.support import Support
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.penalties.terms import Terms
 from survaft.scoring.concordance import column_concordances
 
+CORRELATION = Support("The weighted correlation", remedy="Use 'somers'.")
+
 
 def _correlations(sample: Sample, columns: Floats) -> Floats:
-    sample.refuse_entry("The weighted correlation", "Use 'somers'.")
+    CORRELATION.check(sample.follow_up)
     weights = kaplan_meier_jumps(sample, efron=True)[0]
     rows = weights > 0
     both, weights = np.column_stack([sample.log_time[rows], columns[rows]]), weights[rows]
