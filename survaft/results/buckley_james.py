@@ -48,7 +48,7 @@ class BuckleyJamesResults(FitResults):
 
         It is that of the imputed residuals, which censoring makes lower than the errors'.
         """
-        found = getattr(self._estimator, "found", (0.0,))
+        found = self._estimate.working_correlation or (0.0,)
         size = round(len(found) ** 0.5)
         return found[0] if size == 1 else pd.DataFrame(np.reshape(found, (size, size)))
 
@@ -96,7 +96,7 @@ class BuckleyJamesResults(FitResults):
 
     def _test_notes(self, interval: str | None) -> list[str]:
         gee = getattr(self._estimator, "correlation", "independence") != "independence"
-        scored = (self._by_score(interval) & ~self._hidden).any()
+        scored = (self._view.tests.uses_own_test(interval) & ~self._view.tests.untestable).any()
         note = "Score tests are Gehan's, and make no use of the working correlation."
         return super()._test_notes(interval) + [note] * bool(gee and scored)
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survaft._options import Options
 from survaft.prediction.curve import ResidualCurve
-from survaft.results.fit import FitResults
+from survaft.results.fit import FitResults, view_of
 from survaft.results.path import PathResults
 from survaft.results.plots import tuning
 from survaft.results.saveable import Saveable
@@ -118,8 +118,9 @@ class CVResults(Saveable):
         fit = self.path._refitter(alpha, self.path._near(alpha), self._refit, self._options)
         if self._laws is not None:
             law = self._laws[alpha != self.alpha_min]
-            fit._curves = placed(law, self.model.data.sample, fit._point)
             fit._estimate = replace(fit._estimate, out_of_fold=True)
+            view = view_of(fit)
+            view.predictor.curves = placed(law, self.model.data.sample, view.point)
         return fit
 
     @cached_property

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn, Protocol
 
-from survaft.data.dataset import COUNTED, SUBJECTS, Dataset
+from survaft.data.dataset import Counts, Dataset
 from survaft.data.schema import Schema
-from survaft.data.variables import Overview
+from survaft.data.variables import NOT_KEPT, Overview
 
 NEEDS_ROWS = "This needs the training rows, and the results were saved with remove_data=True."
 
@@ -22,6 +22,7 @@ class RemovedData:
     nobs: int
     n_events: int
     n_missing: int
+    counts: Counts
     overview: Overview | None = None
 
     @property
@@ -41,6 +42,8 @@ class RemovedModel:
     formula: str | None
     exog_names: list[str]
     endog_names: str
+    measures: dict[str, float] = field(default_factory=dict)
+    """Numbers that describe the rows to this model, such as Stute's mass in the tail."""
     results_class: type | None = None
     """For a model of the user's own, if it has its own class of results."""
 
@@ -49,22 +52,15 @@ class RemovedModel:
         return self.data.nobs
 
 
-def counted(data: Dataset | RemovedData, fact: str) -> int | None:
-    """One of the summary's counts, which outlive the rows."""
-    text = data.facts.get(fact)
-    return None if text is None else int(text.replace(",", ""))
-
-
-def size_of(data: Dataset | RemovedData) -> int:
-    """The subjects, with every copy counted."""
-    return counted(data, SUBJECTS) or counted(data, COUNTED) or data.nobs
-
-
-def n_clusters(data: Dataset | RemovedData) -> int | None:
-    return counted(data, "Clusters")
+def overview_of(data: Dataset | RemovedData) -> Overview:
+    if data.overview is None:
+        raise ValueError(NOT_KEPT)
+    return data.overview
 
 
 class Described(Protocol):
+    """A model, or what is left of one in a file without its rows."""
+
     @property
     def data(self) -> Dataset | RemovedData: ...
 
@@ -73,3 +69,6 @@ class Described(Protocol):
 
     @property
     def title(self) -> str: ...
+
+    @property
+    def measures(self) -> dict[str, float]: ...

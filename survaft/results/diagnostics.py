@@ -8,19 +8,20 @@ import pandas as pd
 from survaft.data.dataset import Dataset
 from survaft.fitting import misfit
 from survaft.fitting.rank_reference import rank_reference
-from survaft.fitting.record import Estimate
 from survaft.inference.constancy import GLOBAL, Constancy
-from survaft.results.described import NEEDS_ROWS, RemovedData
+from survaft.results.described import NEEDS_ROWS
 from survaft.results.summary import p_value
+from survaft.results.view import FitView
 
 
-def as_frame(estimate: Estimate, data: Dataset | RemovedData) -> pd.DataFrame:
+def as_frame(fit: FitView) -> pd.DataFrame:
     """A fit that was saved before there was such a test is tested now, if it has its rows."""
+    estimate = fit.estimate
+    data = fit.data
     constancy = estimate.constancy
     if constancy is None:
-        if not estimate.estimator.uses_times:
-            raise ValueError("This model has no time ratios to test. Use rank_aft.")
-        if estimate.penalty is not None and estimate.refitted is None:
+        fit.effects.require_times("This model has no time ratios to test. Use rank_aft.")
+        if fit.is_shrunk:
             raise ValueError("A penalized fit has no diagnostics. Use fit(), or refit=True.")
         if not isinstance(data, Dataset):
             raise ValueError(NEEDS_ROWS)

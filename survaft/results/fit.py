@@ -1,39 +1,45 @@
-"""The results of one fit."""
+"""The results of one fit.
+
+This class is the user's side of a fit: each method has its documentation here, and its work in
+another module, which reads the fit through a ``FitView``.
+"""
 
 from __future__ import annotations
 
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
-from survaft._checks import check_choice, check_count, check_number, listing
+from survaft._checks import check_choice, check_number
+from survaft._options import Options
 from survaft._runtime import single_blas_thread
-from survaft._typing import Bools, Floats, Ints
-from survaft.data.dataset import DELAYED, GAPS
+from survaft._typing import Floats
 from survaft.fitting.record import Estimate
 from survaft.penalties.overlapping import OverlappingGroupLasso
-from survaft.results import diagnostics
-from survaft.results.described import Described, counted
-from survaft.results.familiar import Familiar
+from survaft.prediction.question import Question
+from survaft.results import diagnostics, fit_summary, statsmodels_forms, validation
+from survaft.results.described import Described
 from survaft.results.influence import Influence
-from survaft.results.reports.methods import Reports
+from survaft.results.plots import diagnostics as diagnostic_plots
+from survaft.results.plots import effects as effect_plots
+from survaft.results.predicted import PredictionResults
+from survaft.results.prediction import with_intervals
+from survaft.results.reports import adjusted, checks, contrasts, effect_plot, layout, performance
+from survaft.results.reports.residuals import hazard_residuals
+from survaft.results.reports.table import Table
+from survaft.results.risk_groups import RiskGroups
 from survaft.results.saveable import Saveable
-from survaft.results.summary import Summary, number, p_value
-from survaft.results.validation import Validation
-
-_HONEST = (
-    "Scores on these rows are optimistic, and selection is no test: use nested_cv for performance, "
-    "and rank_aft's fit_double_selection for p-values."
-)
+from survaft.results.score import ScoreTestResults
+from survaft.results.summary import Summary
+from survaft.results.view import FitView
+from survaft.scoring.concordance import concordance, defined
 
 
-_UNSEEN = (
-    " Before entry, covariates are taken to be those of a subject's first row; in a gap, those of "
-    "the row before."
-)
-
-
-class FitResults(Validation, Reports, Familiar, Saveable):
+class FitResults(Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
     A positive coefficient means longer survival, and its exponential is a time ratio. Where there
@@ -70,19 +76,28 @@ class FitResults(Validation, Reports, Familiar, Saveable):
     use_t = False
 
     def __init__(self, model: Described, estimate: Estimate) -> None:
-        self.model, self._estimate = model, estimate
-        self.nobs, self.n_events = model.data.nobs, model.data.n_events
-        self.n_dropped = model.data.n_missing
+        self.model = model
+        self._estimate = estimate
         self._point = point = estimate.point
-        self.converged, self.n_iter = bool(point.converged), point.n_iter
+        self.nobs = model.data.nobs
+        self.n_events = model.data.n_events
+        self.n_dropped = model.data.n_missing
+        self.converged = bool(point.converged)
+        self.n_iter = point.n_iter
         self.cycle_length = point.cycle_length
         self.status = "converged" if point.converged else "failed"
         if point.cycle_length is not None:
             self.status = "cycle"
-        self.objective, self.gap = float(point.objective), float(point.gap)
-        self.alpha, self.penalty = point.alpha, estimate.penalty
+        self.objective = float(point.objective)
+        self.gap = float(point.gap)
+        self.alpha = point.alpha
+        self.penalty = estimate.penalty
         self.cov_type = estimate.covariance.kind if estimate.covariance else "none"
         self.n_failed_resamples = estimate.covariance.n_failed if estimate.covariance else 0
+
+    @cached_property
+    def _view(self) -> FitView:
+        return FitView(self.model, self._estimate)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -93,6 +108,8 @@ class FitResults(Validation, Reports, Familiar, Saveable):
 
     def _labelled(self, values: Floats | float) -> pd.Series:
         return pd.Series(values, index=self.model.exog_names, copy=True)
+
+    # Coefficients
 
     @property
     def params(self) -> pd.Series:
@@ -106,6 +123,25 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         if self.penalty is None:
             return list(names)
         return [names[j] for j in np.flatnonzero(self._point.coef)]
+
+    def signature(self) -> pd.DataFrame:
+        """The columns in use, with ``coef`` and the ``mean`` and ``std`` of the training rows.
+
+        After a penalty, these are the selected columns, and new data need no others. ``coef`` is in
+        the units of the data. The moments use any weights, and ``std`` divides by their sum. They
+        are NaN for a fit that an earlier release saved without its rows.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> genes = sa.datasets.load_nki70()
+        >>> fit = sa.rank_aft("Surv(time, event) ~ .", genes).fit_regularized(0.06)
+        >>> fit.signature().columns.tolist()
+        ['coef', 'mean', 'std']
+        >>> fit.signature().index.tolist() == fit.selected
+        True
+        """
+        return self._view.predictor.signature()
 
     @property
     def cycle_width(self) -> pd.Series:
@@ -131,37 +167,17 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             raise AttributeError("Only a fit with OverlappingGroupLasso has sets.")
         return self.penalty._table(self.model.data.schema.design.columns, self._point.set_norms)
 
+    # Errors, tests and intervals
+
     @property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        errors = np.full(len(self._point.params), np.nan)
-        covariance = self._estimate.covariance
-        if covariance is not None:
-            errors[covariance.positions] = np.sqrt(np.diag(covariance.matrix))
-        return self._labelled(errors)
+        return self._labelled(self._view.tests.wald.bse)
 
     @property
     def tvalues(self) -> pd.Series:
         """z statistics: Wald's, or the score test's where that cannot be trusted."""
-        return self._z(None)
-
-    def _by_score(self, method: str | None) -> Bools:
-        """The parameters for which this method uses the score test."""
-        if method in ("normal", "score") or self._untested:
-            return np.full(len(self._point.params), method == "score")
-        return self._doubted & self._estimate.estimator.uses_times
-
-    def _withheld(self, method: str | None) -> Bools:
-        """The parameters for which this method gives no Wald test."""
-        if method in (None, "percentile"):
-            return self._doubted | bool(self._untested)
-        return self._by_score(method)
-
-    def _z(self, method: str | None) -> pd.Series:
-        z = (self.params / self.bse).mask(self._withheld(method))
-        if (scored := self._by_score(method)).any():
-            z[scored] = self._score_values(scored, 0.0)[scored]
-        return z * np.nan if self._untested and method != "score" else z
+        return self._labelled(self._view.tests.z(None))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -170,22 +186,12 @@ class FitResults(Validation, Reports, Familiar, Saveable):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        covariance = self._estimate.covariance
-        if covariance is None:
-            raise ValueError("This fit has no covariance. Fit again with a cov_type.")
-        names = pd.Index(self.model.exog_names)[covariance.positions]
-        return pd.DataFrame(covariance.matrix, names, names, copy=True)
+        return self._view.tests.wald.cov_params()
 
     @property
     def resamples(self) -> pd.DataFrame:
         """The coefficients of each resample. Subsamples are stretched to the estimate's spread."""
-        covariance = self._estimate.covariance
-        if covariance is None or covariance.draws is None:
-            raise ValueError(
-                "This needs a fit with cov_type 'bootstrap', 'perturbation' or 'subsample'."
-            )
-        names = pd.Index(self.model.exog_names)[covariance.positions]
-        return pd.DataFrame(covariance.draws, columns=names, copy=True)
+        return self._view.tests.wald.resamples()
 
     def conf_int(self, alpha: float = 0.05, *, method: str | None = None) -> pd.DataFrame:
         """Intervals of level 1 - ``alpha``, with the limits in columns 0 and 1.
@@ -198,17 +204,328 @@ class FitResults(Validation, Reports, Familiar, Saveable):
             the quantiles of the resamples. By default Wald's. The score's stands in for that,
             and for the quantiles, where they fail.
         """
-        tail = check_number("alpha", alpha, 0, 1) / 2
+        return pd.DataFrame(self._limits(alpha, method), self.model.exog_names, [0, 1])
+
+    def _limits(self, alpha: float, method: str | None) -> Floats:
+        alpha = check_number("alpha", alpha, 0, 1)
         if method is not None:
             check_choice("method", method, ["normal", "score", "percentile"])
-        reach = ndtri(1 - tail) * self.bse.mask(self._withheld(method))
-        limits = pd.DataFrame({0: self.params - reach, 1: self.params + reach})
-        if method == "percentile":
-            limits = self.resamples.quantile([tail, 1 - tail]).T.set_axis([0, 1], axis=1)
-            limits = limits.reindex(self.model.exog_names).where(reach.notna(), axis=0)
-        if (scored := self._by_score(method)).any():
-            limits[scored] = self._score_limits(scored, alpha)[scored]
-        return limits
+        return self._view.tests.limits(alpha, method)
+
+    def score_test(self, hypothesis: Any) -> ScoreTestResults:
+        """The rank score test, which holds with few events and with tied times.
+
+        The other coefficients are fitted again under the hypothesis. A rank model uses its own
+        weights, and Buckley-James and Stute use Gehan's. With log-rank weights and one factor, this
+        is the log-rank test. ``flexible_aft`` gives its likelihood-ratio test. Below about 0.05, a
+        rank score's p-value comes from a saddlepoint approximation, which holds for rare levels.
+        With unequal weights or clusters it does not, and a rare level's p can be far too large.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, array or (array, array)
+            Terms or columns that have no effect, or constraints as for :meth:`t_test`.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> pbc = sa.datasets.load_pbc()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ sex", pbc, rank_weights="logrank").fit()
+        >>> fit.score_test("sex")
+        Rank score test of sex: chi-squared 2.977 on 1 df, p = 0.084
+        """
+        self._view.tests.check_has_own_test()
+        return self._view.tests.own_test(*statsmodels_forms.read_hypothesis(self._view, hypothesis))
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear constraint on its own, with a z statistic.
+
+        Parameters
+        ----------
+        r_matrix : str, array or (array, array)
+            Constraints such as ``"age = 0, edema = 2 * age"``; a matrix R for R b = 0; or (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> pbc = sa.datasets.load_pbc()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", pbc).fit()
+        >>> bool(fit.t_test("10 * age = edema").pvalue < 0.001)
+        True
+        """
+        return self._view.tests.wald.each(r_matrix)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test linear constraints together, with a chi-squared statistic.
+
+        Parameters
+        ----------
+        r_matrix
+            As for :meth:`t_test`.
+        scalar : bool
+            If false, the statistic is a 1 by 1 array.
+        """
+        return self._view.tests.wald.joint(r_matrix, scalar)
+
+    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
+        """Test each term of the formula as a whole: all levels of a factor, or all of a spline.
+
+        After a penalized fit, a term is tested by its selected columns. A term with no standard
+        errors gets NaN, unless it was fixed or not selected: those are left out.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms of one column.
+        scalar : bool
+            Accepted as in statsmodels. The table always holds scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms = statsmodels_forms.term_positions(self._view)
+        return self._view.tests.wald.of_terms(terms, skip_single)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """:meth:`wald_test` as an F statistic, on ``df_resid``, or one less than the clusters."""
+        clusters = self.model.data.counts.clusters
+        return self._view.tests.wald.joint_f(r_matrix, clusters - 1 if clusters else self.df_resid)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> Any:
+        """Compare every pair of a factor's levels, with p-values corrected by statsmodels.
+
+        Parameters
+        ----------
+        term_name : str
+        method : str or list of str
+            As for ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+        factor_labels : list of str, optional
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            The table is its ``result_frame``.
+        """
+        return statsmodels_forms.pairwise_tests(self._view, term_name, method, alpha, factor_labels)
+
+    @property
+    def df_model(self) -> float:
+        """The number of slopes that were estimated: with a penalty, those that are not zero."""
+        count = len(self._view.predictor.used_columns)
+        return float(count - (self._estimate.estimator.fixed_column is not None))
+
+    @property
+    def df_resid(self) -> float:
+        """Rows less parameters. Tests use the normal distribution, and not this."""
+        n_intercepts = len(self._point.params) - len(self._point.coef)
+        return self.model.data.counts.size - self.df_model - n_intercepts
+
+    @property
+    def scale(self) -> float:
+        """1, as for statsmodels' models that have no scale. It multiplies no covariance."""
+        return 1.0
+
+    @property
+    def _results(self) -> SimpleNamespace:
+        """statsmodels' MICE reads unlabelled numbers here."""
+        params = self.params
+        covariance = self.cov_params().reindex(index=params.index, columns=params.index)
+        return SimpleNamespace(params=params.to_numpy(), cov_params=covariance.to_numpy)
+
+    # Summaries
+
+    def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
+        """Every coefficient with its error, test, interval and time ratio, as numbers."""
+        return fit_summary.parameter_frame(self._view, self._limits(alpha, interval), interval)
+
+    def summary(
+        self, alpha: float = 0.05, *, interval: str | None = None, max_rows: int = 200
+    ) -> Summary:
+        """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level 1 - ``alpha``.
+        interval : {"normal", "score", "percentile"}, optional
+            As for :meth:`conf_int`. With ``"score"``, z and p are the score test's too.
+        max_rows : int
+            A penalized fit lists its selected columns, up to this many.
+        """
+        view = self._view
+        frame = self.summary_frame(alpha, interval=interval)
+        if interval in (None, "percentile"):
+            frame.loc[view.tests.wald_fails, "std_err"] = np.nan
+        facts = self.model.data.facts | self._own_facts()
+        notes = [*view.cautions, *self._test_notes(interval)]
+        if self.penalty is not None:
+            frame = frame[self._point.among_params(self._point.coef != 0)]
+            facts |= fit_summary.penalty_facts(view) | self._set_facts()
+            notes += fit_summary.penalty_notes(view, len(frame), max_rows)
+            frame = frame.head(max_rows) if self._point.coef.any() else frame
+        facts |= fit_summary.solver_facts(view, interval)
+        notes += [*fit_summary.cycle_notes(view), self._reading()]
+        table = self._table(frame, alpha)
+        if not view.tests.has_errors and interval != "score":
+            table = table.loc[:, table.columns.isin(["coef", "time ratio"])]
+        constancy = diagnostics.as_text(self._estimate.constancy)
+        return Summary(self.model.title, facts, table, notes, constancy)
+
+    def summary2(self, alpha: float = 0.05, float_format: str = "%.4f") -> Any:
+        """The summary as statsmodels' ``summary2``, whose ``tables[1]`` holds numbers."""
+        frame = self.summary_frame(alpha)
+        if self.penalty is not None:
+            frame = frame[frame["coef"] != 0]
+        return statsmodels_forms.as_summary2(self.summary(alpha), frame, alpha, float_format)
+
+    def _set_facts(self) -> dict[str, str]:
+        if self._point.set_norms is None:
+            return {}
+        sets = self.sets
+        return {
+            "Sets selected": f"{(sets['norm'] > 0).sum():,} of {len(sets):,}",
+            "Members not in the data": f"{sets['missing'].sum():,}",
+        }
+
+    # A model's own results may override these four parts of the summary.
+
+    def _own_facts(self) -> dict[str, str]:
+        return {}
+
+    def _test_notes(self, interval: str | None) -> list[str]:
+        return self._view.tests.notes(interval)
+
+    def _reading(self) -> str:
+        return fit_summary.how_to_read(self._view)
+
+    def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        return fit_summary.as_text(frame, alpha)
+
+    # Reports
+
+    def table(self, labels: Any = None, *, alpha: float = 0.05) -> Table:
+        """A journal's table, which can be written as text, Markdown, HTML, LaTeX or CSV.
+
+        Parameters
+        ----------
+        labels : dict, optional
+            For a variable or a term: its label, a dict of its levels' labels, or a pair of both.
+        alpha : float
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status) ~ sex", sa.datasets.load_colon()).fit()
+        >>> fit.table({"sex": ("Sex", {0: "Female", 1: "Male"})}).text["Variable"].tolist()
+        ['Sex', 'Female', 'Male']
+        """
+        return layout.table(self._view, labels, alpha)
+
+    def plot_forest(self, alpha: float = 0.05, *, labels: Any = None, ax: Any = None) -> Any:
+        """Draw the rows of :meth:`table`, and return the axes."""
+        return effect_plots.forest(self.table(labels, alpha=alpha), ax)
+
+    def contrast(
+        self, setting: Any, reference: Any, *, at: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The time ratio of one setting of some variables to another.
+
+        Parameters
+        ----------
+        setting, reference : dict
+            Values in the data's own terms. A list in ``setting`` gives a row for each.
+        at : dict, optional
+            Values of other variables, with a row for each. One that the ratio depends on, and is
+            not given, is held at its median or commonest value, which the index shows.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``time_ratio``, ``ci_lower``, ``ci_upper`` and ``p``; with several values of ``at``,
+            ``p_interaction`` tests that the ratio is the same at all. ``coef`` and ``std_err`` are
+            on the log scale. A partial rank fit has the interval of ``coef``, and no ratio.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status) ~ rx * sex", sa.datasets.load_colon()).fit()
+        >>> fit.contrast({"rx": "Lev+5FU"}, {"rx": "Obs"}, at={"sex": [0, 1]}).index.tolist()
+        [0, 1]
+        """
+        return contrasts.contrast(self._view, setting, reference, at, alpha)
+
+    def plot_effect(
+        self,
+        variable: str,
+        reference: Any = None,
+        by: Any = None,
+        *,
+        values: Any = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a variable's time ratio against a reference value, with a band. Return the axes.
+
+        Parameters
+        ----------
+        variable : str
+        reference : optional
+            By default the median, or the reference level.
+        by : str or dict, optional
+            Another variable, with a curve for each of its levels, its quartiles, or these values.
+        values : array, optional
+            By default the levels, or a grid from the 2nd to the 98th percentile.
+        alpha : float
+        ax : matplotlib axes, optional
+        """
+        return effect_plot.plot_effect(self._view, variable, reference, by, values, alpha, ax)
+
+    @single_blas_thread()
+    def adjusted_survival(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        own_curves: bool = False,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> adjusted.AdjustedSurvival:
+        """Survival if every row had each level of a variable, averaged over the rows used.
+
+        Parameters
+        ----------
+        variable : str
+            It may define the strata. Each level then has a curve of its own shape.
+        values : list, optional
+            The reference comes first. By default, all the levels.
+        own_curves : bool
+            Take each level's curve from its own rows' residuals, so that its time ratio need not
+            be constant. With no other variable, these are the Kaplan-Meier curves.
+        n_resamples, seed, n_jobs, progress
+            As for ``fit``.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status) ~ rx + obstruct", sa.datasets.load_colon()).fit()
+        >>> fit.adjusted_survival("rx", n_resamples=20, seed=0).rmst(1825).index.tolist()
+        ['Obs', 'Lev', 'Lev+5FU']
+        """
+        options = Options("perturbation", n_resamples, seed, n_jobs, progress)
+        return adjusted.adjusted_survival(self._view, variable, values, own_curves, options)
+
+    # Checks of the model
 
     @property
     def diagnostics(self) -> pd.DataFrame:
@@ -228,7 +545,32 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         ['age', 'edema', 'global']
         """
         with single_blas_thread():
-            return diagnostics.as_frame(self._estimate, self.model.data)
+            return diagnostics.as_frame(self._view)
+
+    @single_blas_thread()
+    def check(
+        self, variables: Any = None, *, n_paths: int = 1000, seed: Any = None
+    ) -> checks.CheckResults:
+        """Test each variable's form, the link, and the model as a whole.
+
+        A factor's form cannot be wrong, so it is tested for a time ratio that stays constant.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            By default, all of them.
+        n_paths : int
+            The null paths that each p comes from.
+        seed : int or Generator, optional
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", sa.datasets.load_pbc()).fit()
+        >>> bool(fit.check(seed=0).table.loc["age", "p"] < 0.05)
+        False
+        """
+        return checks.check(self._view, variables, n_paths, seed)
 
     @single_blas_thread()
     def get_influence(self) -> Influence:
@@ -242,14 +584,8 @@ class FitResults(Validation, Reports, Familiar, Saveable):
         ['leverage', 'dfb_age', 'dfb_edema']
         """
         return Influence(
-            self.model.data, self._estimate, self._plain_columns("influence"), self.bse
+            self.model.data, self._estimate, self._estimate.plain_columns("influence"), self.bse
         )
-
-    def _term_positions(self) -> dict[str, Ints]:
-        first = int(self._point.intercept is not None)
-        terms = self.model.data.schema.design.columns.terms
-        positions = {name: first + np.arange(at.start, at.stop) for name, at in terms.items()}
-        return {"Intercept": np.arange(1)} | positions if first else positions
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -260,136 +596,261 @@ class FitResults(Validation, Reports, Familiar, Saveable):
     @property
     def resid(self) -> pd.Series:
         """Log time less the linear predictor. A censored row's true residual is larger."""
+        self._view.effects.require_times()
         return self.model.data.sample.observed - self.fittedvalues
 
-    def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
-        """Every coefficient with its error, test, interval and time ratio, as numbers."""
-        limits, z = self.conf_int(alpha, method=interval), self._z(interval)
-        frame = pd.DataFrame({
-            "coef": self.params, "std_err": self.bse, "z": z, "p": 2 * ndtr(-z.abs()),
-            "ci_lower": limits[0], "ci_upper": limits[1],
-        })  # fmt: skip
-        with np.errstate(over="ignore"):
-            frame["time_ratio"] = np.exp(frame["coef"])
-            frame["time_ratio_lower"] = np.exp(frame["ci_lower"])
-            frame["time_ratio_upper"] = np.exp(frame["ci_upper"])
-        # The intercept's exponential is a time, and a spline's column cannot change alone.
-        basis = self.model.data.schema.design.basis_columns
-        frame.iloc[self._point.among_params(basis), -3:] = np.nan
-        return frame
+    def residuals(self, kind: str = "martingale") -> pd.Series:
+        """``"martingale"``, ``"deviance"`` or ``"cox-snell"`` residuals of the rows used.
 
-    def summary(
-        self, alpha: float = 0.05, *, interval: str | None = None, max_rows: int = 200
-    ) -> Summary:
-        """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        The last is the Nelson-Aalen hazard of the residuals up to the row's own, and the first is
+        the event less that. A positive one means an earlier event than expected.
+        """
+        return hazard_residuals(self._view, kind)
+
+    def plot_residuals(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw the residuals' Kaplan-Meier curve in groups of rows, and return the axes.
+
+        If the model holds the curves agree, within a stratum.
 
         Parameters
         ----------
-        alpha : float
-            Intervals have level 1 - ``alpha``.
-        interval : {"normal", "score", "percentile"}, optional
-            As for :meth:`conf_int`. With ``"score"``, z and p are the score test's too.
-        max_rows : int
-            A penalized fit lists its selected columns, up to this many.
+        by : str or array, optional
+            One of the formula's variables, or a value for each row. A number with many values is
+            cut in thirds. By default it is the prediction.
+        ax : matplotlib axes, optional
         """
-        intercept = self.model.exog_names[: self._point.intercept is not None]
-        frame = self.summary_frame(alpha, interval=interval)
-        if interval in (None, "percentile"):
-            frame.loc[self._doubted, "std_err"] = np.nan
-        frame = frame.loc[intercept + self.selected]
-        facts = self.model.data.facts | self._own_facts()
-        notes = [*self._estimate.cautions, *self._test_notes(interval)]
-        if self.penalty is not None:
-            facts["Penalty"] = repr(self.penalty)
-            facts["alpha"] = f"{self.alpha:.4g}"
-            facts["Standardized"] = "yes" if self._estimate.standardize else "no"
-            facts["Selected"] = f"{len(self.selected):,} of {len(self._point.coef):,}"
-            if self._estimate.out_of_fold:
-                facts["Residuals"] = "out of fold"
-            if self._point.set_norms is not None:
-                sets = self.sets
-                facts["Sets selected"] = f"{(sets['norm'] > 0).sum():,} of {len(sets):,}"
-                facts["Members not in the data"] = f"{sets['missing'].sum():,}"
-            notes.append(_HONEST)
-            if not self._point.coef.any():
-                notes.append("No column is selected at this alpha.")
-            elif len(frame) > check_count("max_rows", max_rows):
-                notes.append(f"The first {max_rows} selected columns are shown; params has all.")
-                frame = frame.head(max_rows)
-        if not np.isnan(self.objective):
-            facts["Objective"] = f"{self.objective:.7g}"
-        facts["Converged"] = "yes" if self.converged else "NO"
-        covariance = self._estimate.covariance
-        corrected = covariance is not None and covariance.corrected
-        facts["Covariance"] = self.cov_type + ", corrected" * corrected
-        if self._estimate.method:
-            facts["Method"] = self._estimate.method
-        if covariance is not None and covariance.draws is not None:
-            facts["Resamples"] = f"{len(covariance.draws):,}, {covariance.n_failed:,} failed"
-            facts["Intervals"] = interval or "normal"
-        if interval == "score":
-            facts["Intervals"] = interval
-        if self.cycle_length is not None:
-            period = f"period {self.cycle_length}" if self.cycle_length else "no period"
-            facts["Converged"] += f" (cycle, {period})"
-            notes.append(
-                "The iteration ended in a cycle. Its point with the lowest objective is shown, "
-                f"and no coefficient moves by more than {self.cycle_width.max():.2g} within it."
-            )
-        notes.append(self._reading())
-        table = self._table(frame, alpha)
-        if self._estimate.covariance is None and interval != "score":
-            table = table.loc[:, table.columns.isin(["coef", "time ratio"])]
-        tests = diagnostics.as_text(self._estimate.constancy)
-        return Summary(self.model.title, facts, table, notes, tests)
+        return diagnostic_plots.residual_curves(*validation.residual_groups(self._view, by), ax)
 
-    def _test_notes(self, interval: str | None) -> list[str]:
-        if self._untested and interval != "score":
-            return [f"There are no tests: {self._untested}."] * (self.cov_type != "none")
-        scored, notes = self._by_score(interval), []
-        if interval in (None, "percentile") and self._doubted.any():
-            names = listing(self.params.index[self._doubted], 10)
-            test = self._estimate.estimator.test_name
-            instead = (
-                f"z, p and the interval are the {test}'s"
-                if (scored & ~self._hidden).any()
-                else None
-            )
-            notes.append(
-                f"Wald's test cannot be trusted for {names}: {instead or 'none is shown'}."
-            )
-        if scored.any() and self._estimate.coarse:
-            notes.append(
-                "The intervals take each time as spread over its rounding interval. They are "
-                "rough, and need not hold the estimate."
-            )
-        return notes
+    def plot_qq(self, by: Any = None, *, ax: Any = None) -> Any:
+        """Draw each group's quantiles of the residuals against the first's, and return the axes.
 
-    def _own_facts(self) -> dict[str, str]:
-        return {}
+        A constant time ratio puts them on the diagonal. ``by`` is as for :meth:`plot_residuals`.
+        """
+        groups, title = validation.residual_groups(self._view, by)
+        if len(groups) < 2:
+            raise ValueError("All the rows are in one group, so there is nothing to compare.")
+        return diagnostic_plots.quantiles(groups, title, ax)
 
-    def _reading(self) -> str:
-        data = self.model.data
-        unseen = (counted(data, DELAYED) or counted(data, GAPS)) and counted(data, GAPS) is not None
-        return f"A time ratio, exp(coef), above 1 means {data.schema.benefit}." + _UNSEEN * bool(
-            unseen
+    # Prediction
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str = "linear",
+        *,
+        q: float | None = None,
+        tau: float | None = None,
+        given: Any = None,
+        offset: Any = None,
+        exog: Any = None,
+    ) -> pd.Series:
+        """Predict for new rows, or for the rows used.
+
+        Times come from the Kaplan-Meier curve of the residuals. Where an answer needs more of that
+        curve than the data show, an ``ExtrapolationWarning`` says so.
+
+        Parameters
+        ----------
+        newdata : DataFrame or array, optional
+            It needs only the columns in use, which :meth:`signature` lists. Rows that lack one of
+            those get NaN. The index and length are kept.
+        which : {"linear", "median", "quantile", "mean", "rmst"}
+            The linear predictor, of which larger values mean longer survival; or a survival time.
+            A quantile that the data do not reach is NaN.
+        q : float
+            For ``"quantile"``: the share that has had the event by the time returned.
+        tau : float
+            For ``"rmst"``: the horizon of the restricted mean.
+        given : float, array or column name, optional
+            A time that the subject is known to have survived. Results are still times from zero.
+        offset : float, array or column name, optional
+            For a model with an offset. By default it comes from ``newdata``, as it did in training.
+        exog : optional
+            statsmodels' name for ``newdata``.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> pbc = sa.datasets.load_pbc()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + np.log(bili)", pbc).fit()
+        >>> bool(fit.predict({"age": 50, "bili": 5}, "median").item() < 2000)
+        True
+        """
+        question = Question.checked(which, q, tau, None)
+        return self._view.predictor.predict(question, _either(newdata, exog), given, offset)
+
+    def predict_survival(
+        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
+    ) -> pd.DataFrame:
+        """The chance of surviving beyond each time: a row a subject, and a column a time.
+
+        ``newdata``, ``given`` and ``offset`` are as for :meth:`predict`. With ``path``, the rows
+        are the stages of a subject whose covariates change: each holds from its start until the
+        next. If they have the model's subject column, there is a curve for each subject.
+        """
+        question = Question.checked("survival", None, None, times)
+        return self._view.predictor.predict(question, newdata, given, offset, path)
+
+    def predict_count(
+        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
+    ) -> pd.DataFrame:
+        """For recurrent events: the number expected by each time, since zero or since ``given``.
+
+        The arguments are those of :meth:`predict_survival`.
+        """
+        question = Question.checked("count", None, None, times)
+        return self._view.predictor.predict(question, newdata, given, offset, path)
+
+    @single_blas_thread()
+    def get_prediction(
+        self,
+        newdata: Any = None,
+        which: str = "linear",
+        *,
+        q: float | None = None,
+        tau: float | None = None,
+        times: Any = None,
+        given: Any = None,
+        offset: Any = None,
+        exog: Any = None,
+        path: bool = False,
+        n_resamples: int = 200,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> PredictionResults:
+        """Predictions with confidence intervals.
+
+        The linear predictor uses the fit's covariance if it has one. Otherwise, both the fit and
+        the residuals' curve are repeated on perturbation resamples, with any alpha held fixed.
+        Those may select other columns, so the new data then need all the model's.
+
+        Parameters
+        ----------
+        newdata, which, q, tau, given, offset, exog
+            As for :meth:`predict`. With ``times``, ``which`` is ``"survival"``, ``"count"`` or
+            ``"hazard"``.
+        path : bool
+            As for :meth:`predict_survival`.
+        n_resamples, seed, n_jobs, progress
+            As for ``fit``.
+        """
+        question = Question.checked(which, q, tau, times)
+        options = Options("perturbation", n_resamples, seed, n_jobs, progress)
+        newdata = _either(newdata, exog)
+        return with_intervals(self._view, question, newdata, given, offset, path, options)
+
+    def plot_survival(
+        self,
+        newdata: Any,
+        times: Any = None,
+        *,
+        given: Any = None,
+        path: bool = False,
+        ax: Any = None,
+    ) -> Any:
+        """Draw each row's predicted survival, as far as the data show it, and return the axes.
+
+        By default, times run from zero, or from ``given``, to the longest in training. ``given``
+        and ``path`` are as for :meth:`predict_survival`. The legend has the rows' labels if they
+        are text, and else the values in which the rows differ.
+        """
+        return validation.plot_survival(self._view, newdata, times, given, path, ax)
+
+    # Validation
+
+    def score(self, newdata: Any = None) -> float:
+        """Harrell's concordance on new data with a response, or (optimistically) on the rows used.
+
+        For a model made from arrays, pass the tuple ``(time, event, exog)``.
+        """
+        if newdata is None:
+            sample = self.model.data.sample
+        else:
+            sample = self._view.predictor.read_sample(newdata)[0]
+        return defined(concordance(sample, self._point.predict(sample.exog))[0])
+
+    @single_blas_thread()
+    def validate(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        against: Any = None,
+        tau: Any = None,
+        alpha: float = 0.05,
+        n_resamples: int = 200,
+        seed: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> performance.Performance:
+        """Harrell's and Uno's C, AUC, Brier score and calibration slope, with intervals.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Rows with a response that the fit has not seen. With none, the figures are those of the
+            rows used, less the bootstrap's estimate of their optimism.
+        times : array, optional
+            For the AUC and the Brier score. By default, the median time of the events.
+        against : fit results, optional
+            Another fit, to compare with on the new rows that both can score.
+        tau : float, optional
+            For Uno's C. By default, the time that a tenth of the rows reach.
+        alpha : float
+        n_resamples, seed, n_jobs, progress
+            As for ``fit``.
+
+        Examples
+        --------
+        >>> import survaft as sa
+        >>> pbc = sa.datasets.load_pbc()
+        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + log(bili)", pbc[:312]).fit()
+        >>> bool(fit.validate(pbc[312:], n_resamples=20).table.loc["Harrell's C", "ci_lower"] > 0.6)
+        True
+        """
+        options = Options("perturbation", n_resamples, seed, n_jobs, progress)
+        if against is not None and (newdata is None or not isinstance(against, FitResults)):
+            raise ValueError("against takes another fit, and needs new data to compare them on.")
+        if newdata is None:
+            return performance.corrected(self._view, times, tau, alpha, options)
+        views = [self._view] if against is None else [self._view, against._view]
+        return performance.on_new_rows(views, newdata, times, tau, alpha, options)
+
+    def risk_groups(self, newdata: Any = None, quantiles: Any = 0.5) -> RiskGroups:
+        """Split new subjects at quantiles of the training scores, and compare their survival.
+
+        Parameters
+        ----------
+        newdata : DataFrame
+            With the response. On the training rows, the log-rank test would mean nothing.
+        quantiles : float or list of float
+            From 0.01 to 0.99. With 0.15, the high-risk group is like the worst 15% in training.
+        """
+        return validation.risk_groups(self._view, newdata, quantiles)
+
+    def calibration(self, newdata: Any, time: float, *, n_groups: int = 5) -> pd.DataFrame:
+        """Predicted and Kaplan-Meier survival at ``time``, in equal groups of new subjects.
+
+        The observed value is NaN for a group that nobody was followed in for that long.
+        """
+        return validation.calibration(self._view, newdata, time, n_groups)
+
+    def plot_calibration(
+        self, newdata: Any, time: float, *, n_groups: int = 5, ax: Any = None
+    ) -> Any:
+        """Draw :meth:`calibration` with 95% intervals, and return the axes."""
+        return diagnostic_plots.calibration(
+            self.calibration(newdata, time, n_groups=n_groups), time, ax
         )
 
-    def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        low, high = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
-        headings = [
-            "coef",
-            "std err",
-            "z",
-            "P>|z|",
-            low,
-            high,
-            "time ratio",
-            "TR lower",
-            "TR upper",
-        ]
-        text = frame.map(number).astype(object)
-        text["z"] = ["" if np.isnan(z) else f"{z:.2f}" for z in frame["z"]]
-        text["p"] = [p_value(p) for p in frame["p"]]
-        text.columns = headings[: frame.shape[1]]
-        return text
+
+def view_of(fit: FitResults) -> FitView:
+    """For the functions that take several fits, or that save one."""
+    return fit._view
+
+
+def _either(newdata: Any, exog: Any) -> Any:
+    if newdata is not None and exog is not None:
+        raise ValueError("exog is another name for newdata. Give one of them.")
+    return exog if newdata is None else newdata

@@ -26,8 +26,7 @@ class FlexibleResults(FitResults):
 
     @property
     def _law(self) -> ErrorLaw:
-        assert self._point.law is not None
-        return self._point.law
+        return self._point.fitted_law
 
     @property
     def llf(self) -> float:
@@ -49,7 +48,7 @@ class FlexibleResults(FitResults):
         quartiles = ndtri([0.25, 0.75])
         scales = [
             float(np.ptp(cast(SmoothCurve, curve).resid_at(quartiles)) / np.ptp(quartiles))
-            for curve in self._curves.values()
+            for curve in self._view.predictor.curves.values()
         ]
         levels = self.model.data.schema.strata_levels
         if len(scales) == 1:
@@ -80,14 +79,13 @@ class FlexibleResults(FitResults):
     ) -> pd.DataFrame:
         """The hazard at each time, laid out as by :meth:`predict_survival`."""
         question = Question.checked("hazard", None, None, times)
-        subjects = self._subjects(newdata, question, None, offset, path)
-        return subjects.label(self._answer(question, subjects), question)
+        return self._view.predictor.predict(question, newdata, None, offset, path)
 
     def _curve(self, stratum: Any) -> SmoothCurve:
         levels = list(self.model.data.schema.strata_levels) or [None]
         if stratum not in levels:
             raise ValueError(f"stratum must be one of {listing(levels, 10)}; got {stratum!r}.")
-        return cast(SmoothCurve, self._curves[levels.index(stratum)])
+        return cast(SmoothCurve, self._view.predictor.curves[levels.index(stratum)])
 
     def error_law(self, stratum: Any = None) -> pd.DataFrame:
         """The ``density`` and ``cdf`` of log time less the linear predictor, on a grid.
@@ -107,7 +105,9 @@ class FlexibleResults(FitResults):
         return laws.error_law(self.error_law(stratum), ax)
 
     def _own_facts(self) -> dict[str, str]:
-        shares = np.array([cast(SmoothCurve, curve).seen for curve in self._curves.values()])
+        shares = np.array(
+            [cast(SmoothCurve, curve).seen for curve in self._view.predictor.curves.values()]
+        )
         law = "normal" if self.smoothing == np.inf else f"smooth, {self.df_law:.1f} df"
         return {
             "Error law": law, "Law seen": f"{shares[:, 0].max():.0%} to {shares[:, 1].min():.0%}",

@@ -7,13 +7,7 @@ from typing import cast
 import pandas as pd
 
 from survaft.estimators.partial_rank import PartialRankEstimator
-from survaft.prediction.question import Question
 from survaft.results.fit import FitResults
-
-_NO_TIMES = (
-    "Partial rank regression gives a score that orders subjects, and no times or residuals. "
-    "Use predict(which='linear'), or rank_aft or buckley_james for times."
-)
 
 
 class PartialRankResults(FitResults):
@@ -32,19 +26,6 @@ class PartialRankResults(FitResults):
     def bandwidth(self) -> float:
         """The width of the sigmoid, in the units of the score."""
         return self._estimator.bandwidth
-
-    @property
-    def resid(self) -> pd.Series:
-        """Not defined: the score is not on the scale of log time."""
-        raise ValueError(_NO_TIMES)
-
-    def _check_question(self, question: Question) -> None:
-        if question.which != "linear":
-            raise ValueError(_NO_TIMES)
-
-    def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
-        """Every coefficient with its error, test and interval, as numbers."""
-        return super().summary_frame(alpha, interval=interval).iloc[:, :6]
 
     def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
         return super()._table(frame, alpha).rename(index={self.anchor: f"{self.anchor} (fixed)"})

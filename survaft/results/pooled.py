@@ -13,8 +13,8 @@ from survaft._checks import check_number, listing
 from survaft._typing import Floats
 from survaft.data.schema import Schema
 from survaft.exceptions import InferenceWarning, warn
-from survaft.results.described import n_clusters
-from survaft.results.fit import FitResults
+from survaft.results.fit import FitResults, view_of
+from survaft.results.fit_summary import with_ratios
 from survaft.results.summary import Summary, number, p_value
 
 
@@ -50,7 +50,8 @@ class PooledResults:
         self.df = pd.Series(df, names)
         self.fmi = missing + (1 - missing) * 2 / (self.df + 3)
         # Rubin's rules need sound errors. One odd imputation among many does no harm.
-        doubted = np.mean([fit._doubted | bool(fit._untested) for fit in fits], axis=0) >= 0.5
+        tests = [view_of(fit).tests for fit in fits]
+        doubted = np.mean([each.wald_fails | bool(each.why_untested) for each in tests], 0) >= 0.5
         self._doubted = pd.Series(doubted, names)
         self.tvalues = self.params / self.bse.mask(self._doubted)
         self.pvalues = 2 * pd.Series(stdtr(df, -np.abs(self.tvalues.to_numpy())), names)
@@ -75,14 +76,7 @@ class PooledResults:
             "coef": self.params, "std_err": self.bse, "df": self.df, "p": self.pvalues,
             "ci_lower": limits[0], "ci_upper": limits[1], "fmi": self.fmi,
         })  # fmt: skip
-        first = self.fits[0]._estimate.estimator
-        if first.uses_times:
-            # The intercept's exponential is a time, and a spline's column cannot change alone.
-            basis = self.fits[0].model.data.schema.design.basis_columns
-            has_ratio = ~self.fits[0]._point.among_params(basis)
-            ratios = np.exp(frame.loc[has_ratio, ["coef", "ci_lower", "ci_upper"]])
-            frame[["time_ratio", "time_ratio_lower", "time_ratio_upper"]] = ratios
-        return frame
+        return with_ratios(view_of(self.fits[0]), frame)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
@@ -107,7 +101,7 @@ class PooledResults:
         """Each caution of the fits once, though its numbers may differ between them."""
         by_wording: dict[str, str] = {}
         for fit in self.fits:
-            for note in fit._estimate.cautions:
+            for note in view_of(fit).cautions:
                 by_wording.setdefault(re.sub(r"[=<] [\d.]+", "", note), note)
         return list(by_wording.values())
 
@@ -143,7 +137,7 @@ def pool(fits: Iterable[FitResults], *, df_complete: float | None = None) -> Poo
         if not fit.converged:
             raise ValueError("One of the fits did not converge, so they cannot be pooled.")
     if df_complete is None:
-        clusters = n_clusters(first.model.data)
+        clusters = first.model.data.counts.clusters
         n_events = min(fit.n_events for fit in fits)
         df_complete = max(
             min(n_events - len(first.params), clusters - 1 if clusters else np.inf), 1

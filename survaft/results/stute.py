@@ -31,11 +31,11 @@ class StuteResults(FitResults):
 
     @property
     def tail_mass(self) -> float:
-        return self._estimator.tail_mass
+        return self.model.measures["tail_mass"]
 
     @property
     def effective_nobs(self) -> float:
-        return self._estimator.effective_nobs
+        return self.model.measures["effective_nobs"]
 
     @property
     def censoring_penalty(self) -> float:

@@ -1,8 +1,14 @@
-"""Wald tests of linear constraints, returned as statsmodels' own result objects."""
+"""Wald tests of linear constraints, returned as statsmodels' own result objects.
+
+For constraints R b = q on parameters with the covariance V, the statistic is
+(R b - q)' (R V R')^-1 (R b - q), a chi-squared with a degree of freedom for each constraint.
+"""
 
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,129 +18,49 @@ from scipy.special import chdtrc
 from survaft._checks import listing
 from survaft._typing import Bools, Floats, Ints
 from survaft.exceptions import InferenceWarning, warn
-from survaft.fitting.record import Estimate
+from survaft.inference.covariance import Covariance
+
+_SINGULAR = 1e-13
+"""A correlation matrix with a smaller eigenvalue is singular, up to rounding."""
 
 
+@dataclass(frozen=True)
 class WaldTests:
-    """Mixed into results that have ``params``, ``cov_params`` and ``_term_positions``."""
+    """Of the ``params`` with these ``names``. The masks are as in ``CoefficientTests``."""
 
-    _estimate: Estimate
+    names: pd.Index
+    params: Floats
+    covariance: Covariance | None
+    fails: Bools
+    untestable: Bools
+    why_untested: str | None
 
-    @property
-    def _untested(self) -> str | None:
-        """Why this fit gives no tests, if it does not."""
-        return self._estimate.untested if self._estimate.point.converged else "it did not converge"
-
-    @property
-    def _doubted(self) -> Bools:
-        doubted = self._estimate.doubted
-        return np.zeros(len(self._estimate.point.params), bool) if doubted is None else doubted
-
-    def _may_test(self, matrix: np.ndarray) -> bool:
-        """Warn of what is wrong with a Wald test of these constraints."""
-        if self._untested:
-            warn(f"This fit gives no tests: {self._untested}.", InferenceWarning)
-        elif (doubted := matrix.any(axis=0) & self._doubted).any():
-            names = listing(self.params.index[doubted])
-            warn(f"A Wald test of {names} cannot be trusted. Use score_test.", InferenceWarning)
-        return not self._untested
-
-    @property
-    def params(self) -> pd.Series:
-        raise NotImplementedError
+    @cached_property
+    def bse(self) -> Floats:
+        errors = np.full(len(self.params), np.nan)
+        if self.covariance is not None:
+            errors[self.covariance.positions] = np.sqrt(np.diag(self.covariance.matrix))
+        return errors
 
     def cov_params(self) -> pd.DataFrame:
-        raise NotImplementedError
+        if self.covariance is None:
+            raise ValueError("This fit has no covariance. Fit again with a cov_type.")
+        names = self.names[self.covariance.positions]
+        return pd.DataFrame(self.covariance.matrix, names, names, copy=True)
 
-    def _term_positions(self) -> dict[str, Ints]:
-        raise NotImplementedError
+    def resamples(self) -> pd.DataFrame:
+        if self.covariance is None or self.covariance.draws is None:
+            raise ValueError(
+                "This needs a fit with cov_type 'bootstrap', 'perturbation' or 'subsample'."
+            )
+        names = self.names[self.covariance.positions]
+        return pd.DataFrame(self.covariance.draws, columns=names, copy=True)
 
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test each linear constraint on its own, with a z statistic.
-
-        Parameters
-        ----------
-        r_matrix : str, array or (array, array)
-            Constraints such as ``"age = 0, edema = 2 * age"``; a matrix R for R b = 0; or (R, q).
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-
-        Examples
-        --------
-        >>> import survaft as sa
-        >>> pbc = sa.datasets.load_pbc()
-        >>> fit = sa.rank_aft("Surv(time, status == 2) ~ age + edema", pbc).fit()
-        >>> bool(fit.t_test("10 * age = edema").pvalue < 0.001)
-        True
-        """
-        from statsmodels.stats.contrast import ContrastResults
-
-        matrix, target = self._constraints(r_matrix)
-        effect, covariance = self._contrast(matrix)
-        error = np.sqrt(np.diag(covariance)) * (1 if self._may_test(matrix) else np.nan)
-        statistic = (effect - target) / error
-        return ContrastResults(
-            effect=effect, statistic=statistic, sd=error, df_denom=np.inf, distribution="norm"
-        )
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
-        """Test linear constraints together, with a chi-squared statistic.
-
-        Parameters
-        ----------
-        r_matrix
-            As for :meth:`t_test`.
-        scalar : bool
-            If false, the statistic is a 1 by 1 array.
-        """
-        from statsmodels.stats.contrast import ContrastResults
-
-        statistic, rank = self._chi_squared(*self._constraints(r_matrix))
-        value = statistic if scalar else np.array([[statistic]])
-        return ContrastResults(
-            chi2=value, df_denom=rank, statistic=value, distribution="chi2", distargs=(rank,)
-        )
-
-    def wald_test_terms(self, skip_single: bool = False, *, scalar: bool = True) -> Any:
-        """Test each term of the formula as a whole: all levels of a factor, or all of a spline.
-
-        After a penalized fit, a term is tested by its selected columns. A term with no standard
-        errors gets NaN, unless it was fixed or not selected: those are left out.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out terms of one column.
-        scalar : bool
-            Accepted as in statsmodels. The table always holds scalars.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.WaldTestResults
-        """
-        from statsmodels.stats.contrast import WaldTestResults
-
-        params, covariance = self.params, self.cov_params()
-        rows, involved = {}, np.zeros(len(params), dtype=bool)
-        for term, positions in self._term_positions().items():
-            names = [name for name in params.index[positions] if name in covariance.index]
-            if names and not (skip_single and len(positions) == 1):
-                block = covariance.loc[names, names].to_numpy()
-                statistic, rank = quadratic_form(params[names].to_numpy(), block)
-                rows[term] = (statistic, chdtrc(rank, statistic), rank)
-                involved[positions] = not np.isnan(statistic)
-        columns = ["statistic", "pvalue", "df_constraint"]
-        table = pd.DataFrame(list(rows.values()), list(rows), columns)
-        if not self._may_test(involved[None]):
-            table[["statistic", "pvalue"]] = np.nan
-        return WaldTestResults(None, "chi2", None, table=table)
-
-    def _constraints(self, given: Any) -> tuple[Floats, Floats]:
+    def constraints(self, given: Any) -> tuple[Floats, Floats]:
+        """R and q, from text, a matrix or a pair, as patsy reads them."""
         import patsy
 
-        names = list(self.params.index)
+        names = list(self.names)
         texts = [given] if isinstance(given, str) else given
         used = list(range(len(names)))
         if isinstance(texts, (list, tuple)) and all(isinstance(text, str) for text in texts):
@@ -152,22 +78,64 @@ class WaldTests:
         matrix[:, used] = parsed.coefs
         return matrix, parsed.constants.ravel()
 
-    def _contrast(self, matrix: Floats) -> tuple[Floats, Floats]:
-        involved = matrix.any(axis=0)
-        names = self.params.index[involved]
-        covariance = self.cov_params().reindex(index=names, columns=names).to_numpy()
-        if np.isnan(covariance).any():
-            lacking = listing(names[np.isnan(np.diag(covariance))])
-            hidden = self._estimate.hidden
-            why = "compares single clusters and " * bool(
-                hidden is not None and hidden[involved].any()
-            )
-            raise ValueError(f"{lacking} {why}has no standard error, so it cannot be tested.")
-        matrix = matrix[:, involved]
-        return matrix @ self.params[involved].to_numpy(), matrix @ covariance @ matrix.T
+    def each(self, hypothesis: Any) -> Any:
+        """A z test of each constraint."""
+        from statsmodels.stats.contrast import ContrastResults
 
-    def _chi_squared(self, matrix: Floats, target: Floats) -> tuple[float, int]:
-        effect, covariance = self._contrast(matrix)
+        matrix, target = self.constraints(hypothesis)
+        effect, covariance = self._combined(matrix)
+        error = np.sqrt(np.diag(covariance))
+        if not self._may_test(matrix):
+            error = error * np.nan
+        return ContrastResults(
+            effect=effect,
+            statistic=(effect - target) / error,
+            sd=error,
+            df_denom=np.inf,
+            distribution="norm",
+        )
+
+    def joint(self, hypothesis: Any, scalar: bool) -> Any:
+        """One chi-squared test of all the constraints."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        statistic, rank = self.chi_squared(*self.constraints(hypothesis))
+        value = statistic if scalar else np.array([[statistic]])
+        return ContrastResults(
+            chi2=value, df_denom=rank, statistic=value, distribution="chi2", distargs=(rank,)
+        )
+
+    def joint_f(self, hypothesis: Any, df_denom: float) -> Any:
+        """The same test as an F statistic."""
+        from statsmodels.stats.contrast import ContrastResults
+
+        statistic, rank = self.chi_squared(*self.constraints(hypothesis))
+        return ContrastResults(F=statistic / rank, df_denom=df_denom, df_num=rank)
+
+    def of_terms(self, terms: dict[str, Ints], skip_single: bool) -> Any:
+        """A test of each term, given with the positions of its parameters."""
+        from statsmodels.stats.contrast import WaldTestResults
+
+        params = pd.Series(self.params, self.names)
+        covariance = self.cov_params()
+        rows = {}
+        involved = np.zeros(len(params), dtype=bool)
+        for term, positions in terms.items():
+            names = [name for name in self.names[positions] if name in covariance.index]
+            if names and not (skip_single and len(positions) == 1):
+                block = covariance.loc[names, names].to_numpy()
+                statistic, rank = quadratic_form(params[names].to_numpy(), block)
+                rows[term] = (statistic, chdtrc(rank, statistic), rank)
+                involved[positions] = not np.isnan(statistic)
+        columns = ["statistic", "pvalue", "df_constraint"]
+        table = pd.DataFrame(list(rows.values()), list(rows), columns)
+        if not self._may_test(involved[None]):
+            table[["statistic", "pvalue"]] = np.nan
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def chi_squared(self, matrix: Floats, target: Floats) -> tuple[float, int]:
+        """The statistic and its degrees of freedom. It is NaN if the fit gives no tests."""
+        effect, covariance = self._combined(matrix)
         statistic, rank = quadratic_form(effect - target, covariance)
         if np.isnan(statistic):
             raise ValueError(
@@ -176,13 +144,35 @@ class WaldTests:
             )
         return statistic if self._may_test(matrix) else np.nan, rank
 
+    def _combined(self, matrix: Floats) -> tuple[Floats, Floats]:
+        """R b, and its covariance."""
+        involved = matrix.any(axis=0)
+        names = self.names[involved]
+        covariance = self.cov_params().reindex(index=names, columns=names).to_numpy()
+        if np.isnan(covariance).any():
+            lacking = listing(names[np.isnan(np.diag(covariance))])
+            why = "compares single clusters and " if self.untestable[involved].any() else ""
+            raise ValueError(f"{lacking} {why}has no standard error, so it cannot be tested.")
+        matrix = matrix[:, involved]
+        return matrix @ self.params[involved], matrix @ covariance @ matrix.T
+
+    def _may_test(self, matrix: np.ndarray) -> bool:
+        """Whether the fit gives tests at all. It warns of what is wrong with one of these rows."""
+        if self.why_untested:
+            warn(f"This fit gives no tests: {self.why_untested}.", InferenceWarning)
+        elif (failing := matrix.any(axis=0) & self.fails).any():
+            names = listing(self.names[failing])
+            warn(f"A Wald test of {names} cannot be trusted. Use score_test.", InferenceWarning)
+        return not self.why_untested
+
 
 def quadratic_form(effect: Floats, covariance: Floats) -> tuple[float, int]:
-    """effect' covariance^-1 effect, or NaN if the covariance is singular or unknown."""
+    """effect' covariance^-1 effect, or NaN if the covariance is singular or unknown; and its df."""
     error = np.sqrt(np.diag(covariance))
     if not (error > 0).all():
         return np.nan, len(effect)
-    correlation, z = covariance / np.outer(error, error), effect / error
-    if np.linalg.eigvalsh(correlation)[0] < 1e-13:
+    correlation = covariance / np.outer(error, error)
+    if np.linalg.eigvalsh(correlation)[0] < _SINGULAR:
         return np.nan, len(effect)
+    z = effect / error
     return float(z @ np.linalg.solve(correlation, z)), len(effect)

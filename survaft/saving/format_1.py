@@ -19,8 +19,10 @@ from survaft.data import expression
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
 from survaft.results.exact_path import ExactPathResults
+from survaft.results.fit import FitResults, view_of
 from survaft.results.path import BasePath
 from survaft.saving.archive import PYTHON, RefusedError, check_version
+from survaft.saving.format_2 import STUTE_MEASURES, counts_from_facts
 from survaft.saving.models import MODELS, kind_of
 from survaft.saving.results import refitter_for
 from survaft.solvers.exact_path import Knots
@@ -59,7 +61,9 @@ class _RemovedModel(RemovedModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         results = state.pop("_results_class")
         kind = next(name for name, model in MODELS.items() if model._results_class is results)
-        vars(self).update(state, kind=kind)
+        data = state["data"]
+        vars(data)["counts"] = counts_from_facts(data.facts, data.nobs)
+        vars(self).update(state, kind=kind, measures={})
 
 
 def upgrade(results: Any, state: dict[str, Any]) -> None:
@@ -67,6 +71,14 @@ def upgrade(results: Any, state: dict[str, Any]) -> None:
     check_version(state.pop("_format_version"))
     vars(results).update(state)
     model = results.model
+    if isinstance(results, (FitResults, BasePath)) and isinstance(model, RemovedModel):
+        owner = results._estimate if isinstance(results, FitResults) else results._spec
+        settings = vars(owner.estimator)
+        model.measures.update({name: settings[name] for name in STUTE_MEASURES if name in settings})
+    if isinstance(results, FitResults):
+        for name in ("curves", "percentiles"):
+            if f"_{name}" in state:
+                setattr(view_of(results).predictor, name, vars(results).pop(f"_{name}"))
     if isinstance(results, BasePath):
         notes = getattr(model, "doubts", ())
         results._refitter = refitter_for(model, results.penalty, results._spec, notes)

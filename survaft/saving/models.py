@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from survaft.data.anonymous import anonymous_overview, anonymous_schema
-from survaft.data.dataset import Dataset
+from survaft.data.dataset import Counts, Dataset
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.estimators.flexible import FlexibleEstimator
 from survaft.estimators.gee import GeeEstimator
@@ -70,11 +70,9 @@ ESTIMATOR = one_of(
     flexible_aft=kind(FlexibleEstimator, smoothing=optional(NUMBER)),
     gee=kind(
         GeeEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER, correlation=TEXT,
-        found=listed(NUMBER, tuple),
     ),
     stute=kind(
-        StuteEstimator, censoring_penalty=NUMBER, efron=FLAG, synthetic=FLAG, tail_mass=NUMBER,
-        effective_nobs=NUMBER,
+        StuteEstimator, censoring_penalty=NUMBER, efron=FLAG, synthetic=FLAG,
     ),
     partial_rank=kind(
         PartialRankEstimator, given_anchor=optional(INTEGER), given_sign=optional(NUMBER),
@@ -182,13 +180,17 @@ def _without_rows(data: Dataset) -> RemovedData:
         data.nobs,
         data.n_events,
         data.n_missing,
+        data.counts,
         anonymous_overview(data),
     )
 
 
+_COUNTS = record(
+    Counts, size=INTEGER, clusters=optional(INTEGER), by_subject=FLAG, has_unseen_stretches=FLAG
+)
 _DATA = record(
     RemovedData, schema=SCHEMA, facts=by_name(TEXT), longest_time=NUMBER, nobs=INTEGER,
-    n_events=INTEGER, n_missing=INTEGER, overview=optional(OVERVIEW),
+    n_events=INTEGER, n_missing=INTEGER, overview=optional(OVERVIEW), counts=_COUNTS,
 )  # fmt: skip
 _DESCRIPTION = record(
     RemovedModel,
@@ -200,6 +202,7 @@ _DESCRIPTION = record(
     formula=optional(TEXT),
     exog_names=listed(TEXT),
     endog_names=TEXT,
+    measures=added(by_name(NUMBER)),
 )
 _ARGUMENTS = by_name(VALUE)
 _OWN = {
@@ -217,6 +220,7 @@ def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Js
             formula=model.formula,
             exog_names=model.exog_names,
             endog_names=model.endog_names,
+            measures=model.measures,
             **_description_parts(model),
         )
     entry = _DESCRIPTION.write(model, out) | {"rows": None, "arguments": None}

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,10 +24,10 @@ from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
 from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.exact_path import ExactPathResults
-from survaft.results.fit import FitResults
+from survaft.results.fit import FitResults, view_of
 from survaft.results.nested import NestedCVResults
 from survaft.results.path import KnownFits, PathResults, Refitter
-from survaft.saving import many_columns
+from survaft.saving import format_2, many_columns
 from survaft.saving.archive import Json, Reader, Writer, require
 from survaft.saving.codecs import (
     FLAG,
@@ -54,7 +54,6 @@ from survaft.saving.models import (
 )
 from survaft.saving.values import VALUE, read_attributes, write_attributes
 from survaft.selection.cross_validation import Curve
-from survaft.solvers.anchoring import fixed_column, on_columns
 from survaft.solvers.exact_path import Knots
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
@@ -90,32 +89,24 @@ def _has_every_test(constancy: Constancy) -> bool:
 def _estimate_parts(estimate: Estimate) -> dict[str, Any]:
     refit = estimate.refit
     return {
+        "doubted": estimate.wald_fails,
+        "hidden": estimate.untestable,
         "spec": refit.spec if isinstance(refit, PenalizedRefitter) else None,
         "checked_below": refit.n_rows if isinstance(refit, PlainRefitter) else None,
     }
 
 
-_ROW_NOTE_OF_FORMAT_2 = re.compile(r"Row (.*?) (decides .* almost alone\..*)", re.DOTALL)
-
-
-def _with_rows_apart(estimate: Estimate) -> Estimate:
-    """Format 2 had a row's label in the text of a note, where a later save could not remove it."""
-    matches = [_ROW_NOTE_OF_FORMAT_2.fullmatch(note) for note in estimate.notes]
-    if not any(matches):
-        return estimate
-    return replace(
-        estimate,
-        notes=tuple(note for note, match in zip(estimate.notes, matches, strict=True) if not match),
-        row_notes=tuple(RowNote(*match.groups()) for match in matches if match),
-    )
-
-
 def _estimate(
-    spec: PathSpec | None, checked_below: int | None, refitted: Any, **parts: Any
+    spec: PathSpec | None,
+    checked_below: int | None,
+    refitted: Any,
+    doubted: Any,
+    hidden: Any,
+    **parts: Any,
 ) -> Estimate:
-    estimate = _with_rows_apart(Estimate(**parts))
+    estimate = Estimate(wald_fails=doubted, untestable=hidden, **parts)
     point, estimator, covariance = estimate.point, estimate.estimator, estimate.covariance
-    require(0 <= (fixed_column(estimator) or 0) < len(point.coef), "its anchor is not a column")
+    require(0 <= (estimator.fixed_column or 0) < len(point.coef), "its anchor is not a column")
     if covariance is not None:
         at = covariance.positions
         widths = {*covariance.matrix.shape, len(at), *getattr(covariance.draws, "shape", ())[1:]}
@@ -128,7 +119,7 @@ def _estimate(
         return estimate
     if refitted is not None:
         estimator, point = (
-            on_columns(estimator, refitted),
+            estimator.on_columns(refitted),
             replace(point, coef=point.coef[refitted]),
         )
     return replace(estimate, refit=PlainRefitter(estimator, point, checked_below, refitted))
@@ -141,6 +132,7 @@ _ESTIMATE = record(
     scale_floor=optional(NUMBER), coarse=FLAG, doubted=_OF_PARAMETERS, hidden=_OF_PARAMETERS,
     untested=optional(TEXT), spec=optional(SPEC), checked_below=optional(INTEGER),
     refitted=optional(array(bool, "columns")), out_of_fold=added(FLAG),
+    working_correlation=added(listed(NUMBER, tuple)),
     row_notes=added(listed(record(RowNote, label=optional(TEXT), finding=TEXT), tuple)),
     constancy=added(optional(checked(_CONSTANCY, _has_every_test, "diagnostics"))),
     unbounded=optional(
@@ -154,19 +146,42 @@ _RANGES = checked(
     lambda each: {len(each.positions) + 1} == set(map(len, astuple(each)[1:])),
     "signature",
 )
+_KNOWN_TESTS = checked(VALUE, lambda known: type(known) is dict, "tests")
+_LAW_FIELDS = ("scale", "fallback", "tail_mass")
+_RESIDUAL_LAW = record(
+    lambda **facts: tuple(facts[name] for name in _LAW_FIELDS),
+    lambda facts: dict(zip(_LAW_FIELDS, facts, strict=True)),
+    scale=NUMBER,
+    fallback=FLAG,
+    tail_mass=NUMBER,
+)
+
+
+class _Derived(NamedTuple):
+    """Something that a fit works out from its rows, and still needs when they are gone."""
+
+    owner: Callable[[FitResults], object]
+    attribute: str
+    codec: Codec
+
+
+def _predictor(fit: FitResults) -> object:
+    return view_of(fit).predictor
+
+
+def _remembered(fit: FitResults) -> object:
+    return view_of(fit).tests.remembered
+
+
+_PERCENTILES = checked(_FLOATS, lambda each: len(each) == 99, "percentiles")
 _DERIVED = {
-    "ranges": ("_ranges", _RANGES),
-    "percentiles": ("_percentiles", checked(_FLOATS, lambda each: len(each) == 99, "percentiles")),
-    "curves": ("_curves", CURVES),
-    "residual_law": ("_law_facts", record(
-        lambda scale, fallback, tail_mass: (scale, fallback, tail_mass),
-        lambda facts: dict(zip(["scale", "fallback", "tail_mass"], facts, strict=True)),
-        scale=NUMBER, fallback=FLAG, tail_mass=NUMBER,
-    )),
-    "score_tests": ("_known_scores", checked(VALUE, lambda known: type(known) is dict, "tests")),
-    "table_tests": ("_known_tests", checked(VALUE, lambda known: type(known) is dict, "tests")),
-}  # fmt: skip
-"""What a fit works out from its rows, and still needs when they are gone."""
+    "ranges": _Derived(_predictor, "ranges", added(optional(_RANGES))),
+    "percentiles": _Derived(_predictor, "percentiles", optional(_PERCENTILES)),
+    "curves": _Derived(_predictor, "curves", optional(CURVES)),
+    "residual_law": _Derived(lambda fit: fit, "_law_facts", optional(_RESIDUAL_LAW)),
+    "score_tests": _Derived(_remembered, "of_parameters", optional(_KNOWN_TESTS)),
+    "table_tests": _Derived(_remembered, "of_combinations", added(optional(_KNOWN_TESTS))),
+}
 
 
 def _is_sound(knots: Knots) -> bool:
@@ -211,7 +226,7 @@ def refitter_for(
 
 def _make_score_tests(fit: FitResults) -> None:
     """Those that a summary or a table shows in place of Wald's. The fit remembers them."""
-    for alpha in _SCORE_LEVELS if fit._doubted.any() else ():
+    for alpha in _SCORE_LEVELS if view_of(fit).tests.wald_fails.any() else ():
         fit.conf_int(alpha)
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # it may have no table
             fit.table(alpha=alpha)
@@ -228,18 +243,22 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
             parts["estimate"] = replace(fit._estimate, row_notes=unnamed)
             if isinstance(model, Model):
                 _make_score_tests(fit)
-        for name, (attribute, _) in _DERIVED.items():
-            if name != "curves" or fit._estimate.estimator.uses_times:
-                with suppress(ValueError):  # a fit of a path with no rows has none of them
-                    parts[name] = getattr(fit, attribute, None)
+        for name, (owner, attribute, _) in _DERIVED.items():
+            with suppress(ValueError):  # a fit may have no times, or be of a path with no rows
+                parts[name] = getattr(owner(fit), attribute, None)
         return parts
 
     def fit(estimate: Estimate, **derived: Any) -> FitResults:
         require(len(estimate.point.params) == len(model.exog_names), "its intercept is lost")
         results = fit_class(model, estimate)
         if (ranges := derived.get("ranges")) is not None:
-            require(np.array_equal(ranges.positions, results._used_columns), "its ranges are lost")
-        vars(results).update({_DERIVED[k][0]: v for k, v in derived.items() if v is not None})
+            require(
+                np.array_equal(ranges.positions, view_of(results).predictor.used_columns),
+                "its ranges are lost",
+            )
+        for name, value in derived.items():
+            if value is not None:
+                setattr(_DERIVED[name].owner(results), _DERIVED[name].attribute, value)
         return results
 
     def path_parts(path: Any) -> dict[str, Any]:
@@ -287,8 +306,7 @@ def _codec(model: Model | RemovedModel, with_rows: bool) -> Codec:
         vars(results).update({name: each for name, each in made.items() if each is not None})
         return results
 
-    derived = {name: optional(codec) for name, (_, codec) in _DERIVED.items()}
-    derived |= {name: added(derived[name]) for name in ("ranges", "table_tests")}
+    derived = {name: each.codec for name, each in _DERIVED.items()}
     of_fit = _with_attributes(record(fit, fit_parts, estimate=_ESTIMATE, **derived))
     shared = {"penalty": PENALTY, "spec": SPEC, "notes": _NOTES}
     of_path = _with_attributes(record(path, path_parts, **shared, points=listed(_POINT)))
@@ -343,5 +361,6 @@ def write_results(results: Any, with_rows: bool, out: Writer) -> Json:
 
 
 def read_results(file: Reader) -> Any:
-    model = read_model(file.document["model"], file)
-    return _codec(model, True).read(file.document["results"], file)
+    document = format_2.upgraded(file.document)
+    model = read_model(document["model"], file)
+    return _codec(model, True).read(document["results"], file)

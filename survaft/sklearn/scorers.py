@@ -11,7 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from survaft import metrics
 from survaft._checks import check_choice
 from survaft.data.columns import dense
-from survaft.prediction.question import Question
+from survaft.results.fit import view_of
 from survaft.sklearn.base import Regressor, time_and_event
 
 _NEEDS_TIMES = ("auc", "neg_brier_score")
@@ -58,7 +58,7 @@ class _Scorer:
             return metrics.integrated_auc(time, event, linear, self.times, weights=weights)
         if self.metric == "uno_concordance":
             return metrics.uno_concordance(time, event, linear, tau=self.tau, weights=weights)
-        estimator.results_._check_question(Question("survival"))  # Gehan's loss needs a time scale
+        view_of(estimator.results_).effects.require_times()  # Gehan's loss needs a time scale
         return -metrics.gehan_loss(time, event, linear, weights=weights)
 
     def set_score_request(self, *, sample_weight: bool | str | None = True) -> _Scorer:

@@ -14,7 +14,7 @@ from common import MODELS, make_frame
 GENES = sa.datasets.load_nki70()
 NAMES = list(GENES.columns[7:])
 LASSO = sa.rank_aft("Surv(time, event) ~ .", GENES).fit_regularized(0.04)
-USED = LASSO._schema.design.sources
+USED = LASSO._view.predictor.schema.design.sources
 
 
 def without_data(fit):

@@ -51,7 +51,7 @@ def forest(table: Table, ax: Any) -> Any:
     if ratios:
         ratio_axis(ax.xaxis)
     _forest_text(ax, table)
-    if cautions := [note for note in table.notes if not note.startswith(("A time ratio", "A p "))]:
+    if cautions := table._picture_notes:
         ax.annotate(
             "\n".join(textwrap.fill(text(note), 100) for note in cautions), (0.5, 0), (0, -38),
             xycoords="axes fraction", textcoords="offset points", ha="center", va="top", fontsize=8,

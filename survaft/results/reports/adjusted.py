@@ -14,6 +14,7 @@ from survaft._options import Options
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.response import read_offset
 from survaft.data.sample import Sample
+from survaft.data.support import FROM_TIME_ZERO, Support
 from survaft.data.variables import check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
 from survaft.fitting.misfit import caution_resting_on
@@ -21,15 +22,17 @@ from survaft.inference.confidence_limits import ClusterAllowance, logit_limits
 from survaft.inference.resampling import Refit, Scheme, perturbed
 from survaft.prediction.average import AverageCurve, thinned
 from survaft.prediction.binomial import BinomialLimits
-from survaft.prediction.question import Question, check_time, check_times
+from survaft.prediction.question import check_time, check_times
 from survaft.prediction.smooth import curves_of
 from survaft.results.plots import curves as plots
 from survaft.results.plots.style import level_text
-from survaft.results.prediction import Predictions
+from survaft.results.prediction import resampled
 from survaft.results.printed_frame import PrintedFrame
 from survaft.results.reports.contrasts import caution_outside
+from survaft.results.view import FitView
 from survaft.solvers.point import Point
 
+SUPPORT = Support("An average", FROM_TIME_ZERO, "Use predict_survival(given=).")
 _MOST_LEVELS = 12
 _RUNS, _RUNS_IN_A_RESAMPLE = 5000, 100
 _NOTABLE_SHARE = 0.1
@@ -240,14 +243,14 @@ def _quantile_limits(draws: Floats, alpha: float) -> Floats:
 
 
 def adjusted_survival(
-    fit: Predictions, variable: str, values: Any, own_curves: bool, options: Options
+    fit: FitView, variable: str, values: Any, own_curves: bool, options: Options
 ) -> AdjustedSurvival:
-    fit._check_question(Question("survival"))
-    data, estimate = fit.model.data, fit._estimate
+    fit.effects.require_times()
+    data, estimate = fit.data, fit.estimate
     check_variable(data.schema, variable)
     sample, frame = data.sample, data.variables
-    replace(sample, bounds=None).refuse_entry("An average", "Use predict_survival(given=).")
-    if own_curves and estimate.point.law is not None:
+    SUPPORT.check(sample.follow_up)
+    if own_curves and fit.predictor.is_smooth:
         raise ValueError("For a law of each level's own, fit again with the variable as strata.")
     if values is None and frame[variable].nunique() > _MOST_LEVELS:
         raise ValueError(f"{variable!r} has many values. Choose a few, as in values=[...].")
@@ -271,13 +274,11 @@ def adjusted_survival(
         terms = data.schema.design.columns.terms
         varied = [term for term, at in terms.items() if changed[0, at].any()]
         caution_resting_on(estimate, "These curves rest", varied)
-    fit._caution_doubted(changed, estimate.coarse)
+    fit.predictor.caution_failed_errors(changed, estimate.coarse)
     scheme = Scheme(sample, "perturbation", estimate.estimator.weight_degree)
     assert estimate.refit is not None
-    draws = fit._resampled(
-        partial(_curves_again, estimate.refit, arms, groups, scheme), scheme, options
-    )
-    curves = _curves(fit._point, arms, groups, sample, sample.weights, _RUNS)
+    draws = resampled(partial(_curves_again, estimate.refit, arms, groups, scheme), scheme, options)
+    curves = _curves(fit.point, arms, groups, sample, sample.weights, _RUNS)
     outcomes = sample.with_columns(np.zeros(0, dtype=np.intp))
     known = sample.bounds is None  # between visits, nobody knows the numbers at risk
     followed = [
@@ -319,8 +320,8 @@ def _own_curves(
     return groups, arms
 
 
-def _arm(fit: Predictions, frame: pd.DataFrame) -> _Arm:
-    schema, sample = fit.model.data.schema, fit.model.data.sample
+def _arm(fit: FitView, frame: pd.DataFrame) -> _Arm:
+    schema, sample = fit.data.schema, fit.data.sample
     schema.design.check_row_wise()
     change = schema.design.build(frame) - sample.exog
     columns = np.flatnonzero(change.any(axis=0))

@@ -11,8 +11,9 @@ from scipy.linalg import null_space
 from survaft._typing import Floats
 from survaft.data.sample import Sample
 from survaft.data.scaling import group_sums
-from survaft.results.fit import FitResults
+from survaft.results.fit import FitResults, view_of
 from survaft.results.printed_frame import PrintedFrame
+from survaft.results.view import FitView
 
 _COLUMNS = ["statistic", "df", "p"]
 
@@ -39,40 +40,32 @@ def anova(*fits: FitResults) -> pd.DataFrame:
     for fit in fits:
         if fit.penalty is not None or not fit.converged:
             raise ValueError("anova needs fits that have no penalty, and have converged.")
+    views = [view_of(fit) for fit in fits]
+    name = views[0].tests.method.full_name
     if len(fits) == 1:
-        return PrintedFrame(_by_variable(fits[0]).rename_axis(columns=_name(fits[0])))
+        return PrintedFrame(_by_variable(views[0]).rename_axis(columns=name))
     rows = {}
-    ordered = sorted(fits, key=lambda fit: len(fit.params))
+    ordered = sorted(views, key=lambda fit: len(fit.coef))
     for small, large in pairwise(ordered):
         _check_same_rows(small, large)
-        matrix = _constraints(large.model.data.sample, small.model.data.sample.exog)
+        matrix = _constraints(large.data.sample, small.data.sample.exog)
         if matrix is None or not len(matrix):
             raise ValueError(
                 f"The fit on {_terms(large)} does not extend that on {_terms(small)}, so one "
                 "cannot be tested against the other. Compare them with validate()."
             )
-        rows[_terms(large)] = _test(large, matrix)
+        rows[_terms(large)] = large.tests.best_joint_test(matrix)
     table = pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
     heading = f"Beyond {_terms(ordered[0])}"
-    return PrintedFrame(table.rename_axis(index=heading, columns=_name(fits[0])))
+    return PrintedFrame(table.rename_axis(index=heading, columns=name))
 
 
-def _name(fit: FitResults) -> str:
-    """Buckley-James and Stute fits get Gehan's, which may differ from their own Wald tests."""
-    estimator = fit._estimate.estimator
-    if not estimator.uses_times:
-        return "Wald test"
-    if estimator.has_likelihood:
-        return estimator.test_name
-    return "Gehan score test" if estimator.score_rho is None else "rank score test"
+def _terms(fit: FitView) -> str:
+    return " + ".join(fit.data.schema.design.columns.terms)
 
 
-def _terms(fit: FitResults) -> str:
-    return " + ".join(fit.model.data.schema.design.columns.terms)
-
-
-def _check_same_rows(one: FitResults, other: FitResults) -> None:
-    a, b = one.model.data, other.model.data
+def _check_same_rows(one: FitView, other: FitView) -> None:
+    a, b = one.data, other.data
     if not a.index.equals(b.index):
         raise ValueError(
             f"The fits are on different rows ({a.nobs} and {b.nobs}), as when one has a column "
@@ -119,23 +112,12 @@ def _constraints(sample: Sample, smaller: Floats) -> Floats | None:
     return np.asarray(np.where(np.abs(matrix) > 1e-9, matrix, 0) * size / size.max())
 
 
-def _test(fit: FitResults, matrix: Floats) -> tuple[float, int, float]:
-    matrix = np.pad(matrix, [(0, 0), (len(fit.params) - matrix.shape[1], 0)])
-    if fit._estimate.estimator.uses_times:
-        test = fit.score_test(matrix)
-        return test.statistic, test.df, test.pvalue
-    wald = fit.wald_test(matrix)
-    return float(wald.statistic), len(matrix), float(wald.pvalue)
-
-
-def _by_variable(fit: FitResults) -> pd.DataFrame:
-    design = fit.model.data.schema.design
+def _by_variable(fit: FitView) -> pd.DataFrame:
+    design = fit.data.schema.design
     terms, axes = design.columns.terms, np.eye(len(design.columns.names))
     reads = {term: design.variables_of(term) for term in terms}
-    untestable = (fit._hidden | (fit.bse.isna() & (not fit._estimate.estimator.uses_times)))[
-        -len(axes) :
-    ]
-    frame, rows = fit.model.data.variables, {}
+    untestable = fit.tests.lacks_joint_test
+    frame, rows = fit.data.variables, {}
     for name in design.sources:
         own = [term for term in terms if name in reads[term]]
         crossed = [term for term in own if len(design.term_factors[term]) > 1]
@@ -145,14 +127,16 @@ def _by_variable(fit: FitResults) -> pd.DataFrame:
         if (bend := _non_linear(fit, frame, name)) is not None:
             parts[f"{name}: non-linear"] = bend
         for label, matrix in parts.items():
-            lacking = matrix[:, np.asarray(untestable)].any()
-            rows[label] = (np.nan, len(matrix), np.nan) if lacking else _test(fit, matrix)
+            lacking = matrix[:, untestable].any()
+            rows[label] = (
+                (np.nan, len(matrix), np.nan) if lacking else fit.tests.best_joint_test(matrix)
+            )
     return pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
 
 
-def _non_linear(fit: FitResults, frame: pd.DataFrame, name: str) -> Floats | None:
+def _non_linear(fit: FitView, frame: pd.DataFrame, name: str) -> Floats | None:
     """The constraints under which a variable's splines and powers are one straight line."""
-    design = fit.model.data.schema.design
+    design = fit.data.schema.design
     factors = [
         f for f in design.factors.values() if f.expression.columns == [name] and not f.levels
     ]
@@ -163,7 +147,7 @@ def _non_linear(fit: FitResults, frame: pd.DataFrame, name: str) -> Floats | Non
     for line in lines:
         if line is not None and np.isfinite(line := np.asarray(line, dtype=float)).all():
             smaller = design.with_factors_as(frame, {factor.name: line for factor in factors})
-            matrix = _constraints(fit.model.data.sample, smaller)
+            matrix = _constraints(fit.data.sample, smaller)
             if matrix is not None and len(matrix):
                 return matrix
     return None

@@ -11,14 +11,16 @@ from survaft._checks import check_choice, check_count, listing
 from survaft._limits import check_size
 from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
+from survaft.data.support import EXACT_TIMES, Support
 from survaft.data.variables import check_variable
 from survaft.exceptions import InferenceWarning, warn
 from survaft.inference.lack_of_fit import Paths, Process, null_paths
 from survaft.inference.sandwich import bounded_pulls, residuals
 from survaft.results.plots import diagnostics
-from survaft.results.score import ScoreTests
 from survaft.results.summary import Summary, number, p_value
+from survaft.results.view import FitView
 
+SUPPORT = Support("check()", EXACT_TIMES, "Compare fits with anova(), or see plot_law().")
 _CUTS, _TIMES = 50, 25
 _OMNIBUS_TIMES, _OMNIBUS_CUTS, _OMNIBUS_SETS = 6, 5, 50
 _MOST_LEVELS = 12
@@ -90,15 +92,14 @@ def _levels(column: pd.Series) -> Bools:
     return np.asarray(codes[:, None] == commonest)
 
 
-def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResults:
-    estimate, data = fit._estimate, fit.model.data
-    if not estimate.estimator.uses_times:
-        raise ValueError("Partial rank regression has no residuals to check. Use rank_aft.")
-    columns, sample, frame = fit._plain_columns("checks"), data.sample, data.variables
-    sample.refuse_intervals("check()", "Compare fits with anova(), or see plot_law().")
-    if not fit._point.converged:
+def check(fit: FitView, variables: Any, n_paths: int, seed: Any) -> CheckResults:
+    estimate, data = fit.estimate, fit.data
+    fit.effects.require_times("Partial rank regression has no residuals to check. Use rank_aft.")
+    columns, sample, frame = estimate.plain_columns("checks"), data.sample, data.variables
+    SUPPORT.check(sample.follow_up)
+    if not fit.point.converged:
         raise ValueError("The fit did not converge, so it cannot be checked.")
-    design, point = data.schema.design, fit._point
+    design, point = data.schema.design, fit.point
     fitted_terms = [term for term, at in design.columns.terms.items() if columns[at].any()]
     if variables is None:
         variables = [name for term in fitted_terms for name in design.variables_of(term)]
@@ -165,9 +166,9 @@ def check(fit: ScoreTests, variables: Any, n_paths: int, seed: Any) -> CheckResu
     return CheckResults(results, _cautions(fit, sample))
 
 
-def _cautions(fit: ScoreTests, sample: Sample) -> list[str]:
+def _cautions(fit: FitView, sample: Sample) -> list[str]:
     notes = []
-    if fit._estimate.coarse:
+    if fit.estimate.coarse:
         notes.append("The times are coarse, and their ties alone can fail these checks.")
     if sample.n_events < _FEW_EVENTS or sample.n_units < _FEW_CLUSTERS:
         notes.append("With so few events or clusters, these p-values are rough.")

@@ -18,11 +18,9 @@ from survaft.data.dataset import Dataset
 from survaft.data.response import read_offset
 from survaft.data.variables import check_variable, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, warn
-from survaft.fitting.misfit import caution_resting_on
-from survaft.results.described import RemovedData
+from survaft.results.described import RemovedData, overview_of
 from survaft.results.printed_frame import PrintedFrame
-from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
-from survaft.results.score import ScoreTests
+from survaft.results.view import CoefficientView
 
 _BYTES_A_CELL = 64.0
 """Two frames, their two designs and the difference, with working copies."""
@@ -49,8 +47,10 @@ def caution_outside(data: Dataset | RemovedData, name: str, values: list[Any]) -
         )
 
 
-def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: float) -> pd.DataFrame:
-    schema, typical = fit.model.data.schema, overview_of(fit).typical
+def contrast(
+    fit: CoefficientView, setting: Any, reference: Any, at: Any, alpha: float
+) -> pd.DataFrame:
+    schema, typical = fit.data.schema, overview_of(fit.data).typical
     design = schema.design
     setting, reference = _lists(setting, "The setting"), _lists(reference, "The reference")
     at = _lists({} if at is None else at, "at")
@@ -69,8 +69,8 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
     # A straight line means the same anywhere. A spline, or a column of 0 and 1, does not.
     curved = [c for f in design.factors.values() if f.width > 1 for c in f.expression.columns]
     for name, values in [*setting.items(), *reference.items(), *at.items()]:
-        if name in curved or name in overview_of(fit).counts:
-            caution_outside(fit.model.data, name, values)
+        if name in curved or name in overview_of(fit.data).counts:
+            caution_outside(fit.data, name, values)
     groups = [*map(design.variables_of, design.columns.terms), row_variables(schema, "offset")]
     partners = [name for group in groups if setting.keys() & set(group) for name in group]
     held = [name for name in dict.fromkeys(partners) if name not in setting and name not in at]
@@ -88,8 +88,8 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
     matrix = design.build(first) - (origin := design.build(second))
     matrix[np.abs(matrix) < 1e-13 * np.abs(origin)] = 0
     changed = [term for term, at in design.columns.terms.items() if matrix[:, at].any()]
-    caution_resting_on(fit._estimate, "This contrast rests", changed)
-    table = linear_tests(fit, matrix, alpha)
+    fit.caution_misfit("This contrast rests", changed)
+    table = fit.tests.linear(matrix, alpha)
     if setting.keys() & set(row_variables(schema, "offset")):
         one, other = (read_offset(schema.row_values(rows, "offset")) for rows in (first, second))
         table[["coef", "ci_lower", "ci_upper"]] += (one - other)[:, None]
@@ -98,12 +98,10 @@ def contrast(fit: ScoreTests, setting: Any, reference: Any, at: Any, alpha: floa
         by_group = matrix.reshape(-1, n_groups, matrix.shape[1])
         changes = by_group[:, 1:] - by_group[:, :1]
         changes[np.abs(changes) <= 1e-10 * np.abs(matrix).max(axis=0)] = 0
-        table["p_interaction"] = np.repeat([joint_pvalue(fit, each) for each in changes], n_groups)
-    if fit._estimate.estimator.uses_times:
-        with np.errstate(over="ignore"):
-            table[["ci_lower", "ci_upper"]] = np.exp(table[["ci_lower", "ci_upper"]])
-            table.insert(0, "time_ratio", np.exp(table["coef"]))
-        table = table[[*table.columns.drop(["coef", "std_err"]), "coef", "std_err"]]
-    if fit._estimate.penalty is not None:
+        table["p_interaction"] = np.repeat(
+            [fit.tests.joint_pvalue(each) for each in changes], n_groups
+        )
+    table = fit.effects.for_contrast(table)
+    if fit.is_selected:
         table.columns.name = "ignoring selection"
     return PrintedFrame(table.set_axis(grid.set_index(list(shown)).index))

@@ -12,11 +12,9 @@ import pandas as pd
 
 from survaft._checks import listing, suggestion
 from survaft._typing import Floats
-from survaft.data.dataset import SUBJECTS
-from survaft.results.described import n_clusters, size_of
-from survaft.results.reports.linear import joint_pvalue, linear_tests, overview_of
-from survaft.results.reports.table import Table
-from survaft.results.score import ScoreTests
+from survaft.results.described import overview_of
+from survaft.results.reports.table import Note, Table
+from survaft.results.view import CoefficientView
 
 
 @dataclass(frozen=True)
@@ -30,11 +28,11 @@ class _Row:
 
 
 class _Layout:
-    def __init__(self, fit: ScoreTests, labels: Any) -> None:
+    def __init__(self, fit: CoefficientView, labels: Any) -> None:
         self.fit, self.design, self.counts = (
             fit,
-            fit.model.data.schema.design,
-            overview_of(fit).counts,
+            fit.data.schema.design,
+            overview_of(fit.data).counts,
         )
         self.terms, self.labels = self.design.columns.terms, labels or {}
         if not isinstance(self.labels, Mapping):
@@ -79,8 +77,8 @@ class _Layout:
         return 1.0 * (at[:, None] == np.arange(len(self.design.columns.names)))
 
     def rows(self) -> Iterator[_Row]:
-        design, coef = self.design, self.fit._point.coef
-        penalized, curves = self.fit._estimate.penalty is not None, dict[str, list[str]]()
+        design, coef = self.design, self.fit.coef
+        penalized, curves = self.fit.is_selected, dict[str, list[str]]()
         terms = [t for t, at in self.terms.items() if not penalized or coef[at].any()]
         for term in terms:  # a variable's powers make one curve
             variables = design.variables_of(term)
@@ -119,8 +117,8 @@ class _Layout:
         return f" ({', '.join(places)})" if places else ""
 
     def _group(self, group: list[str]) -> Iterator[_Row]:
-        term, axes, data = group[0], self._axes(group), self.fit.model.data
-        factors, whole = self.design.term_factors[term], (size_of(data), data.n_events)
+        term, axes, data = group[0], self._axes(group), self.fit.data
+        factors, whole = self.design.term_factors[term], (data.counts.size, data.n_events)
         if len(factors) > 1:
             label = self.labels.get(term) or " x ".join(map(self.name, factors))
             yield _Row(label, effect=axes[0]) if len(axes) == 1 else _Row(label, joint=axes)
@@ -156,51 +154,59 @@ def _is_column(factor: Any) -> bool:
     return factor.expression.column is not None or bool(coded)
 
 
-def table(fit: ScoreTests, labels: Any, alpha: float) -> Table:
+def table(fit: CoefficientView, labels: Any, alpha: float) -> Table:
     layout = _Layout(fit, labels)
     if not (rows := list(layout.rows())):
         raise ValueError("No column is selected, so there is nothing to show.")
     with_effect = [k for k, row in enumerate(rows) if row.effect is not None]
-    matrix = np.reshape([rows[k].effect for k in with_effect], (-1, len(fit._point.coef)))
-    frame = linear_tests(fit, matrix, alpha).set_axis(with_effect).reindex(range(len(rows)))
+    matrix = np.reshape([rows[k].effect for k in with_effect], (-1, len(fit.coef)))
+    frame = fit.tests.linear(matrix, alpha).set_axis(with_effect).reindex(range(len(rows)))
     for k, row in enumerate(rows):
         if row.joint is not None:
-            frame.loc[k, "p"] = joint_pvalue(fit, row.joint)
+            frame.loc[k, "p"] = fit.tests.joint_pvalue(row.joint)
     references = [row.effect is not None and not row.effect.any() for row in rows]
     frame.loc[references, ["ci_lower", "ci_upper"]] = np.nan
-    frame, heading = frame.drop(columns="std_err"), "Coefficient"
-    notes = fit._estimate.cautions
-    if fit._estimate.estimator.uses_times:
-        with np.errstate(over="ignore"):
-            frame.iloc[:, :3] = np.exp(frame.iloc[:, :3])
-        frame, heading = frame.rename(columns={"coef": "time_ratio"}), "Time ratio"
-        notes.append(f"A time ratio above 1 means {fit.model.data.schema.benefit}.")
-    else:
-        notes.append("Coefficients are relative to the anchor's, and are not time ratios.")
-    if fit._doubted.any() and fit._estimate.estimator.uses_times:
-        test = fit._estimate.estimator.test_name
-        notes.append(f"Where a standard error does not hold, the {test} is used.")
-    if any(len(factors) > 1 for factors in layout.design.term_factors.values()):
-        notes.append(
-            "A ratio inside an interaction holds as its brackets say. Counts are of all rows."
-        )
-    if fit._estimate.penalty is not None:
-        shrunk = "" if fit._estimate.refitted is not None else ", and its estimate is shrunk"
-        notes.append(f"A term is shown only if the penalty selected it{shrunk}.")
-    if any(row.joint is not None for row in rows):
-        notes.append("A p with no estimate beside it tests the whole term.")
-    if dropped := fit.model.data.n_missing:
-        were = "row with missing values was" if dropped == 1 else "rows with missing values were"
-        notes.append(f"{dropped:,} {were} left out.")
+    frame = fit.effects.for_table(frame.drop(columns="std_err"))
     frame.insert(0, "n", [float(row.counts[0]) for row in rows])
     frame.insert(1, "events", [float(row.counts[1]) for row in rows])
     frame.index = pd.MultiIndex.from_tuples(
-        [(r.variable, r.level) for r in rows], names=["variable", "level"]
+        [(row.variable, row.level) for row in rows], names=["variable", "level"]
     )
-    if fit._estimate.covariance is not None:
+
+    counts = fit.data.counts
+    counted = "Subjects" if counts.by_subject or counts.clusters is None else "Rows"
+    heading = fit.effects.heading
+    if fit.tests.has_errors:
         heading += f" ({100 * (1 - alpha):g}% CI)"
-    by_subject = SUBJECTS in fit.model.data.facts
-    if by_subject and size_of(fit.model.data) < fit.model.data.nobs:
-        notes.append("A subject counts once in each level that it ever has.")
-    counted = "Subjects" if by_subject or n_clusters(fit.model.data) is None else "Rows"
+    notes = _notes(fit, has_joint_tests=any(row.joint is not None for row in rows))
     return Table(frame, references, [row.where for row in rows], (counted, heading), notes)
+
+
+def _notes(fit: CoefficientView, has_joint_tests: bool) -> list[Note]:
+    data = fit.data
+    notes = [Note(text) for text in fit.cautions]
+    reading = fit.effects.note(data.schema.benefit)
+    notes.append(Note(reading, in_pictures=not fit.effects.has_times))
+    if (test := fit.tests.substitute) is not None:
+        notes.append(Note(f"Where a standard error does not hold, the {test} is used."))
+    if any(len(factors) > 1 for factors in data.schema.design.term_factors.values()):
+        notes.append(
+            Note("A ratio inside an interaction holds as its brackets say. Counts are of all rows.")
+        )
+    if fit.is_selected:
+        shrunk = ", and its estimate is shrunk" if fit.is_shrunk else ""
+        notes.append(Note(f"A term is shown only if the penalty selected it{shrunk}."))
+    if has_joint_tests:
+        notes.append(
+            Note("A p with no estimate beside it tests the whole term.", in_pictures=False)
+        )
+    if data.n_missing:
+        were = (
+            "row with missing values was"
+            if data.n_missing == 1
+            else "rows with missing values were"
+        )
+        notes.append(Note(f"{data.n_missing:,} {were} left out."))
+    if data.counts.by_subject and data.counts.size < data.nobs:
+        notes.append(Note("A subject counts once in each level that it ever has."))
+    return notes

@@ -13,6 +13,7 @@ from survaft._options import Options
 from survaft._typing import Floats, Ints
 from survaft.data.columns import as_frame, is_frame
 from survaft.data.sample import Sample
+from survaft.data.support import Support
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ExtrapolationWarning, InferenceWarning, warn
 from survaft.inference.confidence_limits import ClusterAllowance, critical_z, logit_limits
@@ -21,13 +22,15 @@ from survaft.inference.sandwich import sandwich_at
 from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
 from survaft.prediction.smooth import curves_of
-from survaft.results.prediction import Predictions
+from survaft.results.prediction import resampled
 from survaft.results.summary import Summary, number, p_value
+from survaft.results.view import FitView
 from survaft.scoring import accuracy
 from survaft.scoring.concordance import concordance, defined
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
 
+SUPPORT = Support("Weighting by the censoring curve", remedy="Use score() on new rows.")
 _SLOPE = "Calibration slope"
 
 
@@ -75,7 +78,7 @@ class Measures:
     @classmethod
     def checked(cls, sample: Sample, times: Any, tau: Any) -> Measures:
         """By default the median time of the events, and the time that a tenth of the rows reach."""
-        sample.refuse_entry("Weighting by the censoring curve", "Use score() on new rows.")
+        SUPPORT.check(sample.follow_up)
         observed, longest = np.exp(sample.observed), float(np.exp(sample.observed.max()))
         if not sample.n_events:
             raise ValueError("These rows have no events, so there is nothing to judge by.")
@@ -174,7 +177,7 @@ def measured(
     values = np.array([measures.of(*part) for part in parts])
     defined(values[0, 0])
     scheme = Scheme(replace(sample, exog=sample.exog[:, :1], strata=None), "perturbation")
-    draws = np.array(Predictions._resampled(partial(_measured, measures, parts), scheme, options))
+    draws = np.array(resampled(partial(_measured, measures, parts), scheme, options))
     pulls = np.array([concordance(rows, each.linear)[1] for rows, each in parts])
     signs = np.array([1.0, -1.0])[: len(parts)]
     value, error = signs @ values, (signs @ draws).std(axis=0, ddof=1)
@@ -220,12 +223,10 @@ def _allowances(sample: Sample, measures: Measures, names: list[str]) -> list[Cl
     return [allowances[name] for name in names]
 
 
-def _forecast(
-    fit: Predictions, measures: Measures, sample: Sample, strata: Ints | None
-) -> Forecast:
-    curves = fit._curves if fit._estimate.estimator.uses_times else None
+def _forecast(fit: FitView, measures: Measures, sample: Sample, strata: Ints | None) -> Forecast:
+    curves = fit.predictor.curves if fit.effects.has_times else None
     codes = np.zeros(len(sample), dtype=np.intp) if strata is None else strata
-    forecast, beyond = measures.forecast(fit._point, curves, sample, codes)
+    forecast, beyond = measures.forecast(fit.point, curves, sample, codes)
     if beyond > 0.1:
         warn(
             f"For {beyond:.0%} of the rows, time {measures.times[-1]:g} lies beyond the last "
@@ -236,11 +237,11 @@ def _forecast(
 
 
 def on_new_rows(
-    fits: list[Predictions], newdata: Any, times: Any, tau: Any, alpha: float, options: Options
+    fits: list[FitView], newdata: Any, times: Any, tau: Any, alpha: float, options: Options
 ) -> Performance:
     if is_frame(newdata):
         newdata = as_frame(newdata, "newdata").reset_index(drop=True)
-    read = [fit._read_sample(newdata) for fit in fits]
+    read = [fit.predictor.read_sample(newdata) for fit in fits]
     if len(read) == 2:
         common = read[0][1].index.intersection(read[1][1].index)
         masks = [frame.index.isin(common) for _, frame in read]
@@ -249,13 +250,13 @@ def on_new_rows(
     sample = read[0][0]
     measures = Measures.checked(sample, times, tau)
     parts = [
-        (rows, _forecast(fit, measures, rows, fit.model.data.schema.strata_of(frame)))
+        (rows, _forecast(fit, measures, rows, fit.data.schema.strata_of(frame)))
         for fit, (rows, frame) in zip(fits, read, strict=True)
     ]
     if any(each.survival is None for _, each in parts):
         parts = [(rows, Forecast(each.linear, None)) for rows, each in parts]
     notes = _notes(sample)
-    if any(fit._has_seen(rows) for fit, (rows, _) in zip(fits, read, strict=True)):
+    if any(fit.predictor.has_seen(rows) for fit, (rows, _) in zip(fits, read, strict=True)):
         notes.insert(0, "These rows include training rows, so the figures are optimistic.")
         warn(f"{notes[0]} Call validate() with no data to correct them.", InferenceWarning)
     facts = {"Rows": f"{sample.size:,}", "Events": f"{sample.n_events:,}"}
@@ -309,11 +310,9 @@ def _optimism(
     return np.asarray(values[0] - values[1])
 
 
-def corrected(
-    fit: Predictions, times: Any, tau: Any, alpha: float, options: Options
-) -> Performance:
+def corrected(fit: FitView, times: Any, tau: Any, alpha: float, options: Options) -> Performance:
     """Efron's and Harrell's bootstrap. The apparent intervals move with the estimates."""
-    sample, estimate = fit.model.data.sample, fit._estimate
+    sample, estimate = fit.data.sample, fit.estimate
     if estimate.refitted is not None:
         raise ValueError(
             "The bootstrap would not repeat the selection of these columns, which is most of the "
@@ -327,7 +326,7 @@ def corrected(
     assert estimate.refit is not None
     task = partial(_optimism, estimate.refit, measures, sample, forecast.survival is not None)
     scheme = Scheme(sample, "bootstrap", estimate.estimator.weight_degree)
-    optimism = pd.DataFrame(fit._resampled(task, scheme, options)).mean().set_axis(table.index)
+    optimism = pd.DataFrame(resampled(task, scheme, options)).mean().set_axis(table.index)
     optimism[table.index.str.startswith("Null")] = 0.0
     table["apparent"], table["optimism"] = table["estimate"], optimism
     moved = ["estimate", "ci_lower", "ci_upper"]

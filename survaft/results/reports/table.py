@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,13 @@ def ratio(value: float) -> str:
     return f"{value:.2f}"
 
 
+class Note(NamedTuple):
+    """A line under a table. A forest plot leaves out those that its layout makes plain."""
+
+    text: str
+    in_pictures: bool = True
+
+
 class Table:
     """Variables, their levels, counts, time ratios and tests.
 
@@ -36,9 +43,12 @@ class Table:
 
     def __init__(
         self, frame: pd.DataFrame, references: list[bool], qualifiers: list[str],
-        headings: tuple[str, str], notes: list[str],
+        headings: tuple[str, str], notes: list[Note],
     ) -> None:  # fmt: skip
-        self.frame, self.notes, self._references = frame, notes, references
+        self.frame = frame
+        self.notes = [note.text for note in notes]
+        self._picture_notes = [note.text for note in notes if note.in_pictures]
+        self._references = references
         self._indented = [level != "" for _, level in frame.index]
         counts = frame[["n", "events"]].map(lambda n: "" if np.isnan(n) else f"{n:,.0f}")
         effects = [

@@ -1,0 +1,27 @@
+"""Residuals from the Nelson-Aalen hazard of a fit's errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from survaft._checks import check_choice
+from survaft.data.support import EXACT_TIMES, Support
+from survaft.inference.lack_of_fit import cumulative_hazard
+from survaft.inference.sandwich import residuals
+from survaft.results.view import FitView
+
+SUPPORT = Support("residuals()", EXACT_TIMES, "get_influence() shows which rows matter.")
+
+
+def hazard_residuals(fit: FitView, kind: str) -> pd.Series:
+    check_choice("kind", kind, ["martingale", "deviance", "cox-snell"])
+    fit.effects.require_times()
+    sample = fit.data.sample
+    SUPPORT.check(sample.follow_up)
+    hazard = np.maximum(cumulative_hazard(sample.by_law, residuals(sample, fit.point)), 0)
+    values = hazard if kind == "cox-snell" else sample.event - hazard
+    if kind == "deviance":
+        square = -2 * (values + np.log(np.where(sample.event, hazard, 1)))
+        values = np.sign(values) * np.sqrt(np.maximum(square, 0))
+    return pd.Series(values, fit.data.index, name=kind)
