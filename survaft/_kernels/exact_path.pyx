@@ -1,5 +1,16 @@
 """The exact lasso path of the Gehan loss: a parametric simplex method on ordered ties.
 
+    minimize over b:  f(y - Xb) + alpha sum_j l1_j |b_j|,  for every alpha
+
+The path is that of Cai, Huang and Tian (2009). Following it on clusters of tied rows, with no
+variable for a pair, is our own method. The loss f and its set function
+F(S) = (weight in S) (event weight outside S) are those of ``gehan.pyx``. A b is optimal if some
+multiplier u, with an entry for each row, meets two conditions:
+
+- u is a subgradient of f. That is, u(S) <= F(S) for each set S of rows with the highest residuals,
+  however ties are broken, with equality where S splits no tie.
+- x_j'u = alpha l1_j sign(b_j) for the active columns, and |x_j'u| <= alpha l1_j for the others.
+
 A vertex is an ordering of the residuals into tied clusters, with as many ties as active columns.
 There the multiplier u is linear in alpha. Alpha falls until an inactive column reaches its bound,
 or the top of some cluster reaches its share F of the loss. The column enters or the cluster
@@ -18,12 +29,28 @@ from .sorting cimport Entry, sort_descending
 
 import numpy as np
 
+# A bound on x'u counts as broken only by more than this, and less is put down to rounding. The
+# entries of u are of order 1 / n, so a bound on a cluster's part of u allows this over n.
+cdef double FEASIBILITY_TOL = 1e-11
+# In the ratio test, a rate below this share of the fastest coefficient's counts as zero. A pivot on
+# such a rate would leave the basis nearly singular.
+cdef double PIVOT_TOL = 1e-10
+
+cdef enum:
+    # The candidates number about twice the active columns, plus this. It is an empirical choice:
+    # more of them cost more at each pivot, and fewer mean that all columns are priced more often.
+    EXTRA_CANDIDATES = 50
+    # Halvings in the search for the slack that admits that many. The count need not be exact.
+    BISECTIONS = 25
+
+# NumPy's name for the struct Entry.
 ENTRY = np.dtype([("key", np.float64), ("row", np.intp)], align=True)
 
 
 cdef class Vertex:
-    """``columns`` is the design transposed. ``order`` lists rows by stratum, then falling response.
+    """One vertex of the path, which ``descend`` and ``pivot`` move along it by turns.
 
+    ``columns`` is the design transposed. ``order`` lists rows by stratum, then falling response.
     ``l1`` is read at every call, so the caller may change it where the basis stays optimal.
     """
 
@@ -32,15 +59,23 @@ cdef class Vertex:
     cdef const Py_ssize_t[::1] stratum
     cdef Py_ssize_t n, p
     cdef double tolerance
-    # The basis. joined[i] ties position i of the order to the one before it.
+    # The basis. joined[i] ties position i of the order to the one before it. Tie t holds the row
+    # tie_row[t] to tie_root[t], the first of its cluster. ``lu`` and ``pivots`` factor the square
+    # matrix B, whose row t is the difference between those two rows in the ``size`` active columns.
     cdef Py_ssize_t[::1] order, active, tie_row, tie_root
     cdef char[::1] joined, is_active
     cdef double[::1] sign, lu
     cdef int[::1] pivots
     cdef readonly int size
-    # Its solution: u = base + alpha slope.
-    cdef double[::1] coef, true_coef, resid, base, slope, above, remaining, rhs, move, rate
+    # Its solution: b for the jittered and the true response, and u = base + alpha slope.
+    cdef double[::1] coef, true_coef, resid, base, slope, rhs
+    # By position, within a stratum: the weight before it, and the event weight from it on.
+    cdef double[::1] above, remaining
+    # The rates at which b and the residuals change along the edge to the next vertex.
+    cdef double[::1] move, rate
     # Columns that may be near their bound, and the point at which the others were last priced.
+    # A column's slack is (alpha l1 - |x'u|) / ||x||. ``margin`` is the least slack of the others,
+    # and ``margin_rate`` the fastest that any of theirs shrinks as alpha falls with u fixed.
     cdef Py_ssize_t[::1] candidates
     cdef Py_ssize_t n_candidates
     cdef double[::1] norm, slack, priced_dual
@@ -53,31 +88,44 @@ cdef class Vertex:
     cdef public double alpha
 
     def __init__(self, columns, response, jittered, weight, event_weight, stratum, order, l1):
-        self.columns, self.response, self.jittered = columns, response, jittered
-        self.weight, self.event_weight, self.stratum, self.l1 = weight, event_weight, stratum, l1
+        self.columns = columns
+        self.response = response
+        self.jittered = jittered
+        self.weight = weight
+        self.event_weight = event_weight
+        self.stratum = stratum
+        self.l1 = l1
         self.p, self.n = columns.shape
         cdef Py_ssize_t most = min(self.n, self.p) + 1
-        self.order, self.size, self.alpha = order.copy(), 0, INFINITY
-        self.tolerance = 1e-11 / self.n
+        self.order = order.copy()
+        self.size = 0
+        self.alpha = INFINITY
+        self.tolerance = FEASIBILITY_TOL / self.n
         self.active, self.tie_row, self.tie_root = np.empty((3, most), dtype=np.intp)
         self.joined, self.on_top = np.zeros((2, self.n + 1), dtype=np.byte)
         self.is_active = np.zeros(self.p, dtype=np.byte)
         self.sign, self.coef, self.true_coef, self.move = np.empty((4, most))
-        self.lu, self.rhs = np.empty(most * most), np.empty(2 * most)
+        self.lu = np.empty(most * most)
+        self.rhs = np.empty(2 * most)
         self.pivots = np.empty(most, dtype=np.intc)
         self.resid, self.base, self.slope, self.rate = np.empty((4, self.n))
         self.above, self.remaining, self.priced_dual = np.zeros((3, self.n))
-        self.candidates, self.slack = np.empty(self.p, dtype=np.intp), np.empty(self.p)
+        self.candidates = np.empty(self.p, dtype=np.intp)
+        self.slack = np.empty(self.p)
         self.norm = np.sqrt(np.einsum("ij,ij->i", columns, columns))
         self.items, self.spare = np.empty((2, self.n), dtype=ENTRY)
         self.forget_prices()
 
     def forget_prices(self):
-        """Call this after changing ``l1``."""
-        self.n_candidates, self.margin = 0, -INFINITY
+        """Make the next ``descend`` price every column. Call this after changing ``l1``."""
+        self.n_candidates = 0
+        self.margin = -INFINITY
 
     def descend(self, double floor):
-        """Lower ``alpha`` as far as this vertex is optimal. False if that is down to ``floor``."""
+        """Lower ``alpha`` as far as this vertex is optimal, and choose the next pivot.
+
+        Return false if it is optimal down to ``floor``, so that there is none.
+        """
         cdef double best = floor
         with nogil:
             self.solve_basis()
@@ -91,7 +139,10 @@ cdef class Vertex:
         return self.entering >= 0 or self.split_start >= 0
 
     def solution(self):
-        """Active columns, their coefficients and the residuals, and u'y at the present alpha."""
+        """Return the active columns, their coefficients, the residuals and the dual bound u'y.
+
+        All are for the true response, at the present alpha.
+        """
         cdef Py_ssize_t a
         cdef double[::1] resid = np.array(self.response)
         for a in range(self.size):
@@ -110,6 +161,7 @@ cdef class Vertex:
             self.move_to_next()
 
     cdef void solve(self, char* transpose, int count, double* rhs) noexcept nogil:
+        """Solve B x = rhs ("N") or B'x = rhs ("T") in place, for ``count`` right-hand sides."""
         cdef int info
         if self.size:
             dgetrs(
@@ -117,20 +169,19 @@ cdef class Vertex:
                 &self.size, &info,
             )
 
-    cdef int solve_basis(self) except -1 nogil:
-        cdef Py_ssize_t i, t = 0, a, row, root = 0, stop = 0, k = self.size
+    cdef void list_ties(self) noexcept nogil:
+        """List the ties, and start u with each cluster's whole share of F on its first row."""
+        cdef Py_ssize_t i, t = 0, row, root = 0, stop = 0
         cdef double above = 0, remaining = 0, own
-        cdef const double* column
-        cdef int info = 0
-        # A cluster's first row takes its whole share of F; the ties' multipliers then spread it.
         for i in range(self.n):
             row = self.order[i]
-            if i == stop:
+            if i == stop:  # a new stratum begins
                 above = remaining = 0
                 while stop < self.n and self.stratum[self.order[stop]] == self.stratum[row]:
                     remaining += self.event_weight[self.order[stop]]
                     stop += 1
-            self.above[i], self.remaining[i] = above, remaining
+            self.above[i] = above
+            self.remaining[i] = remaining
             self.base[row] = self.slope[row] = 0
             if self.joined[i]:
                 self.tie_row[t], self.tie_root[t] = row, root
@@ -141,6 +192,14 @@ cdef class Vertex:
             remaining -= own
             self.base[root] += self.weight[row] * remaining - own * above
             above += self.weight[row]
+
+    cdef int solve_basis(self) except -1 nogil:
+        """Factor B, and find this vertex's multiplier, coefficients and residuals."""
+        cdef Py_ssize_t k = self.size
+        cdef Py_ssize_t t, a, row, root
+        cdef const double* column
+        cdef int info = 0
+        self.list_ties()
         for a in range(k):
             column = &self.columns[self.active[a], 0]
             for t in range(k):
@@ -151,14 +210,18 @@ cdef class Vertex:
             dgetrf(&self.size, &self.size, &self.lu[0], &self.size, &self.pivots[0], &info)
         if info:
             raise ArithmeticError("The basis is singular.")
+        # Each tie moves a part of u from its root to its row, so that x'u = alpha l1 sign(b) in the
+        # active columns. The two right-hand sides give the constant and the slope in alpha.
         self.solve("T", 2, &self.rhs[0])
         for t in range(k):
             row, root = self.tie_row[t], self.tie_root[t]
-            self.base[row], self.slope[row] = self.rhs[t], self.rhs[k + t]
+            self.base[row] = self.rhs[t]
+            self.slope[row] = self.rhs[k + t]
             self.base[root] -= self.rhs[t]
             self.slope[root] -= self.rhs[k + t]
             self.coef[t] = self.jittered[row] - self.jittered[root]
             self.true_coef[t] = self.response[row] - self.response[root]
+        # The coefficients are those that make the tied residuals equal.
         self.solve("N", 1, &self.coef[0])
         self.solve("N", 1, &self.true_coef[0])
         memcpy(&self.resid[0], &self.jittered[0], self.n * sizeof(double))
@@ -167,7 +230,11 @@ cdef class Vertex:
         return 0
 
     cdef double price(self, double best, Py_ssize_t count, const Py_ssize_t* among) noexcept nogil:
-        """Raise ``best`` to the largest alpha at which one of these columns reaches its bound."""
+        """Return the largest alpha above ``best`` at which a column reaches its bound, or ``best``.
+
+        That column becomes the next pivot. The ``count`` columns in ``among`` are tried, or the
+        first ``count`` if it is NULL.
+        """
         cdef Py_ssize_t i, j
         cdef double base, slope, side
         for i in range(count):
@@ -177,14 +244,21 @@ cdef class Vertex:
             base = dot(self.n, &self.columns[j, 0], &self.base[0])
             slope = dot(self.n, &self.columns[j, 0], &self.slope[0])
             side = 1 if base + best * slope > 0 else -1
-            base, slope = side * base, self.l1[j] - side * slope
+            # From here on, the column exceeds its bound by base - alpha slope.
+            base = side * base
+            slope = self.l1[j] - side * slope
             if base - best * slope > self.tolerance * self.n and slope > 0 and best < self.alpha:
                 best = min(base / slope, self.alpha)
-                self.entering, self.entering_sign, self.split_start = j, side, -1
+                self.entering = j
+                self.entering_sign = side
+                self.split_start = -1
         return best
 
     cdef bint others_are_safe(self, double alpha) noexcept nogil:
-        """|x'u| has moved by at most ||x|| ||u - priced u||: is every non-candidate still in?"""
+        """Return whether every column but the candidates is sure to be within its bound at alpha.
+
+        Since it was priced, |x'u| has moved by at most ||x|| ||u - priced u|| (Cauchy-Schwarz).
+        """
         cdef Py_ssize_t i
         cdef double total = 0, gap
         for i in range(self.n):
@@ -193,8 +267,10 @@ cdef class Vertex:
         return sqrt(total) + (self.priced_alpha - alpha) * self.margin_rate < self.margin
 
     cdef void choose_candidates(self, double alpha) noexcept nogil:
-        cdef Py_ssize_t i, j, wanted = 2 * self.size + 50
-        cdef double low = 0, high = 0
+        """Make the active columns and those of least slack at alpha the candidates."""
+        cdef Py_ssize_t wanted = 2 * self.size + EXTRA_CANDIDATES
+        cdef Py_ssize_t i, j, admitted
+        cdef double low = 0, high = 0, middle
         self.priced_alpha = alpha
         for i in range(self.n):
             self.priced_dual[i] = self.base[i] + alpha * self.slope[i]
@@ -205,12 +281,18 @@ cdef class Vertex:
                 self.slack[j] -= fabs(dot(self.n, &self.columns[j, 0], &self.priced_dual[0]))
                 self.slack[j] /= self.norm[j]
                 high = max(high, self.slack[j])
-        for _ in range(25):  # bisect for the slack that admits the wanted number
-            self.margin, i = (low + high) / 2, 0
+        for _ in range(BISECTIONS):  # bisect for the slack that admits the wanted number
+            middle = (low + high) / 2
+            admitted = 0
             for j in range(self.p):
-                i += self.slack[j] <= self.margin
-            low, high = (self.margin, high) if i < wanted else (low, self.margin)
-        self.n_candidates, self.margin, self.margin_rate = 0, INFINITY, 0
+                admitted += self.slack[j] <= middle
+            if admitted < wanted:
+                low = middle
+            else:
+                high = middle
+        self.n_candidates = 0
+        self.margin = INFINITY
+        self.margin_rate = 0
         for j in range(self.p):
             if self.slack[j] <= high or self.is_active[j]:
                 self.candidates[self.n_candidates] = j
@@ -220,7 +302,11 @@ cdef class Vertex:
                 self.margin_rate = max(self.margin_rate, self.l1[j] / self.norm[j])
 
     cdef double check_clusters(self, double best) noexcept nogil:
-        """Raise ``best`` to the largest alpha at which a cluster splits (Dinkelbach)."""
+        """Return the largest alpha above ``best`` at which a cluster splits, or ``best``.
+
+        This is Dinkelbach's iteration: find the subset that most breaks its bound, raise alpha
+        until it no longer does, and repeat.
+        """
         cdef Py_ssize_t start = 0, stop
         cdef double root
         while start < self.n:
@@ -236,11 +322,21 @@ cdef class Vertex:
         return best
 
     cdef double worst_top(self, Py_ssize_t start, Py_ssize_t stop, double alpha) noexcept nogil:
-        """Find the rows whose u most exceeds F at alpha, and return where the two are equal."""
+        """Find the subset of a cluster whose u most exceeds its share of F at ``alpha``.
+
+        Return the higher alpha at which the two are equal, and make that split the next pivot, with
+        the subset marked in ``on_top``. Return ``alpha`` itself if no subset breaks its bound.
+        The cluster is at the positions [start, stop).
+        """
         cdef Entry* items = &self.items[0]
-        cdef Py_ssize_t i, row, a = 0, b, m = stop - start, n_events, best_a = 0, best_b = 0
-        cdef double excess = 0, best = self.tolerance, w, slope = 0
-        cdef double above = self.above[start], left = self.remaining[start]
+        cdef Py_ssize_t m = stop - start
+        cdef Py_ssize_t i, row, a = 0, b, n_events, best_a = 0, best_b = 0
+        cdef double best = self.tolerance
+        cdef double excess = 0, w, slope = 0
+        cdef double above = self.above[start]
+        cdef double left = self.remaining[start]
+        # The worst subset has the events of highest u / w and the censored rows of highest u / w.
+        # So sort each kind, and for each number a of events take the censored rows that add to it.
         b = m
         for i in range(start, stop):
             row = self.order[i]
@@ -261,7 +357,9 @@ cdef class Vertex:
                 above += self.weight[items[b].row]
                 b += 1
             if excess > best and (a < n_events or b < m):
-                best, best_a, best_b = excess, a, b
+                best = excess
+                best_a = a
+                best_b = b
             if a < n_events:
                 w = self.weight[items[a].row]
                 left -= w
@@ -271,10 +369,12 @@ cdef class Vertex:
             return alpha
         # Censored rows do not hold each other, so they leave one at a time: the worst first.
         if best_a == 0:
-            best_b, row = n_events + 1, items[n_events].row
+            best_b = n_events + 1
+            row = items[n_events].row
             best = self.weight[row] * (items[n_events].key - self.remaining[start])
         elif best_a == n_events:
-            best_b, row = m - 1, items[m - 1].row
+            best_b = m - 1
+            row = items[m - 1].row
             best = self.weight[row] * (left - items[m - 1].key)
         for i in range(m):
             if i < best_a or n_events <= i < best_b:
@@ -283,12 +383,19 @@ cdef class Vertex:
             return alpha
         for i in range(m):
             self.on_top[items[i].row] = i < best_a or n_events <= i < best_b
-        self.split_start, self.split_stop, self.entering = start, stop, -1
+        self.split_start = start
+        self.split_stop = stop
+        self.entering = -1
         return alpha - best / slope
 
     cdef void set_direction(self) noexcept nogil:
-        """Release the chosen constraint, and find the rates of change of b and the residuals."""
-        cdef Py_ssize_t i, t, a, row, top, bottom = 0, k = self.size
+        """Let the chosen column enter or cluster split, and find ``move`` and ``rate``.
+
+        The ties that remain hold along the edge. An entering coefficient grows at a rate of 1, or
+        the top of a split cluster rises from the rest at that rate.
+        """
+        cdef Py_ssize_t k = self.size
+        cdef Py_ssize_t i, t, a, row, top, bottom = 0
         cdef const double* column
         if self.entering >= 0:
             column = &self.columns[self.entering, 0]
@@ -296,7 +403,8 @@ cdef class Vertex:
                 self.move[t] = column[self.tie_root[t]] - column[self.tie_row[t]]
                 self.move[t] *= self.entering_sign
             self.solve("N", 1, &self.move[0])
-            self.active[k], self.is_active[self.entering] = self.entering, True
+            self.active[k] = self.entering
+            self.is_active[self.entering] = True
             self.sign[k] = self.move[k] = self.entering_sign
             self.coef[k] = 0
             self.size += 1
@@ -307,6 +415,7 @@ cdef class Vertex:
                 if self.tie_root[t] == row:
                     self.move[t] = self.on_top[row] - self.on_top[self.tie_row[t]]
             self.solve("N", 1, &self.move[0])
+            # Reorder the cluster with its top rows first, and cut it after them.
             top = self.split_start
             for i in range(self.split_start, self.split_stop):
                 row = self.order[i]
@@ -325,40 +434,58 @@ cdef class Vertex:
             add_scaled(self.n, -self.move[a], &self.columns[self.active[a], 0], &self.rate[0])
 
     cdef int move_to_next(self) except -1 nogil:
-        """The ratio test. Only neighbours in the order, one with an event, can meet."""
+        """Change the basis by whatever happens first along the edge: the simplex's ratio test.
+
+        Either a coefficient reaches zero and its column leaves, or two clusters meet and are tied.
+        Only neighbours can meet, and one must hold an event: censored rows pass each other freely.
+        """
+        # ``upper`` is a row of the last cluster with an event. The lone censored rows below that
+        # start at ``free_from``. A meeting swaps the positions ``mover`` and ``target`` of the
+        # order, and joins the position ``tie`` to the one before it.
         cdef Py_ssize_t a, i, row, start = 0, stop, upper = -1, free_from = 0
         cdef Py_ssize_t leaving = -1, mover = -1, target = -1, tie = -1
         cdef double best = INFINITY, tiny = 0
         cdef bint has_event
         for a in range(self.size):
-            tiny = max(tiny, 1e-10 * fabs(self.move[a]))
+            tiny = max(tiny, PIVOT_TOL * fabs(self.move[a]))
         while start < self.n:
             row = self.order[start]
             if start and self.stratum[row] != self.stratum[self.order[start - 1]]:
-                upper, free_from = -1, start
-            stop, has_event = start + 1, self.event_weight[row] > 0
+                upper = -1
+                free_from = start
+            stop = start + 1
+            has_event = self.event_weight[row] > 0
             while self.joined[stop]:
                 has_event = has_event or self.event_weight[self.order[stop]] > 0
                 stop += 1
-            if not has_event:
+            if not has_event:  # a censored row may rise to the cluster above
                 if upper >= 0 and self.meets_sooner(upper, row, tiny, &best):
-                    mover, target, tie = start, free_from, free_from
-            else:
+                    mover = start
+                    target = free_from
+                    tie = free_from
+            else:  # the cluster above, or a censored row between the two, may fall to this one
                 if upper >= 0 and free_from == start and self.meets_sooner(upper, row, tiny, &best):
-                    mover, target, tie = start, start, start
+                    mover = start
+                    target = start
+                    tie = start
                 for i in range(free_from, start):
                     if self.meets_sooner(self.order[i], row, tiny, &best):
-                        mover, target, tie = i, start - 1, start
-                upper, free_from = row, stop
+                        mover = i
+                        target = start - 1
+                        tie = start
+                upper = row
+                free_from = stop
             start = stop
         for a in range(self.size):
             if self.l1[self.active[a]] > 0 and self.sign[a] * self.move[a] < -tiny:
                 if -self.coef[a] / self.move[a] < best:
-                    best, leaving = -self.coef[a] / self.move[a], a
+                    best = -self.coef[a] / self.move[a]
+                    leaving = a
         if leaving >= 0:
             self.is_active[self.active[leaving]] = False
             self.size -= 1
-            self.active[leaving], self.sign[leaving] = self.active[self.size], self.sign[self.size]
+            self.active[leaving] = self.active[self.size]
+            self.sign[leaving] = self.sign[self.size]
         elif mover >= 0:
             self.order[mover], self.order[target] = self.order[target], self.order[mover]
             self.joined[tie] = True
@@ -369,6 +496,8 @@ cdef class Vertex:
     cdef inline bint meets_sooner(
         self, Py_ssize_t upper, Py_ssize_t lower, double tiny, double* best
     ) noexcept nogil:
+        """Return whether two rows' residuals meet within the length ``best``, and if so lower it.
+        """
         cdef double closing = self.rate[lower] - self.rate[upper]
         cdef double distance = self.resid[upper] - self.resid[lower]
         if closing > tiny and distance < best[0] * closing:

@@ -1,8 +1,19 @@
 """Proximal augmented Lagrangian for min_b f(y - Xb) + P(b), with f piecewise linear.
 
-Each round minimizes envelope(y - Xb + step u / w) + P(b) + anchor ||b - b_before||^2 / 2 by
-proximal Newton steps, then takes the envelope's gradient as the new multiplier u. That u is a
-subgradient of f, so it gives a lower bound on the optimum, and the gap decides when to stop.
+This is the proximal method of multipliers. The envelope of f is that of ``prox_loss.pyx``, with
+weights w and a smoothing ``step``. Each round minimizes
+
+    envelope(y - Xb + step u / w) + P(b) + anchor ||b - b_before||^2 / 2
+
+by proximal Newton steps, then takes the envelope's gradient as the new multiplier u. That u is a
+subgradient of f, so f(r) >= offset + u'r at every r, and
+
+    min_b offset + u'y - (X'u)'b + P(b)
+
+is a lower bound on the optimum. The gap between it and the best objective decides when to stop.
+
+The schedules of the step, the anchor and the damping are our own, and their constants are
+empirical. They set how fast the gap closes, and have no part in the bound that certifies it.
 """
 
 from libc.math cimport INFINITY, fabs
@@ -15,13 +26,78 @@ from .prox_loss cimport ProxLoss
 
 import numpy as np
 
-# Floating-point operations between two looks at Ctrl-C.
+# Floating-point operations between two looks at Ctrl-C, and those counted for a row in a prox.
 cdef double WORK_BETWEEN_CHECKS = 1e8
-cdef int STEPS_A_ROUND = 40
+cdef double PROX_WORK_PER_ROW = 300
+
+cdef enum:
+    # A round of fewer Newton steps than the first is easy, and of fewer than the second moderate.
+    # It is cut off at the third.
+    EASY_ROUND = 4
+    MODERATE_ROUND = 8
+    STEPS_A_ROUND = 40
+    # After more rounds in a row than this with no fall in the gap, rounds are solved more exactly.
+    STALLS_BEFORE_TIGHTENING = 2
+    # After this many, the solve gives up, and the caller turns to another method.
+    MAX_STALLS = 30
+    MAX_BACKTRACKS = 20
+
+# A round's step is ``ratio`` times the caller's. With a smaller one the envelope is closer to f, so
+# a round gains more but takes more Newton steps. Easy rounds lower the ratio, and others raise it.
+cdef double FIRST_RATIO = 0.3
+cdef double LEAST_RATIO = 1e-5
+cdef double AFTER_ONE_STEP = 0.7
+cdef double AFTER_EASY_ROUND = 0.87
+cdef double AFTER_MODERATE_ROUND = 1.1
+cdef double AFTER_CUT_OFF_ROUND = 2
+
+# The anchor and the damping are curvatures, in units of one tied row's, 1 / (n step). The anchor
+# keeps a round well posed where ties are few, and fades with the cube of the ratio.
+cdef double ANCHOR = 0.3
+# The damping is a ridge on the Newton system alone. It is multiplied by one of the last three after
+# a full step, a shortened step, or a system that could not be solved.
+cdef double FIRST_DAMPING = 4
+cdef double AFTER_FULL_STEP = 0.15
+cdef double AFTER_SHORT_STEP = 3
+cdef double AFTER_FAILED_STEP = 10
+
+# A round ends when a Newton step promises less than ``slack`` times the round's progress. A large
+# slack saves steps, but leaves a rough multiplier, so stalls divide it by SLACK_FALL.
+cdef double FIRST_SLACK = 0.4
+cdef double LEAST_SLACK = 1e-4
+cdef double SLACK_FALL = 3
+
+# Within this relative gap the prox's ties may be the optimum's, so their vertex is worth a solve.
+cdef double VERTEX_GAP = 1e-4
+
+# Armijo's rule: a step must gain this share of the decrease that its slope predicts.
+cdef double SUFFICIENT_DECREASE = 0.3
+# A step that does not is cut to the minimum of a fitted parabola, within these shares of itself.
+cdef double LEAST_BACKTRACK = 0.1
+cdef double MOST_BACKTRACK = 0.5
+# A change below this share of the envelope is lost in the rounding of its sum over the rows.
+cdef double ROUNDING = 1e-12
+
+
+cdef inline double next_ratio(double ratio, int taken) noexcept nogil:
+    """Return the next round's ratio, after a round of ``taken`` Newton steps."""
+    if taken == 1:
+        return max(AFTER_ONE_STEP * ratio, LEAST_RATIO)
+    if taken < EASY_ROUND:
+        return max(AFTER_EASY_ROUND * ratio, LEAST_RATIO)
+    if taken < MODERATE_ROUND:
+        return min(AFTER_MODERATE_ROUND * ratio, 1.0)
+    if taken == STEPS_A_ROUND:
+        return min(AFTER_CUT_OFF_ROUND * ratio, 1.0)
+    return ratio
 
 
 cdef class Lagrangian:
-    """One solve. ``coef`` and ``dual`` are the start, and are overwritten by the answer."""
+    """One solve. ``coef`` and ``dual`` are the start, and are overwritten by the answer.
+
+    Afterwards ``objective`` is the least value found, ``bound`` the best lower bound, and
+    ``linear`` that bound's offset + u'y. ``spread`` is that of ``PenaltyKernel.lower_bound``.
+    """
 
     cdef ProxLoss loss
     cdef PenaltyKernel penalty
@@ -30,7 +106,9 @@ cdef class Lagrangian:
     cdef const double[:, ::1] design
     cdef const double[::1] response
     cdef double[::1] best_coef, best_dual, best_score
+    # ``centre`` is b_before, ``score`` is X'u, and ``move`` is the Newton direction.
     cdef double[::1] coef, centre, score, gradient, move, candidate
+    # ``point`` is the envelope's argument, and ``fitted_move`` is X times ``move``.
     cdef double[::1] resid, dual, previous_dual, point, trial_point, fitted_move
     cdef int n, k
     cdef double step, anchor, damping, slack, envelope, spread
@@ -41,28 +119,39 @@ cdef class Lagrangian:
         self, ProxLoss loss, const double[:, ::1] design, const double[::1] response,
         PenaltyKernel penalty, double[::1] coef, double[::1] dual, double spread, checkpoint,
     ):
-        self.n, self.k = design.shape[0], design.shape[1]
+        self.n = design.shape[0]
+        self.k = design.shape[1]
         loss.check_length(self.n)
-        self.loss, self.design, self.response, self.penalty = loss, design, response, penalty
-        self.best_coef, self.best_dual = coef, dual
-        self.spread, self.checkpoint = spread, checkpoint
+        self.loss = loss
+        self.design = design
+        self.response = response
+        self.penalty = penalty
+        self.best_coef = coef
+        self.best_dual = dual
+        self.spread = spread
+        self.checkpoint = checkpoint
         self.newton = NewtonStep(loss, design, penalty)
-        self.coef, self.dual = coef.copy(), dual.copy()
+        self.coef = coef.copy()
+        self.dual = dual.copy()
         self.centre, self.score, self.gradient, self.move, self.candidate = np.empty((5, self.k))
         self.resid, self.previous_dual, self.point = np.empty((3, self.n))
         self.trial_point, self.fitted_move = np.empty((2, self.n))
         self.best_score = np.empty(self.k)
-        self.objective, self.bound, self.n_steps = INFINITY, -INFINITY, 0
+        self.objective = INFINITY
+        self.bound = -INFINITY
+        self.n_steps = 0
 
     def run(
         self, double step, double tol, double floor, int max_steps, const double[::1] lead=None
     ):
         """Iterate until objective - bound <= tol max(objective, floor), or for ``max_steps``.
 
-        ``lead`` is a better first multiplier, which need not be a subgradient.
+        It also ends if the gap stalls. ``step`` is the largest smoothing step to use. ``lead`` is a
+        better first multiplier, which need not be a subgradient.
         """
         cdef int taken, stalls = 0
-        cdef double ratio = 0.3, gap
+        cdef double ratio = FIRST_RATIO
+        cdef double gap
         with nogil:
             self.offer(&self.coef[0])
             rmatvec(self.n, self.k, &self.design[0, 0], &self.dual[0], &self.score[0])
@@ -70,12 +159,12 @@ cdef class Lagrangian:
                 self.raise_bound()
             if lead is not None:
                 self.dual[:] = lead
-            self.damping = 4 / (self.n * step)
-            self.slack = 0.4
-            while self.n_steps < max_steps and stalls < 30 and not self.within(tol, floor):
+            self.damping = FIRST_DAMPING / (self.n * step)
+            self.slack = FIRST_SLACK
+            while self.n_steps < max_steps and stalls < MAX_STALLS and not self.within(tol, floor):
                 # Without the anchor, or with the step cut regardless, wide problems diverge.
                 self.step = step * ratio
-                self.anchor = 0.3 * ratio * ratio * ratio / (self.n * self.step)
+                self.anchor = ANCHOR * ratio * ratio * ratio / (self.n * self.step)
                 gap = self.objective - self.bound
                 self.poll()
                 taken = self.minimize_round()
@@ -83,29 +172,26 @@ cdef class Lagrangian:
                 self.offer(&self.coef[0])
                 self.raise_bound()
                 self.poll()
-                if self.penalty.polyhedral and self.within(max(tol, 1e-4), floor):
+                if self.penalty.polyhedral and self.within(max(tol, VERTEX_GAP), floor):
                     self.offer_vertex()
                 stalls = 0 if self.objective - self.bound < gap else stalls + 1
-                if stalls > 2:
-                    self.slack = max(self.slack / 3, 1e-4)
-                if taken < 4:
-                    ratio = max((0.7 if taken == 1 else 0.87) * ratio, 1e-5)
-                elif taken < 8:
-                    ratio = min(1.1 * ratio, 1.0)
-                elif taken == STEPS_A_ROUND:
-                    ratio = min(2 * ratio, 1.0)
+                if stalls > STALLS_BEFORE_TIGHTENING:
+                    self.slack = max(self.slack / SLACK_FALL, LEAST_SLACK)
+                ratio = next_ratio(ratio, taken)
 
     cdef inline bint within(self, double tol, double floor) noexcept nogil:
+        """Return whether the relative duality gap is at most ``tol``."""
         return self.objective - self.bound <= tol * max(self.objective, floor)
 
     cdef void update_resid(self, const double* coef) noexcept nogil:
+        """Set ``resid`` to y - X coef."""
         cdef int i
         matvec(self.n, self.k, &self.design[0, 0], coef, &self.resid[0])
         for i in range(self.n):
             self.resid[i] = self.response[i] - self.resid[i]
 
     cdef void offer(self, const double* coef) noexcept nogil:
-        """Keep these coefficients if they are the best so far."""
+        """Keep these coefficients if they are the best so far. ``resid`` is left at theirs."""
         self.update_resid(coef)
         cdef double objective = self.loss.evaluate(&self.resid[0]) + self.penalty.evaluate(coef)
         if objective <= self.objective:
@@ -116,6 +202,7 @@ cdef class Lagrangian:
                 self.bound = self.bound_from(self.linear, &self.best_score[0])
 
     cdef inline double bound_from(self, double linear, const double* score) noexcept nogil:
+        """Return the lower bound from a multiplier u, given offset + u'y and X'u."""
         return self.penalty.lower_bound(linear, score, &self.best_coef[0], self.spread)
 
     cdef void offer_vertex(self) noexcept nogil:
@@ -133,12 +220,13 @@ cdef class Lagrangian:
         cdef double linear = self.loss.offset + dot(self.n, &self.dual[0], &self.response[0])
         cdef double bound = self.bound_from(linear, &self.score[0])
         if bound >= self.bound:
-            self.bound, self.linear = bound, linear
+            self.bound = bound
+            self.linear = linear
             memcpy(&self.best_dual[0], &self.dual[0], self.n * sizeof(double))
             memcpy(&self.best_score[0], &self.score[0], self.k * sizeof(double))
 
     cdef int minimize_round(self) except -1 nogil:
-        """Take Newton steps until they gain little beside the round's own progress."""
+        """Take Newton steps until they gain little beside the round's progress. Return how many."""
         cdef int i, taken = 0
         cdef double predicted, t
         for i in range(self.n):
@@ -157,7 +245,7 @@ cdef class Lagrangian:
                 &self.coef[0], &self.gradient[0], 1 / self.step, self.anchor + self.damping,
                 &self.move[0],
             ):
-                self.damping = 10 * (self.damping + self.anchor)
+                self.damping = AFTER_FAILED_STEP * (self.damping + self.anchor)
                 continue
             predicted = dot(self.k, &self.gradient[0], &self.move[0])
             predicted += self.penalty.change(&self.coef[0], &self.move[0], 1)
@@ -165,7 +253,10 @@ cdef class Lagrangian:
                 break
             t = self.search_line(predicted)
             rmatvec(self.n, self.k, &self.design[0, 0], &self.dual[0], &self.score[0])
-            self.damping = 0.15 * self.damping if t == 1 else 3 * max(self.damping, self.anchor)
+            if t == 1:
+                self.damping = AFTER_FULL_STEP * self.damping
+            else:
+                self.damping = AFTER_SHORT_STEP * max(self.damping, self.anchor)
             if -predicted <= self.slack * self.progress():
                 break
         return taken
@@ -173,34 +264,35 @@ cdef class Lagrangian:
     cdef double search_line(self, double predicted) except -1 nogil:
         """Backtrack along ``move`` to a sufficient decrease, go there, and return the length."""
         cdef double* fitted = &self.fitted_move[0]
-        cdef double t = 1, envelope, change, start_slope, drift = 0
+        cdef double t = 1, envelope, change, start_slope, share, drift = 0
         cdef double square = dot(self.k, &self.move[0], &self.move[0])
         cdef int i, attempt
         matvec(self.n, self.k, &self.design[0, 0], &self.move[0], fitted)
         start_slope = -dot(self.n, &self.dual[0], fitted)
         for i in range(self.k):
             drift += (self.coef[i] - self.centre[i]) * self.move[i]
-        for attempt in range(20):
+        for attempt in range(MAX_BACKTRACKS):
             self.poll()
             for i in range(self.n):
                 self.trial_point[i] = self.point[i] - t * fitted[i]
             envelope = self.loss.envelope(&self.trial_point[0], self.step, &self.dual[0])
             change = envelope - self.envelope
-            if -t * predicted < 1e-12 * fabs(envelope):
+            if -t * predicted < ROUNDING * fabs(envelope):
                 # The difference of values is all rounding here. The slopes are still accurate.
                 change = t * (start_slope - dot(self.n, &self.dual[0], fitted)) / 2
             change += self.anchor * t * (drift + t * square / 2)
             change += self.penalty.change(&self.coef[0], &self.move[0], t)
-            if change <= 0.3 * t * predicted or attempt == 19:
+            if change <= SUFFICIENT_DECREASE * t * predicted or attempt == MAX_BACKTRACKS - 1:
                 break
-            t *= min(max(t * predicted / (2 * (t * predicted - change)), 0.1), 0.5)
+            share = t * predicted / (2 * (t * predicted - change))
+            t *= min(max(share, LEAST_BACKTRACK), MOST_BACKTRACK)
         self.envelope = envelope
         memcpy(&self.point[0], &self.trial_point[0], self.n * sizeof(double))
         add_scaled(self.k, t, &self.move[0], &self.coef[0])
         return t
 
     cdef double progress(self) noexcept nogil:
-        """How far this round has moved (b, u), in the metric of its proximal terms."""
+        """Return the squared distance that this round has moved (b, u), in its proximal metric."""
         cdef int i
         cdef double total = 0, gap
         for i in range(self.n):
@@ -212,7 +304,8 @@ cdef class Lagrangian:
         return total
 
     cdef int poll(self) except -1 nogil:
-        self.newton.work += self.n * (self.k + 300.0)
+        """Count the work of one pass over the rows, and check for Ctrl-C if enough has built up."""
+        self.newton.work += self.n * (self.k + PROX_WORK_PER_ROW)
         if self.newton.work > WORK_BETWEEN_CHECKS:
             self.newton.work = 0
             with gil:

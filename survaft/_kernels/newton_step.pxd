@@ -10,11 +10,18 @@ cdef class NewtonStep:
     cdef ActiveSetQP active_set
     cdef DualQP dual_qp
     cdef const double[:, ::1] design
-    cdef int k, capacity, chunk, n_chosen
-    cdef Py_ssize_t cursor
-    cdef double resid_mean, work
+    cdef int k  # the number of columns
+    cdef int capacity  # the most columns that the active-set method takes
+    cdef int chunk  # the most Helmert rows that are held at once
+    cdef double work  # floating-point operations since the last check for Ctrl-C
+    # The columns that this step may move, and the problem restricted to them.
+    cdef int n_chosen
     cdef int[::1] chosen
-    cdef double[::1] rows, gram, mean, gradient, l1, coef, step
+    cdef double[::1] rows, gram, gradient, l1, coef, step
+    # The place reached in the loss's list of ties, and the means of the block that is open there.
+    cdef Py_ssize_t cursor
+    cdef double[::1] mean
+    cdef double resid_mean
 
     cdef int direction(
         self, const double* coef, const double* gradient, double scale, double damping,

@@ -1,7 +1,18 @@
 """Proximal Newton steps from the ties of a loss's last prox.
 
-The curvature X'W(I - J)X is the scatter of X within tied blocks. A block of m rows gives m - 1
-Helmert rows A, each a row less the mean of those before it, and the scatter is A'A.
+    minimize over d:  gradient'd + d'(scale A'A + damping I)d / 2 + P(coef + d)
+
+The prox of a piecewise linear loss moves a block of tied rows as one, so its Jacobian J takes
+weighted means within blocks. The envelope's curvature in the coefficients is then X'W(I - J)X over
+its step, which is the scatter of X within those blocks. A block of m rows gives m - 1 Helmert rows
+
+    sqrt(w_i (1 - share_i)) (x_i - the weighted mean of the block's earlier rows),
+
+where share_i is row i's part of the block's weight so far. These are the rows of A, and the scatter
+is A'A. A row that is tied to a constant gives sqrt(w_i) x_i.
+
+The problem goes to ``active_set.pyx`` if it has no groups and few columns that can move, and
+otherwise to ``dual_qp.pyx``, whose cost grows with the ties instead.
 """
 
 from libc.math cimport fabs, sqrt
@@ -15,13 +26,28 @@ from .prox_loss cimport ProxLoss
 
 import numpy as np
 
+cdef enum:
+    # The active-set method takes up to twice as many columns as there are rows or ties, plus this.
+    # It is an empirical guess at where the dual method's smaller system becomes the cheaper.
+    EXTRA_COLUMNS = 64
+    # The Gram matrix is built from at least this many rows at a time, so that BLAS is efficient.
+    LEAST_CHUNK = 256
+
+# With fewer ties than columns, A'A is singular. This share of its mean diagonal is added so that it
+# can be factored, and is small enough that the solve is nearly the one of least norm.
+cdef double TIE_RIDGE = 1e-13
+
 
 cdef class NewtonStep:
+    """The work space for the steps of one loss, design and penalty."""
+
     def __init__(self, ProxLoss loss, const double[:, ::1] design, PenaltyKernel penalty):
-        self.loss, self.design, self.penalty = loss, design, penalty
+        self.loss = loss
+        self.design = design
+        self.penalty = penalty
         self.k = design.shape[1]
-        self.capacity = min(self.k, 2 * loss.n + 64)
-        self.chunk = min(loss.n, max(self.k, 256))
+        self.capacity = min(self.k, 2 * loss.n + EXTRA_COLUMNS)
+        self.chunk = min(loss.n, max(self.k, LEAST_CHUNK))
         self.active_set = ActiveSetQP(self.capacity)
         self.chosen = np.empty(self.k, dtype=np.intc)
         self.rows = np.empty(<Py_ssize_t> self.chunk * self.k)
@@ -33,7 +59,7 @@ cdef class NewtonStep:
         self, const double* coef, const double* gradient, double scale, double damping,
         double* step,
     ) except -1 nogil:
-        """Minimize gradient'd + d'(scale A'A + damping I)d / 2 + P(coef + d). 0 on failure."""
+        """Write the minimizing d to ``step``. Return 1, or 0 if it could not be found."""
         cdef int j
         if self.penalty.n_groups == 0:
             # A zero coefficient that is optimal for now sits this step out.
@@ -43,7 +69,7 @@ cdef class NewtonStep:
                     self.chosen[self.n_chosen] = j
                     self.n_chosen += 1
             if self.n_chosen <= self.capacity and (
-                self.penalty.polyhedral or self.n_chosen <= 2 * self.count_ties() + 64
+                self.penalty.polyhedral or self.n_chosen <= 2 * self.count_ties() + EXTRA_COLUMNS
             ):
                 return self.primal_direction(coef, gradient, scale, damping, step)
         return self.dual_direction(coef, gradient, scale, damping, step)
@@ -52,14 +78,18 @@ cdef class NewtonStep:
         self, const double* coef, const double* gradient, double scale, double damping,
         double* step,
     ) noexcept nogil:
-        cdef Py_ssize_t i, j, size = self.n_chosen
+        """Find d on the chosen columns by the active-set method, with the l2 terms in its Hessian.
+        """
+        cdef Py_ssize_t size = self.n_chosen
+        cdef Py_ssize_t i, j
         cdef double* gram = &self.gram[0]
         self.fill_gram(scale, NULL)
         for i in range(size):
             j = self.chosen[i]
             gram[i * size + i] += damping + self.penalty.l2[j]
             self.gradient[i] = gradient[j] + self.penalty.l2[j] * coef[j]
-            self.l1[i], self.coef[i] = self.penalty.l1[j], coef[j]
+            self.l1[i] = self.penalty.l1[j]
+            self.coef[i] = coef[j]
         if not self.active_set.solve(
             size, gram, &self.gradient[0], &self.l1[0], &self.coef[0], &self.step[0]
         ):
@@ -73,7 +103,10 @@ cdef class NewtonStep:
         self, const double* coef, const double* gradient, double scale, double damping,
         double* step,
     ) except -1 nogil:
-        cdef Py_ssize_t i, j, k = self.k, m = self.count_ties()
+        """Find d on all the columns by Newton's method on the dual."""
+        cdef Py_ssize_t k = self.k
+        cdef Py_ssize_t m = self.count_ties()
+        cdef Py_ssize_t i, j
         if self.dual_qp is None:
             with gil:
                 self.dual_qp = DualQP(self.penalty, min(self.loss.n, k))
@@ -87,6 +120,7 @@ cdef class NewtonStep:
         else:
             # More ties than columns: a Cholesky factor has the same scatter in k rows.
             self.fill_gram(scale, NULL)
+            # Half of the damping goes into that factor, so that it exists.
             damping /= 2
             for j in range(k):
                 self.gram[j * k + j] += damping
@@ -99,7 +133,10 @@ cdef class NewtonStep:
         return self.dual_qp.solve(m, &self.rows[0], gradient, damping, coef, step)
 
     cdef bint close_ties(self, const double* coef, const double* resid, double* out) noexcept nogil:
-        """Move the non-zero coefficients the least that makes the tied residuals equal."""
+        """Write to ``out`` the least change of the non-zero ``coef`` that closes the ties.
+
+        ``resid`` has each residual's distance from its prox. Return false if it cannot be solved.
+        """
         cdef Py_ssize_t i, size = 0
         cdef double trace = 0
         for i in range(self.k):
@@ -114,7 +151,7 @@ cdef class NewtonStep:
         for i in range(size):
             trace += self.gram[i * size + i]
         for i in range(size):
-            self.gram[i * size + i] += 1e-13 * trace / size
+            self.gram[i * size + i] += TIE_RIDGE * trace / size
         if not cholesky(size, &self.gram[0], size):
             return False
         solve_factored(size, &self.gram[0], size, &self.gradient[0])
@@ -123,13 +160,16 @@ cdef class NewtonStep:
         return True
 
     cdef Py_ssize_t count_ties(self) noexcept nogil:
+        """Return the number of Helmert rows."""
         cdef Py_ssize_t i, count = 0
         for i in range(self.loss.n_tied):
             count += self.loss.tied_share[i] < 1
         return count
 
     cdef void rewind(self) noexcept nogil:
-        self.cursor, self.resid_mean = 0, 0
+        """Start ``next_rows`` again from the first tie."""
+        self.cursor = 0
+        self.resid_mean = 0
         memset(&self.mean[0], 0, self.k * sizeof(double))
 
     cdef int next_rows(self, int limit, double scale, const double* resid) noexcept nogil:
@@ -141,13 +181,15 @@ cdef class NewtonStep:
         cdef const double* source
         cdef double* mean = &self.mean[0]
         cdef double* out
-        cdef Py_ssize_t row, j, count = 0, size = self.n_chosen
+        cdef Py_ssize_t size = self.n_chosen
+        cdef Py_ssize_t row, j, count = 0
         cdef double share, root, gap
         while self.cursor < self.loss.n_tied and count < limit:
-            row, share = self.loss.tied_row[self.cursor], self.loss.tied_share[self.cursor]
+            row = self.loss.tied_row[self.cursor]
+            share = self.loss.tied_share[self.cursor]
             self.cursor += 1
             source = &self.design[row, 0]
-            if share == 1:
+            if share == 1:  # a new block opens
                 for j in range(size):
                     mean[j] = source[chosen[j]]
                 if resid != NULL:
@@ -167,7 +209,10 @@ cdef class NewtonStep:
         return count
 
     cdef void fill_gram(self, double scale, const double* resid) noexcept nogil:
-        cdef Py_ssize_t count, size = self.n_chosen
+        """Set ``gram`` to scale A'A on the chosen columns, and ``gradient`` as ``next_rows`` does.
+        """
+        cdef Py_ssize_t size = self.n_chosen
+        cdef Py_ssize_t count
         memset(&self.gram[0], 0, size * size * sizeof(double))
         memset(&self.gradient[0], 0, size * sizeof(double))
         self.rewind()

@@ -3,7 +3,7 @@ cdef class PenaltyKernel:
     cdef const double[::1] l1, l2, group_weight
     cdef const Py_ssize_t[::1] members, starts
     cdef Py_ssize_t n_groups
-    cdef bint polyhedral
+    cdef bint polyhedral  # true if P has only l1 terms, and so is piecewise linear
     cdef double[::1] scratch
 
     cdef double evaluate(self, const double* coef) noexcept nogil

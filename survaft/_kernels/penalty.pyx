@@ -4,6 +4,9 @@ P(b) = sum_j l1_j |b_j| + sum_j l2_j b_j^2 / 2 + sum_g group_weight_g ||b_g||
 
 Group g holds the columns ``members[starts[g]:starts[g + 1]]``. Its weight is positive and its
 columns have no l2 term. A column need not be in any group.
+
+The prox of P is the usual one of the elastic net and the sparse group lasso: the soft threshold
+soft(z, t) = sign(z) (|z| - t)_+ on each column, and then a shrinking of each group's length.
 """
 
 from libc.math cimport INFINITY, copysign, fabs, sqrt
@@ -12,9 +15,17 @@ import numpy as np
 
 # Below this, on standardized columns, an l1 weight is lost in the rounding of X'u.
 cdef double NEGLIGIBLE = 1e-8
+# Newton's method for a group's level ends at this relative change, a few units of rounding.
+cdef double LEVEL_TOL = 1e-15
+
+cdef enum:
+    # A guard only: that method rises steadily to its root, and converges quadratically.
+    MAX_LEVEL_STEPS = 100
 
 
 cdef class PenaltyKernel:
+    """P on p columns, with its value, its prox and the bounds that come from its conjugate."""
+
     def __init__(
         self,
         const double[::1] l1,
@@ -25,8 +36,11 @@ cdef class PenaltyKernel:
     ):
         cdef Py_ssize_t j
         self.p = l1.shape[0]
-        self.l1, self.l2, self.group_weight = l1, l2, group_weight
-        self.members, self.starts = members, starts
+        self.l1 = l1
+        self.l2 = l2
+        self.group_weight = group_weight
+        self.members = members
+        self.starts = starts
         self.n_groups = group_weight.shape[0]
         self.scratch = np.empty(self.p + 1)
         self.polyhedral = self.n_groups == 0
@@ -35,6 +49,7 @@ cdef class PenaltyKernel:
                 self.polyhedral = False
 
     cdef double evaluate(self, const double* coef) noexcept nogil:
+        """Return P(coef)."""
         cdef Py_ssize_t j, g
         cdef double total = 0, square
         for j in range(self.p):
@@ -49,7 +64,7 @@ cdef class PenaltyKernel:
         return total
 
     cdef double change(self, const double* coef, const double* step, double t) noexcept nogil:
-        """P(coef + t step) - P(coef), accurate however short the step."""
+        """Return P(coef + t step) - P(coef), in forms that do not cancel however short the step."""
         cdef Py_ssize_t i, j, g
         cdef double total = 0, move, before, after, growth
         for j in range(self.p):
@@ -73,6 +88,7 @@ cdef class PenaltyKernel:
         return total
 
     cdef void fill_levels(self, const double* score, double* out) noexcept nogil:
+        """Write the ``levels`` of this score to ``out``."""
         cdef Py_ssize_t j, g
         cdef double level
         for j in range(self.p):
@@ -83,12 +99,17 @@ cdef class PenaltyKernel:
                 out[self.members[j]] = level
 
     cdef double group_level(self, const double* score, Py_ssize_t g) noexcept nogil:
-        # Newton's method on the convex, falling ||soft(score, t l1)|| - t weight, from the left.
+        """Return the t at which ||soft(score, t l1)|| = t weight, on the columns of group g.
+
+        The difference of the two sides is convex and falling, so Newton's method from t = 0 never
+        passes the root.
+        """
         cdef Py_ssize_t i, j
-        cdef double t = 0, norm, slope, excess, move, weight = self.group_weight[g]
+        cdef double weight = self.group_weight[g]
+        cdef double t = 0, norm, slope, excess, move
         if weight == INFINITY:
             return 0
-        for _ in range(100):
+        for _ in range(MAX_LEVEL_STEPS):
             norm = slope = 0
             for i in range(self.starts[g], self.starts[g + 1]):
                 j = self.members[i]
@@ -101,29 +122,33 @@ cdef class PenaltyKernel:
             norm = sqrt(norm)
             move = (norm - t * weight) / (slope / norm + weight)
             t += move
-            if move <= 1e-15 * t:
+            if move <= LEVEL_TOL * t:
                 break
         return t
 
     cdef double lower_bound(
         self, double linear, const double* score, const double* coef, double spread
     ) noexcept nogil:
-        # The dual objective t u'y - P*(t X'u) at the largest t <= 1 that keeps it finite. For an
-        # unpenalized column it is finite only if X'u is exactly 0, so there the coefficient is
-        # confined to twice its present size plus ``spread``.
+        """Return a lower bound on the optimum, from a multiplier u of the loss.
+
+        ``linear`` is u'y plus any offset, and ``score`` is X'u. The bound is the dual objective
+        t linear - P*(t score), where P* is the conjugate of P, at the largest t <= 1 that keeps it
+        finite. For an unpenalized column it is finite only if X'u is exactly 0, so there the
+        coefficient is confined to twice its size in ``coef``, plus ``spread``.
+        """
         cdef double* level = &self.scratch[0]
         cdef Py_ssize_t j
-        cdef double worst = 1, bound, excess
+        cdef double inverse_t = 1, bound, excess
         self.fill_levels(score, level)
         for j in range(self.p):
-            if self.l1[j] > NEGLIGIBLE and self.l2[j] == 0 and level[j] > worst:
-                worst = level[j]
+            if self.l1[j] > NEGLIGIBLE and self.l2[j] == 0 and level[j] > inverse_t:
+                inverse_t = level[j]
         for j in range(self.members.shape[0]):
-            worst = max(worst, level[self.members[j]])
-        bound = linear / worst
+            inverse_t = max(inverse_t, level[self.members[j]])
+        bound = linear / inverse_t
         for j in range(self.p):
-            if level[j] > worst:
-                excess = fabs(score[j]) / worst - self.l1[j]
+            if level[j] > inverse_t:
+                excess = fabs(score[j]) / inverse_t - self.l1[j]
                 if self.l2[j] > 0:
                     bound -= excess * excess / (2 * self.l2[j])
                 else:
@@ -131,7 +156,7 @@ cdef class PenaltyKernel:
         return bound
 
     cdef void shrink(self, const double* pull, double curvature, double* out) noexcept nogil:
-        """out = argmin_b curvature ||b||^2 / 2 - pull'b + P(b)"""
+        """Set out = argmin_b curvature ||b||^2 / 2 - pull'b + P(b)."""
         cdef Py_ssize_t j, g
         cdef double excess, square, factor
         for j in range(self.p):
@@ -147,25 +172,29 @@ cdef class PenaltyKernel:
                     out[self.members[j]] *= factor
 
     def value(self, const double[::1] coef):
-        """P(coef)."""
+        """Return P(coef)."""
         return self.evaluate(&coef[0])
 
     def levels(self, const double[::1] score):
-        """For each column, the multiple of P below which it, or its group, leaves zero."""
+        """Return for each column the multiple of P below which it, or its group, leaves zero.
+
+        ``score`` is the gradient of the loss, of either sign.
+        """
         cdef double[::1] out = np.empty(self.p)
         with nogil:
             self.fill_levels(&score[0], &out[0])
         return np.asarray(out)
 
     def bound(self, double linear, const double[::1] score, const double[::1] coef, double spread):
-        """A lower bound on min_b linear - score'b + P(b), with the first two terms shrunk."""
+        """Return ``lower_bound``: a bound below min_b t (linear - score'b) + P(b), for a t <= 1."""
         cdef double result
         with nogil:
             result = self.lower_bound(linear, &score[0], &coef[0], spread)
         return result
 
     def prox(self, const double[::1] point, double step):
-        """argmin_b ||b - point||^2 / (2 step) + P(b)"""
-        cdef double[::1] out = np.empty(self.p), pull = np.asarray(point) / step
+        """Return argmin_b ||b - point||^2 / (2 step) + P(b)."""
+        cdef double[::1] out = np.empty(self.p)
+        cdef double[::1] pull = np.asarray(point) / step
         self.shrink(&pull[0], 1 / step, &out[0])
         return np.asarray(out)

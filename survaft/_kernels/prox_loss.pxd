@@ -1,3 +1,5 @@
+# The docstring of the class, in prox_loss.pyx, says what these attributes hold.
+
 cdef class ProxLoss:
     cdef readonly Py_ssize_t n
     cdef const double[::1] weight
