@@ -1,7 +1,17 @@
 """The Buckley-James M-step's loss, with no augmented rows.
 
-A censored row's loss is a sum over the atoms above it. For a piecewise polynomial, running sums of
-the atoms' moments and a binary search give that sum in log n.
+Li, Liang, Mao and Wang treat the Buckley-James iteration as an EM algorithm. Its M-step minimizes
+
+    sum_i w_i E[rho(e_i - shift_i)],
+
+where shift_i is the change in row i's fitted value. For an event, e_i is its residual. For a
+censored row it follows the Kaplan-Meier law of ``residual_law.pyx``, given that it is higher:
+
+    E[rho(e_i - shift_i)] = sum_{k >= first} mass_k rho(atom_k - shift_i) / tail_first,
+
+where ``first`` is the first atom above the row. Written out, that is a term for each pair of a
+censored row and an atom. We avoid them: for a piecewise polynomial rho, running sums of the atoms'
+moments and a binary search give each row's sum in O(log n).
 """
 
 from libc.math cimport fabs
@@ -11,10 +21,17 @@ from .residual_law cimport ResidualLaw
 
 import numpy as np
 
+cdef enum:
+    # The most coefficients that a piece of rho may have, which sizes an array on the stack.
+    MAX_TERMS = 8
+    # A search outward from a guess multiplies its stride by this, until it brackets the answer.
+    STRIDE_GROWTH = 4
+
 
 cdef inline Py_ssize_t first_above(
     const double* atom, Py_ssize_t low, Py_ssize_t high, double level
 ) noexcept nogil:
+    """Return the first position in [low, high) whose atom exceeds ``level``, or else ``high``."""
     cdef Py_ssize_t middle
     if low == high or atom[low] > level:
         return low
@@ -28,7 +45,7 @@ cdef inline Py_ssize_t first_above(
 
 
 cdef class ExpectedPolynomial:
-    """sum_i w_i E[scale rho((e_i - shift_i) / scale)], for rho of degree at most 7.
+    """The loss sum_i w_i E[scale rho((e_i - shift_i) / scale)], for rho of degree at most 7.
 
     Row q of ``pieces`` holds the coefficients of rho up to ``knots[q]``, constant first.
     """
@@ -36,17 +53,22 @@ cdef class ExpectedPolynomial:
     cdef ResidualLaw law
     cdef const double[::1] knots
     cdef const double[:, ::1] pieces
+    # moments[high, j] - moments[low, j] sums mass (atom / scale)^j over the atoms [low, high).
     cdef double[:, ::1] moments
     cdef double scale
 
     def __init__(
         self, ResidualLaw law, const double[::1] knots, const double[:, ::1] pieces, double scale
     ):
-        cdef Py_ssize_t k, j, middle, width = pieces.shape[1]
+        cdef Py_ssize_t width = pieces.shape[1]
+        cdef Py_ssize_t k, j, middle
         cdef double term
-        if width > 8 or pieces.shape[0] != knots.shape[0] + 1:
+        if width > MAX_TERMS or pieces.shape[0] != knots.shape[0] + 1:
             raise ValueError("Expected one more piece than knots, each of degree at most 7.")
-        self.law, self.knots, self.pieces, self.scale = law, knots, pieces, scale
+        self.law = law
+        self.knots = knots
+        self.pieces = pieces
+        self.scale = scale
         self.moments = np.zeros((law.n_atoms + 1, width))
         # Summed outward from zero, so that far outliers cannot swamp the moments of the rest.
         with nogil:
@@ -63,7 +85,7 @@ cdef class ExpectedPolynomial:
                     term *= law.atom[k] / scale
 
     def evaluate(self, const double[::1] shift):
-        """The loss, minus its gradient in the shifts, and its curvature in each."""
+        """Return the loss, minus its gradient in the shifts, and its curvature in each."""
         if shift.shape[0] != self.law.n:
             raise ValueError(f"Expected {self.law.n} shifts, got {shift.shape[0]}.")
         out = np.empty((2, self.law.n))
@@ -85,6 +107,7 @@ cdef class ExpectedPolynomial:
         return total, out[0], out[1]
 
     cdef inline void at_point(self, double x, double* sums) noexcept nogil:
+        """Write rho and its first two derivatives at x to ``sums``, by Horner's rule."""
         cdef Py_ssize_t j, piece = 0
         while piece < self.knots.shape[0] and x > self.knots[piece]:
             piece += 1
@@ -95,9 +118,15 @@ cdef class ExpectedPolynomial:
             sums[0] = sums[0] * x + self.pieces[piece, j]
 
     cdef inline void over_tail(self, Py_ssize_t low, double shift, double* sums) noexcept nogil:
+        """Write rho and its first two derivatives, summed by mass over the atoms from ``low`` on.
+
+        They are taken at (atom - shift) / scale. On each piece, rho is expanded in powers of
+        z = atom / scale, so that its sum is a combination of the atoms' moments.
+        """
         cdef Py_ssize_t piece, high, j, k, degree
-        cdef double moved[8]
-        cdef double t = shift / self.scale, moment
+        cdef double moved[MAX_TERMS]
+        cdef double t = shift / self.scale
+        cdef double moment
         sums[0] = sums[1] = sums[2] = 0
         for piece in range(self.pieces.shape[0]):
             high = self.law.n_atoms
@@ -126,29 +155,37 @@ cdef class ExpectedPolynomial:
 
 
 cdef class ExpectedAbsolute(ProxLoss):
-    """f(r) = sum_i w_i E|e_i + r_i|: the argument r is minus the shift."""
+    """The loss f(r) = sum_i w_i E|e_i + r_i|, whose argument r is minus the shift.
+
+    Each row's term is piecewise linear in r_i, with a kink at minus each of its atoms.
+    """
 
     cdef ResidualLaw law
-    cdef double[::1] tail_sum
-    cdef Py_ssize_t[::1] place
+    cdef double[::1] tail_sum  # the sum of mass times atom, from each atom on
+    cdef Py_ssize_t[::1] place  # each censored row's last answer from ``locate``
 
     def __init__(self, ResidualLaw law):
         cdef Py_ssize_t k
         ProxLoss.__init__(self, law.weight)
-        self.law, self.homogeneous = law, False
-        self.tail_sum, self.place = np.zeros(law.n_atoms + 1), np.array(law.first_atom, np.intp)
+        self.law = law
+        self.homogeneous = False
+        self.tail_sum = np.zeros(law.n_atoms + 1)
+        self.place = np.array(law.first_atom, np.intp)
         for k in range(law.n_atoms - 1, -1, -1):
             self.tail_sum[k] = self.tail_sum[k + 1] + law.mass[k] * law.atom[k]
 
     cdef inline double tail_loss(self, Py_ssize_t first, Py_ssize_t k, double r) noexcept nogil:
-        """The expectation over atoms from ``first``, of which those from k are above -r."""
+        """Return E|e + r| over the atoms from ``first``, of which those from k are above -r."""
         cdef double total = 2 * self.tail_sum[k] - self.tail_sum[first]
         return total / self.law.tail[first] + r * self.slope(first, k)
 
     cdef inline double slope(self, Py_ssize_t first, Py_ssize_t k) noexcept nogil:
+        """Return the slope of ``tail_loss`` in r: the chance that e + r > 0, less that it is not.
+        """
         return 2 * self.law.tail[k] / self.law.tail[first] - 1
 
     cdef double evaluate(self, const double* resid) noexcept nogil:
+        """Return f(resid)."""
         cdef Py_ssize_t i, first, k
         cdef double total = 0
         for i in range(self.n):
@@ -163,19 +200,26 @@ cdef class ExpectedAbsolute(ProxLoss):
     cdef inline bint reaches(
         self, Py_ssize_t first, Py_ssize_t k, double point, double step
     ) noexcept nogil:
+        """Return whether atom k is at or above minus the prox of a row's term at ``point``."""
         cdef double mass = self.law.tail[first]
         return (self.law.atom[k] + point + step) * mass >= 2 * step * self.law.tail[k + 1]
 
     cdef inline Py_ssize_t locate(
         self, Py_ssize_t first, Py_ssize_t near, double point, double step
     ) noexcept nogil:
-        """The first atom that is not below minus the prox, searched outward from the last one."""
-        cdef Py_ssize_t low = near, high = near, stride = 1, middle
+        """Return the first atom that ``reaches``, searching outward from the guess ``near``."""
+        cdef Py_ssize_t low = near
+        cdef Py_ssize_t high = near
+        cdef Py_ssize_t stride = 1, middle
         while high < self.law.n_atoms and not self.reaches(first, high, point, step):
-            low, high, stride = high + 1, min(high + stride, self.law.n_atoms), 4 * stride
+            low = high + 1
+            high = min(high + stride, self.law.n_atoms)
+            stride = STRIDE_GROWTH * stride
         if high == near:
             while low > first and self.reaches(first, low - 1, point, step):
-                low, high, stride = max(low - stride, first), low - 1, 4 * stride
+                high = low - 1
+                low = max(low - stride, first)
+                stride = STRIDE_GROWTH * stride
         while low < high:
             middle = (low + high) // 2
             if self.reaches(first, middle, point, step):
@@ -185,15 +229,18 @@ cdef class ExpectedAbsolute(ProxLoss):
         return low
 
     cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil:
+        """Return the envelope that ``ProxLoss`` defines, from each row's own prox z."""
         cdef Py_ssize_t i, first, low
         cdef double total = 0, slope, z, loss
         cdef bint at_kink
-        self.n_tied, self.offset = 0, 0
+        self.n_tied = 0
+        self.offset = 0
         for i in range(self.n):
             first = self.law.first_atom[i]
             if first < 0:
                 slope = min(max((point[i] + self.law.resid[i]) / step, -1.0), 1.0)
-                at_kink, z = fabs(slope) < 1, point[i] - step * slope
+                at_kink = fabs(slope) < 1
+                z = point[i] - step * slope
                 loss = 0 if at_kink else fabs(self.law.resid[i] + z)
             else:
                 low = self.place[i] = self.locate(first, self.place[i], point[i], step)
@@ -204,7 +251,8 @@ cdef class ExpectedAbsolute(ProxLoss):
                 z = point[i] - step * slope
                 loss = self.tail_loss(first, low, z)
             if at_kink:
-                self.tied_row[self.n_tied], self.tied_share[self.n_tied] = i, 0
+                self.tied_row[self.n_tied] = i
+                self.tied_share[self.n_tied] = 0
                 self.n_tied += 1
             dual[i] = self.weight[i] * slope
             total += self.weight[i] * (loss + step * slope * slope / 2)

@@ -4,6 +4,9 @@ f(r) = sum_{i event} sum_{j at risk} w_i w_j (r_j - r_i)_+ within strata. It is 
 extension of F(S) = (weight at risk in S) (event weight outside S). Its prox keeps the order among
 events and among censored rows. With the censored rows minimized out, it is an isotonic regression
 on the events, with piecewise quadratic terms, and pooling adjacent violators solves it in one pass.
+
+With equal weights, f is the Gehan objective of Suder and Molstad (2022). They give each pair a
+variable (see ``admm.pyx``). Computing the prox from sorted rows is our own method.
 """
 
 from libc.math cimport INFINITY
@@ -77,6 +80,8 @@ cdef class GehanKernel(ProxLoss):
         free(self.pools)
 
     cdef void sort(self, Entry* items, const double* values) noexcept nogil:
+        """Sort each run of ``items`` by falling value, and put their weights in ``sorted_weight``.
+        """
         cdef Py_ssize_t i, run
         for i in range(self.n):
             items[i].key = values[items[i].row]
@@ -87,11 +92,12 @@ cdef class GehanKernel(ProxLoss):
             self.sorted_weight[i] = self.weight[items[i].row]
 
     cdef inline Span stratum(self, Py_ssize_t s) noexcept nogil:
+        """Return the span of the whole of stratum s."""
         cdef const Py_ssize_t* edge = &self.bounds[2 * s]
         return Span(edge[0], edge[1], edge[1], edge[2], 0, self.event_weight[s])
 
     cdef double evaluate(self, const double* resid) noexcept nogil:
-        # The integral of F over levels: every term is positive, so nothing cancels.
+        """Return f, as the integral of F over levels: no term is negative, so nothing cancels."""
         cdef Entry* items = self.by_resid
         cdef const double* weight = &self.sorted_weight[0]
         cdef Py_ssize_t s, a, b
@@ -100,7 +106,10 @@ cdef class GehanKernel(ProxLoss):
         self.sort(items, resid)
         for s in range(self.n_strata):
             span = self.stratum(s)
-            b, above, remaining, level = span.b0, 0, span.remaining, 0
+            b = span.b0
+            above = 0
+            remaining = span.remaining
+            level = 0
             for a in range(span.a0, span.a1):
                 while b < span.b1 and items[b].key > items[a].key:
                     total += (level - items[b].key) * above * remaining
@@ -114,7 +123,7 @@ cdef class GehanKernel(ProxLoss):
         return total
 
     def subgradient(self, const double[::1] resid):
-        """A subgradient that counts tied pairs half, and whether it is the only one."""
+        """Return a subgradient that counts tied pairs half, and whether it is the only one."""
         self.check_length(resid.shape[0])
         cdef double[::1] out = np.empty(self.n)
         cdef Entry* items = self.by_resid
@@ -127,8 +136,12 @@ cdef class GehanKernel(ProxLoss):
             self.sort(items, &resid[0])
             for s in range(self.n_strata):
                 span = self.stratum(s)
+                # Each pass takes the rows at the highest level left, as far as a and b.
                 while span.a0 < span.a1 or span.b0 < span.b1:
-                    a, b, events, risk = span.a0, span.b0, 0, 0
+                    a = span.a0
+                    b = span.b0
+                    events = 0
+                    risk = 0
                     level = items[a].key if a < span.a1 else -INFINITY
                     if b < span.b1 and not items[b].key <= level:
                         level = items[b].key
@@ -147,12 +160,17 @@ cdef class GehanKernel(ProxLoss):
                         out[items[i].row] = weight[i] * below
                     if a > span.a0 and a - span.a0 + b - span.b0 > 1:
                         unique = False
-                    span.a0, span.b0 = a, b
+                    span.a0 = a
+                    span.b0 = b
                     span.above += risk
                     span.remaining -= events
         return np.asarray(out), unique
 
     cdef double envelope(self, const double* point, double step, double* dual) noexcept nogil:
+        """Return the envelope that ``ProxLoss`` defines, by pooling each stratum's rows.
+
+        The censored rows between two pools, and an event alone in its pool, are tied to no other.
+        """
         cdef Py_ssize_t s, k, b
         cdef double total = 0
         cdef Span whole
@@ -187,12 +205,21 @@ cdef class GehanKernel(ProxLoss):
         cdef const Entry* items = self.by_point
         cdef const double* weight = &self.sorted_weight[0]
         cdef Pool* last = self.pools
-        cdef Py_ssize_t a, a0, b0, b1 = whole.b0
-        cdef double own = self.event_risk, left = whole.remaining, risk = 0
+        cdef Py_ssize_t b1 = whole.b0
+        cdef Py_ssize_t a, a0, b0
+        # ``left`` is the event weight below the new pool, and ``risk`` the weight at risk down to
+        # the end of the last. Until a pool is stored, ``level`` holds its level times its mass.
+        cdef double own = self.event_risk
+        cdef double left = whole.remaining
+        cdef double risk = 0
         cdef double mass, events, total, above, remaining, level, upper, lower
-        last.level, last.span.b1 = INFINITY, b1
+        last.level = INFINITY
+        last.span.b1 = b1
         for a in range(whole.a0, whole.a1):
-            a0, b0, above, remaining = a, b1, risk, left
+            a0 = a
+            b0 = b1
+            above = risk
+            remaining = left
             mass = events = weight[a]
             total = mass * items[a].key
             left = max(left - events, 0.0)
@@ -201,7 +228,7 @@ cdef class GehanKernel(ProxLoss):
                 total += weight[b1] * items[b1].key
                 b1 += 1
             level = total - step * ((mass + (own - 1) * events) * left - above * events)
-            if level <= mass * last.level:
+            if level <= mass * last.level:  # slide down
                 while True:
                     lower = items[b1].key - step * left if b1 < whole.b1 else -INFINITY
                     upper = items[b0].key - step * remaining if b0 < b1 else -INFINITY
@@ -217,9 +244,10 @@ cdef class GehanKernel(ProxLoss):
                         total -= weight[b0] * items[b0].key
                         b0 += 1
                         if b0 == b1:  # so that rounding does not build up
-                            mass, total = events, events * items[a].key
+                            mass = events
+                            total = events * items[a].key
                     level = total - step * ((mass + (own - 1) * events) * left - above * events)
-            else:
+            else:  # slide up, and merge with each pool that is reached
                 while True:
                     lower = items[b1 - 1].key - step * left if b0 < b1 else INFINITY
                     upper = last.level
@@ -237,24 +265,33 @@ cdef class GehanKernel(ProxLoss):
                         mass += weight[b0]
                         total += weight[b0] * items[b0].key
                     else:
-                        a0, b0 = last.span.a0, last.span.b0
-                        above, remaining = last.span.above, last.span.remaining
+                        a0 = last.span.a0
+                        b0 = last.span.b0
+                        above = last.span.above
+                        remaining = last.span.remaining
                         mass += last.mass
                         events += last.events
                         total += last.total
                         last -= 1
                     level = total - step * ((mass + (own - 1) * events) * left - above * events)
             last += 1
-            last.span.a0, last.span.a1, last.span.b0, last.span.b1 = a0, a + 1, b0, b1
-            last.span.above, last.span.remaining = above, remaining
-            last.mass, last.events, last.total, last.level = mass, events, total, level / mass
+            last.span.a0 = a0
+            last.span.a1 = a + 1
+            last.span.b0 = b0
+            last.span.b1 = b1
+            last.span.above = above
+            last.span.remaining = remaining
+            last.mass = mass
+            last.events = events
+            last.total = total
+            last.level = level / mass
             risk = above + mass + (own - 1) * events
         return last - self.pools
 
     cdef inline double settle_apart(
         self, Py_ssize_t first, Py_ssize_t last, double slope, double step, double* dual
     ) noexcept nogil:
-        """Finish rows that are tied to no other, on which the loss has this slope."""
+        """Write the duals of untied rows with this slope, and return their part of the envelope."""
         cdef const Entry* items = self.by_point
         cdef Py_ssize_t i
         cdef double total = 0
@@ -264,10 +301,14 @@ cdef class GehanKernel(ProxLoss):
         return total
 
     cdef inline double settle_tied(self, Span* span, double step, double* dual) noexcept nogil:
-        """Finish rows that share one value. It is summed afresh, as the duals magnify its error."""
+        """Write the duals of a pool's rows, list their ties, and return their part of the envelope.
+
+        The pool's level is summed afresh, as the duals magnify its error.
+        """
         cdef const Entry* items = self.by_point
         cdef const double* weight = &self.sorted_weight[0]
-        cdef Py_ssize_t i, k, n_events = span.a1 - span.a0
+        cdef Py_ssize_t n_events = span.a1 - span.a0
+        cdef Py_ssize_t i, k
         cdef double slope, level, total = 0, mass = 0, events = 0, censored = 0
         cdef double origin = items[span.a0].key
         for i in range(span.a0, span.a1):
@@ -292,4 +333,5 @@ cdef class GehanKernel(ProxLoss):
 
 
 cdef inline Py_ssize_t size(const Span* span) noexcept nogil:
+    """Return the number of rows in a span."""
     return span.a1 - span.a0 + span.b1 - span.b0
