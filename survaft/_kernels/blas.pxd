@@ -1,18 +1,20 @@
 # Row-major wrappers of the BLAS and LAPACK that SciPy ships.
 # Symmetric matrices and factors R are upper triangular by rows, which Fortran reads as lower.
 # OpenBLAS factors that layout in about 60% of the time of the other.
+# A ``stride`` is the distance between the starts of two rows, for a block of a wider matrix.
 
 from scipy.linalg.cython_blas cimport daxpy, ddot, dgemv, dsymv, dsyrk, dtrsv
 from scipy.linalg.cython_lapack cimport dpotrf
 
 
 cdef inline double dot(int n, const double* x, const double* y) noexcept nogil:
+    """Return x'y."""
     cdef int one = 1
     return ddot(&n, <double*> x, &one, <double*> y, &one)
 
 
 cdef inline void add_scaled(int n, double a, const double* x, double* y) noexcept nogil:
-    """y += a x"""
+    """Add a x to y."""
     cdef int one = 1
     daxpy(&n, &a, <double*> x, &one, y, &one)
 
@@ -20,7 +22,7 @@ cdef inline void add_scaled(int n, double a, const double* x, double* y) noexcep
 cdef inline void matvec(
     int rows, int cols, const double* a, const double* x, double* out
 ) noexcept nogil:
-    """out = A x"""
+    """Set out = A x."""
     cdef int one = 1
     cdef double unit = 1, zero = 0
     if rows > 0:
@@ -30,7 +32,7 @@ cdef inline void matvec(
 cdef inline void rmatvec(
     int rows, int cols, const double* a, const double* x, double* out
 ) noexcept nogil:
-    """out = A'x"""
+    """Set out = A'x."""
     cdef int one = 1, j
     cdef double unit = 1, zero = 0
     if rows > 0:
@@ -43,14 +45,14 @@ cdef inline void rmatvec(
 cdef inline void symmetric_matvec(
     int n, const double* a, const double* x, double* out
 ) noexcept nogil:
-    """out = A x, from the upper triangle"""
+    """Set out = A x, reading only the upper triangle of the symmetric A."""
     cdef int one = 1
     cdef double unit = 1, zero = 0
     dsymv("L", &n, &unit, <double*> a, &n, <double*> x, &one, &zero, out, &one)
 
 
 cdef inline void add_column_gram(int rows, int cols, const double* a, double* out) noexcept nogil:
-    """Upper triangle of out += A'A"""
+    """Add A'A to the upper triangle of ``out``."""
     cdef double unit = 1
     if rows > 0 and cols > 0:
         dsyrk("L", "N", &cols, &rows, &unit, <double*> a, &cols, &unit, out, &cols)
@@ -59,14 +61,14 @@ cdef inline void add_column_gram(int rows, int cols, const double* a, double* ou
 cdef inline void add_row_gram(
     int rows, int cols, const double* a, int stride, double* out
 ) noexcept nogil:
-    """Upper triangle of out += AA'"""
+    """Add AA' to the upper triangle of ``out``."""
     cdef double unit = 1
     if rows > 0 and cols > 0:
         dsyrk("L", "T", &rows, &cols, &unit, <double*> a, &stride, &unit, out, &rows)
 
 
 cdef inline bint cholesky(int n, double* a, int stride) noexcept nogil:
-    """Replace the upper triangle by its factor. False if it is not positive definite."""
+    """Replace A's upper triangle by R, with R'R = A. Return false if A is not positive definite."""
     cdef int info = 0
     if n > 0:
         dpotrf("L", &n, a, &stride, &info)
@@ -74,20 +76,20 @@ cdef inline bint cholesky(int n, double* a, int stride) noexcept nogil:
 
 
 cdef inline void solve_lower(int n, const double* factor, int stride, double* x) noexcept nogil:
-    """x = R'^-1 x"""
+    """Replace x by R'^-1 x."""
     cdef int one = 1
     if n > 0:
         dtrsv("L", "N", "N", &n, <double*> factor, &stride, x, &one)
 
 
 cdef inline void solve_upper(int n, const double* factor, int stride, double* x) noexcept nogil:
-    """x = R^-1 x"""
+    """Replace x by R^-1 x."""
     cdef int one = 1
     if n > 0:
         dtrsv("L", "T", "N", &n, <double*> factor, &stride, x, &one)
 
 
 cdef inline void solve_factored(int n, const double* factor, int stride, double* x) noexcept nogil:
-    """x = (R'R)^-1 x"""
+    """Replace x by (R'R)^-1 x."""
     solve_lower(n, factor, stride, x)
     solve_upper(n, factor, stride, x)

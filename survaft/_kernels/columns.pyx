@@ -1,12 +1,23 @@
-"""Column moments and scaled copies, in one pass each."""
+"""Column moments and scaled copies of a design, in one pass each.
+
+The moments are taken about the first row, d_ij = x_ij - x_0j. The usual one-pass formula for the
+variance then does not cancel when a column's mean is far larger than its spread.
+"""
 
 import numpy as np
 
+cdef enum:
+    # Rows transposed at a time, few enough that what is read of them stays in the cache.
+    TILE_ROWS = 32
+
 
 def moments(const double[:, ::1] matrix, const double[::1] weights):
-    """Weighted sums of each column's distance from its first entry, and of the squares."""
-    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], i, j
-    cdef double[::1] first = np.zeros(p), second = np.zeros(p)
+    """Return sum_i w_i d_ij and sum_i w_i d_ij^2, for each column j."""
+    cdef Py_ssize_t n = matrix.shape[0]
+    cdef Py_ssize_t p = matrix.shape[1]
+    cdef Py_ssize_t i, j
+    cdef double[::1] first = np.zeros(p)
+    cdef double[::1] second = np.zeros(p)
     cdef double gap, weight
     with nogil:
         for i in range(n):
@@ -22,11 +33,13 @@ def scaled_transpose(
     const double[:, ::1] matrix, const double[::1] centre, const double[::1] factor,
     double[:, :] out,
 ):
-    """out = ((matrix - centre) factor)', written in tiles that stay in the cache."""
-    cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], i, j, top, _tile
+    """Set out[j, i] = (matrix[i, j] - centre[j]) factor[j]."""
+    cdef Py_ssize_t n = matrix.shape[0]
+    cdef Py_ssize_t p = matrix.shape[1]
+    cdef Py_ssize_t i, j, top, _tile
     with nogil:
-        for _tile in range((n + 31) // 32):
-            top = 32 * _tile
+        for _tile in range((n + TILE_ROWS - 1) // TILE_ROWS):
+            top = TILE_ROWS * _tile
             for j in range(p):
-                for i in range(top, min(top + 32, n)):
+                for i in range(top, min(top + TILE_ROWS, n)):
                     out[j, i] = (matrix[i, j] - centre[j]) * factor[j]

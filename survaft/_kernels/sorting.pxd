@@ -3,16 +3,24 @@
 from libc.string cimport memcpy
 
 
+cdef enum:
+    # Runs up to this length are sorted by insertion, which has less overhead than merging.
+    INSERTION_SORT_LENGTH = 24
+
+
 cdef struct Entry:
+    # A value to sort by, and the row of the data that it belongs to.
     double key
     Py_ssize_t row
 
 
 cdef inline void sort_descending(Entry* items, Py_ssize_t n, Entry* spare) noexcept nogil:
-    cdef Py_ssize_t i, j, out, first, half = n // 2
+    """Sort ``items`` in place by falling key. ``spare`` is work space for n / 2 entries."""
+    cdef Py_ssize_t half = n // 2
+    cdef Py_ssize_t i, j, out, first
     cdef Entry item
-    cdef bint right
-    if n <= 24:
+    cdef bint take_right
+    if n <= INSERTION_SORT_LENGTH:
         for i in range(1, n):
             item = items[i]
             j = i
@@ -28,11 +36,14 @@ cdef inline void sort_descending(Entry* items, Py_ssize_t n, Entry* spare) noexc
     while first > 0 and items[first - 1].key < items[half].key:
         first -= 1
     memcpy(spare, items + first, (half - first) * sizeof(Entry))
-    i, j, out = 0, half, first
+    i = 0
+    j = half
+    out = first
+    # The merge selects by arithmetic, since a branch on the keys would be hard to predict.
     while i < half - first and j < n:
-        right = spare[i].key < items[j].key
-        items[out] = (items + j if right else spare + i)[0]
-        j += right
-        i += not right
+        take_right = spare[i].key < items[j].key
+        items[out] = (items + j if take_right else spare + i)[0]
+        j += take_right
+        i += not take_right
         out += 1
     memcpy(items + out, spare + i, (half - first - i) * sizeof(Entry))
