@@ -19,6 +19,8 @@ from survaft.data.exports import foreign_frame, foreign_vector, is_anndata, with
 _NUMBER_LIKE = re.compile(r"\s*[<>]?=?\s*[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
 _DECIMAL = re.compile(r"\d[.,]\d")
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+FEWEST_SHARING = 5
+"""A value that fewer rows share can point to them, so a file without data does not hold it."""
 _MOST_ABSENT = 200
 """Enough to list any signature in full, and not every gene of a ridge fit."""
 

@@ -14,21 +14,26 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing, suggestion
-from survaft.data.columns import plain_column, value_counts_text
+from survaft._typing import Bools
+from survaft.data.columns import FEWEST_SHARING, plain_column, value_counts_text
 from survaft.data.expression import Comparison, Expression
 from survaft.data.response import evaluated
 
 _CENSORING_FLAG = re.compile(
-    r"(?i)(.*[_. ])?(cnsr|censor|censored|censoring|alive|living|survived)([_. ]?(flag|fl|ind))?"
+    r"(?i)(?!.*(un|non|not)[_. ]?censor).*(cnsr|censor).*|(.*[_. ]|is)?(alive|living|survived)"
 )
 """Names of a column that is 1 for no event. R's data sets use `cens` for the event itself."""
-_NO_EVENT = re.compile(r"(\d ?: ?)?(alive|living|censor|censored|no event|(disease|event).?free)")
+_NO_EVENT = re.compile(
+    r"(\d ?: ?)?(alive|living|censor|censored|no event|(disease|event).?free|lost to follow.?up)"
+)
 """Values that say nothing happened. cBioPortal puts a code before its words."""
 _UNKNOWN = {
-    *("", ".", "?", "na", "n/a", "nan", "null", "missing", "unknown", "unk"),
-    *("not reported", "not available", "[not available]", "[unknown]", "[discrepancy]"),
+    *("", ".", "?", "--", "'--", "na", "n/a", "nan", "null", "missing", "unknown", "unk"),
+    *("not reported", "not available", "[not available]", "[not applicable]", "[unknown]"),
+    "[discrepancy]",
 }
 """What exports write for a value that nobody knows."""
+_LARGEST_CODE = 99
 _MOST_VALUES = 8
 """A column with more values than this is a measurement or a date, and they are not listed."""
 
@@ -42,18 +47,36 @@ def coding_text(event: Expression | None, frame: pd.DataFrame) -> str:
         column = plain_column(frame[name])
         if column.nunique(dropna=False) <= min(_MOST_VALUES, len(column) / 2):
             events = np.asarray(evaluated(event, frame) == 1, dtype=bool)
-            failed, censored = (_values_text(column[rows].unique()) for rows in (events, ~events))
+            shown = _may_be_shown(column, event)
+            failed, censored = (_values_text(column, rows, shown) for rows in (events, ~events))
             return f"{name} = {failed}" + (f"; censored: {censored}" if censored else "")
     return f"where {event.code} holds"
 
 
-def _values_text(values: Any) -> str:
+def _may_be_shown(column: pd.Series, event: Expression) -> Bools:
+    """The rows whose value belongs to no one subject, and so can stand in a file without data.
+
+    That is a value which several rows share, a small code, or one that the formula names.
+    """
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+
+    def is_public(value: Any) -> bool:
+        if isinstance(value, str):
+            return repr(value) in event.code
+        return pd.isna(value) or value in range(_LARGEST_CODE + 1)
+
+    public = np.array([is_public(value) for value in values.tolist()], dtype=bool)
+    return np.asarray((public | (np.bincount(codes) >= FEWEST_SHARING))[codes])
+
+
+def _values_text(column: pd.Series, rows: Bools, shown: Bools) -> str:
     def text(value: Any) -> str:
         if pd.isna(value):
             return "missing"
         return f"{value:g}" if isinstance(value, float) else listing([value])
 
-    return ", ".join(sorted(map(text, values)))
+    texts = sorted(map(text, column[rows & shown].unique()))
+    return ", ".join([*texts, "rare values"] if (rows & ~shown).any() else texts)
 
 
 def flag_notes(name: object, spelling: str) -> tuple[str, ...]:
@@ -67,15 +90,51 @@ def flag_notes(name: object, spelling: str) -> tuple[str, ...]:
     )
 
 
-def coding_notes(event: Expression, frame: pd.DataFrame) -> tuple[str, ...]:
-    """What is doubtful in a formula's event. Any rows that a subset leaves out count too."""
+def coding_notes(
+    event: Expression, frame: pd.DataFrame, chosen: Bools | None = None
+) -> tuple[str, ...]:
+    """What is doubtful in a formula's event, among the rows that are ``chosen`` by any subset."""
     if event.column is not None:
-        return flag_notes(event.column, event.code)
-    known = frame.loc[frame[event.required].notna().all(axis=1).to_numpy(), event.columns]
-    notes = [note for each in event.comparisons(known) for note in _of_comparison(each)]
+        return ()
+    complete = frame[event.required].notna().all(axis=1).to_numpy()
+    known = frame.loc[complete, event.columns]
+    # A value that only the subset lacks is no slip of the pen.
+    left_out: list[Any] = []
+    if chosen is not None and not chosen.all():
+        for each in event.comparisons(known[~chosen[complete]]):
+            left_out += each.values.dropna().unique().tolist()
+        known = known[chosen[complete]]
+    notes = [
+        note for each in event.comparisons(known) for note in _of_comparison(each, event, left_out)
+    ]
     if len(event.columns) == 1 and known.iloc[:, 0].dtype.kind == "O":
         notes += _of_meaning(event, known)
     return tuple(dict.fromkeys(notes))
+
+
+def formula_flag_notes(event: Expression, frame: pd.DataFrame) -> tuple[str, ...]:
+    """For an event that holds wherever a flag is set, unless `== 1` says that this is meant."""
+    if len(event.columns) != 1 or re.search(r"== ?(1|True)\b", event.code):
+        return ()
+    (name,) = event.columns
+    spelling = name if name.isidentifier() else f"Q({name!r})"
+    if not (notes := flag_notes(name, spelling)):
+        return ()
+    known = frame[[name]].dropna()
+    flags = plain_column(known[name])
+    events = _events(event, known)
+    follows_flag = (
+        flags.dtype.kind in "biuf" and events is not None and (events == (flags != 0)).all()
+    )
+    return notes if follows_flag else ()
+
+
+def _events(event: Expression, frame: pd.DataFrame) -> Bools | None:
+    """None if they cannot be worked out. Reading the response then reports why."""
+    try:
+        return np.asarray(evaluated(event, frame) == 1, dtype=bool)
+    except (ValueError, TypeError):
+        return None
 
 
 def _plain(value: Any) -> Any:
@@ -83,11 +142,11 @@ def _plain(value: Any) -> Any:
     return " ".join(value.lower().split()) if isinstance(value, str) else value
 
 
-def _of_comparison(comparison: Comparison) -> Iterator[str]:
+def _of_comparison(comparison: Comparison, event: Expression, left_out: list[Any]) -> Iterator[str]:
     name, column, constants = comparison.column, comparison.values.dropna(), comparison.constants
     values = column.unique().tolist()
     others = [value for value in values if value not in constants]
-    absent = [constant for constant in constants if constant not in values]
+    absent = [constant for constant in constants if constant not in values + left_out]
     spellings = {_plain(constant) for constant in constants}
 
     if variants := [value for value in others if _plain(value) in spellings]:
@@ -97,15 +156,23 @@ def _of_comparison(comparison: Comparison) -> Iterator[str]:
             "the column's .str.strip().str.lower() with text in lower case."
         )
     elif absent and _absence_matters(absent, constants, others):
+        shown = _may_be_shown(column, event)
+        found = [value_counts_text(column[shown]), "" if shown.all() else "some rare ones"]
         yield (
             f"The event compares {name!r} with {listing(absent)}, which no row has. Its values "
-            f"are {value_counts_text(column)}."
+            f"are {' and '.join(filter(None, found))}."
+        )
+    if name in event.required and (count := len(comparison.values) - len(column)):
+        yield (
+            f"Inside the event, {name!r} becomes missing in {count:,} rows. A comparison reads "
+            "that like any other value, and the rows are kept. To drop them, make the values "
+            "missing in the data and not in the formula."
         )
     if unknown := [value for value in others if _plain(value) in _UNKNOWN]:
         yield (
             f"The event's column {name!r} has {value_counts_text(column[column.isin(unknown)])}, "
             f"and these are read like any other value that is not {listing(constants)}. If their "
-            f"outcome is not known, make them missing with column.mask(column.isin({unknown!r})). "
+            f"outcome is not known, leave them out with subset=~data[{name!r}].isin({unknown!r}). "
             "If it is known, recode them."
         )
 
@@ -120,14 +187,12 @@ def _absence_matters(absent: list[Any], constants: list[Any], others: list[Any])
 
 
 def _of_meaning(event: Expression, frame: pd.DataFrame) -> Iterator[str]:
-    """An event that holds only for words such as "alive"."""
-    try:
-        events = np.asarray(event.evaluate(frame) == 1, dtype=bool)
-        values = frame.iloc[events, 0].unique().tolist()
-    except (ValueError, TypeError, IndexError):  # reading the response reports it
+    """An event that holds for words such as "alive"."""
+    if (events := _events(event, frame)) is None:
         return
-    if values and all(isinstance(v, str) and _NO_EVENT.fullmatch(_plain(v)) for v in values):
+    values = frame.iloc[events, 0].unique().tolist()
+    if wrong := [v for v in values if isinstance(v, str) and _NO_EVENT.fullmatch(_plain(v))]:
         yield (
-            f"{event.code} makes {listing(values)} the event, and censors the other rows. The "
-            "event must be true where the outcome happened, so it may be reversed."
+            f"{event.code} counts {listing(wrong)} as the event. The event must be true only "
+            "where the outcome happened, so it may be reversed, or too wide."
         )

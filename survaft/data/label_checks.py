@@ -95,6 +95,7 @@ def _count_blank(column: pd.Series) -> int:
 def _blank(what: str, count: int, read_as: str) -> str:
     return (
         f"{what} is blank text in {count:,} row{'s' if count != 1 else ''}, which are read as "
-        f"{read_as}. Stata and SAS write missing text that way. To make them missing, use "
-        "column.mask(column.str.strip() == ''). To keep them, give them a name."
+        f"{read_as}. Stata and SAS write missing text that way. To make them missing, replace "
+        "the column in the data by column.mask(column.str.strip() == ''). To keep them, give them "
+        "a name."
     )

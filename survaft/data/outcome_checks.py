@@ -15,7 +15,8 @@ import pandas as pd
 from survaft._checks import listing
 from survaft._typing import Bools, Floats
 from survaft.data.design import source_columns
-from survaft.data.event_coding import coding_notes, flag_notes
+from survaft.data.event_coding import coding_notes, flag_notes, formula_flag_notes
+from survaft.data.expression import Expression
 from survaft.data.formula import Formula
 from survaft.data.implicit import spread_rows
 from survaft.data.response import evaluated
@@ -50,13 +51,25 @@ def outcome_notes(
     """
     notes: list[str] = []
     if formula.event is not None:
-        notes += coding_notes(formula.event, frame)
+        notes += formula_flag_notes(formula.event, frame) + coding_notes(
+            formula.event, frame, chosen
+        )
     elif "event" in given:
         notes += flag_notes(given["event"].name, "event")
     if gaps.any() and formula.right is None:
         vectors = {name: values[chosen] for name, values in given.items()}
         notes += _dropped_by_outcome(formula, frame[chosen], vectors)
     return tuple(notes)
+
+
+def new_outcome_notes(
+    time: Expression, event: Expression, frame: pd.DataFrame, has_gaps: bool
+) -> tuple[str, ...]:
+    """The checks that new rows need, since another cohort may code its outcome in another way."""
+    notes = coding_notes(event, frame)
+    if has_gaps:
+        notes += tuple(_dropped_by_outcome(Formula([], {}, time=time, event=event), frame, {}))
+    return notes
 
 
 def outcome_in_terms(formula: Formula) -> tuple[str, ...]:
@@ -113,7 +126,8 @@ def _dropped_by_outcome(
             yield (
                 f"{count:,} rows with a time are dropped because the event's {name!r} is missing. "
                 "If that means that nothing happened, they are censored, and dropping them biases "
-                "every estimate: fill the column in first, with fillna."
+                "every estimate: fill the column in first, with fillna. If their outcome is not "
+                "known, leave them out with subset=."
             )
 
     remedy = (

@@ -82,11 +82,12 @@ def _read_events(event: pd.Series, name: str) -> Bools:
     event = plain_column(event)
     if _is_indicator(event):
         return np.array(event.to_numpy() == 1, dtype=bool)
+    operand = name if name.isidentifier() else f"({name})"
     # A guess at which value is the event would be followed, and a wrong one reverses the outcome.
     raise ValueError(
         f"The event {name!r} must be 0/1 or boolean, with 1 for an observed event, but has the "
         f"values {value_counts_text(event)}. Compare it with the value which means that the event "
-        f"happened: `{name} == value`, or for several `{name}.isin([...])`."
+        f"happened: `{operand} == value`, or for several `{operand}.isin([...])`."
     )
 
 

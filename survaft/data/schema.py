@@ -20,11 +20,13 @@ from survaft.data.design import Design
 from survaft.data.exports import decoded, tidy_frame
 from survaft.data.expression import Expression, bytes_columns
 from survaft.data.intervals import Rounding, says_nothing
+from survaft.data.outcome_checks import new_outcome_notes
 from survaft.data.response import evaluated, make_sample, response_of, row_weights
 from survaft.data.row_terms import RowTerm
 from survaft.data.rows import labelled_like, outcome_columns
 from survaft.data.sample import Sample
 from survaft.data.sparse import SparseColumns, stays_sparse
+from survaft.exceptions import ModelWarning, warn
 
 
 @dataclass(frozen=True)
@@ -171,6 +173,9 @@ class Schema:
         ends = [] if other is None else [evaluated(each, frame) for each in (time, other)]
         needed = frame[[c for each in outcomes for c in each.required]]
         usable = keep & ~(says_nothing(*ends) if ends else needed.isna().any(axis=1).to_numpy())
+        if event is not None and not ends:
+            for note in new_outcome_notes(time, event, frame, has_gaps=not usable.all()):
+                warn(f"In the new data: {note}", ModelWarning)
         for values in given.values():
             usable &= values.notna().to_numpy()
         weights = row_weights(given, usable)

@@ -62,7 +62,7 @@ def test_a_censoring_flag_is_doubted_in_every_model(model, verb):
     assert "`CNSR == 0`" in said(getattr(made, verb))
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "os_censor", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "CNSR_OS", "OSCNSR", "isCensored", "os_censor", "alive"])
 def test_both_ways_to_settle_a_flag_work(name):
     for values, which in [(1 - FRAME.event, 0), (FRAME.event, 1)]:
         frame = FRAME.assign(**{name: values})
@@ -89,6 +89,13 @@ def test_a_flag_is_doubted_among_arrays_too():
         ("state == 'Dead'", STATE.mask(FRAME.index % 9 == 0, ""), r"has '' \(34 rows\)"),
         ("state.isin(['Dead', 'Relapsed'])", STATE.mask(FRAME.index < 9, "Relapse"), "Relapsed"),
         ("state == 'Alive'", STATE, "may be reversed"),
+        ("~state.str.startswith('alive')", STATE, "counts 'Alive' as the event"),
+        ("state != 'Alive'", STATE.mask(FRAME.index < 9, "Lost to follow-up"), "counts 'Lost"),
+        (
+            "state.mask(state == '') != 'Alive'",
+            STATE.mask(FRAME.index < 9, ""),
+            "missing in 9 rows",
+        ),
         ("state != 'Dead'", STATE.astype("category"), "may be reversed"),
         ("state == '0:LIVING'", FRAME.event.map({0: "0:LIVING", 1: "1:DECEASED"}), "reversed"),
     ],
@@ -110,8 +117,10 @@ def test_the_advice_for_spellings_and_blanks_works():
     assert_allclose(fit.params, RIGHT)
     column = STATE.mask(FRAME.index < 9, "Unknown")
     message = said(lambda: fitted("Surv(time, state == 'Dead')", FRAME.assign(state=column)))
-    mended = eval(re.search(r"column\.mask\(.*?\)\)", message)[0])
-    assert fitted("Surv(time, state == 'Dead')", FRAME.assign(state=mended)).n_dropped == 9
+    data = FRAME.assign(state=column)
+    subset = eval(re.search(r"subset=(.*?\]\))", message)[1])
+    assert fitted("Surv(time, state == 'Dead')", data[subset]).nobs == len(FRAME) - 9
+    assert fitted("Surv(time, state == 'Dead')", data, subset=subset).nobs == len(FRAME) - 9
 
 
 @pytest.mark.parametrize(
@@ -219,3 +228,24 @@ def test_rows_join_in_single_precision(column):
         single = fitted(left, years.astype({column: np.float32}), right, subject="id")
     assert single.summary().facts["Gaps"] == "0"
     assert_allclose(single.params, exact.params, atol=0.02 * exact.bse.max())
+
+
+@pytest.mark.parametrize("event", ["CNSR > 0", "CNSR.astype(bool)"])
+def test_a_flag_is_doubted_inside_an_expression(event):
+    frame = FRAME.assign(CNSR=1 - FRAME.event)
+    assert "`CNSR == 0`" in said(lambda: fitted(f"Surv(time, {event})", frame))
+    fitted("Surv(time, uncensored)", FRAME.assign(uncensored=FRAME.event))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"state": STATE.str.upper()}, "does not match 'ALIVE'"),
+        ({"time": FRAME.time.where(FRAME.event == 1)}, "'time' is missing for"),
+    ],
+)
+def test_another_cohort_gets_the_same_checks(change, message):
+    frame = FRAME.assign(state=STATE)
+    fit = fitted("Surv(time, state != 'Alive')", frame)
+    for verb in (fit.score, fit.risk_groups, lambda new: fit.validate(new, n_resamples=5)):
+        assert re.search(f"In the new data.*{message}", said(lambda: verb(frame.assign(**change))))  # noqa: B023
