@@ -25,7 +25,7 @@ from survaft.data.spellings import check_operators
 
 _MOST_COPIES = 1e6
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
-_BYTES_IN_CODE = re.compile(r"""\bb['"]|decode""")
+_BYTES_IN_CODE = re.compile(r"""\bb['"]|decode|encode""")
 unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
 """How a pickled expression's objects are read."""
 
@@ -171,15 +171,11 @@ class Expression:
 
     @property
     def uses_bytes(self) -> bool:
-        """Whether it deals with text as bytes, so that its columns must not be decoded for it."""
-
-        def holds_bytes(value: Any) -> bool:
-            if isinstance(value, (list, tuple, set, frozenset, dict)):
-                return any(map(holds_bytes, value))
-            return isinstance(value, bytes)
-
-        in_objects = any(map(holds_bytes, self._objects.values()))
-        return in_objects or (self.column is None and bool(_BYTES_IN_CODE.search(self.code)))
+        """Whether it may deal with text as bytes, so that its columns are not decoded for it."""
+        if self.column is not None:
+            return False
+        in_code = bool(_BYTES_IN_CODE.search(self.code))
+        return in_code or any(map(_may_use_bytes, self._objects.values()))
 
     def check_holds_no_rows(self, n_rows: int) -> None:
         """Values from outside the frame would not follow its rows, and would be saved."""
@@ -256,6 +252,23 @@ class Expression:
             raise ValueError(
                 f"Cannot evaluate {self.code} in the formula: {error}{hint}"
             ) from error
+
+
+def _may_use_bytes(value: Any) -> bool:
+    """For an object that an expression names. What the user's own code expects cannot be known."""
+    if isinstance(value, dict):
+        return any(map(_may_use_bytes, [*value, *value.values()]))
+    if isinstance(value, (list, tuple, set, frozenset)):
+        return any(map(_may_use_bytes, value))
+    if isinstance(value, TABLES):
+        array = np.asarray(value)
+        return array.dtype.kind in "OS" and any(map(_may_use_bytes, array.ravel().tolist()))
+    if isinstance(value, bytes):
+        return True
+    if pd.api.types.is_scalar(value) or isinstance(value, (np.ufunc, Module, Remembered)):
+        return False
+    library = str(getattr(value, "__module__", "")).partition(".")[0]
+    return library not in ("numpy", "pandas", "patsy", "survaft", "builtins")
 
 
 def bytes_columns(expressions: Iterable[Expression]) -> set[str]:

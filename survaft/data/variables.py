@@ -11,6 +11,7 @@ import pandas as pd
 from survaft._checks import listing, suggestion
 from survaft.data.columns import plain_column
 from survaft.data.design import Design
+from survaft.data.exports import decoded, tidy_column
 from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.data.sparse import SparseColumns
@@ -107,11 +108,20 @@ def check_variable(schema: Schema, name: object) -> None:
         raise ValueError(f"{name!r} is not one of the formula's variables.{hint}")
 
 
+def as_stored(column: pd.Series, given: Any) -> Any:
+    """Values for a variable. Bytes become text, if the variable's own were decoded."""
+    if column.dtype.kind != "O" or any(isinstance(each, bytes) for each in column.head(1)):
+        return given
+    if isinstance(given, pd.Series):
+        return tidy_column(given)
+    return [decoded(each) for each in given] if isinstance(given, list) else decoded(given)
+
+
 def with_values(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
     """The rows with these variables set, each to one value or to one for each row."""
     frame = frame.copy(deep=False)
     for name, given in values.items():
-        column = pd.Series(given, frame.index)
+        column = pd.Series(as_stored(frame[name], given), frame.index)
         if column.isna().any():
             raise ValueError(f"{name!r} cannot be set to a missing value.")
         dtype = frame[name].dtype

@@ -177,3 +177,25 @@ def test_anndata(is_sparse, monkeypatch):
         sa.rank_aft("Surv(time, event) ~ .", data),
     ):
         pd.testing.assert_series_equal(model.fit().predict(data), right.predict(frame))
+
+
+def test_the_users_own_objects_still_get_bytes():
+    data = as_sas_reads(FRAME)
+    controls = data.arm[data.arm == b"a"].unique()  # noqa: F841
+
+    def text_of(column):
+        return column.str.decode("ascii")
+
+    for ours, right in [("I(arm.isin(controls))", "I(arm == 'a')"), ("text_of(arm)", "arm")]:
+        fit = sa.rank_aft(f"Surv(time, event) ~ dose + {ours}", data).fit()
+        assert_allclose(
+            fit.params, sa.rank_aft(f"Surv(time, event) ~ dose + {right}", FRAME).fit().params
+        )
+
+
+def test_reports_take_levels_as_bytes_or_as_text():
+    fit = sa.rank_aft(FORMULA, as_sas_reads(FRAME)).fit()
+    as_bytes, as_text = (
+        fit.contrast({"arm": b}, {"arm": a}) for a, b in [(b"a", b"b"), ("a", "b")]
+    )
+    assert_allclose(as_bytes, as_text)
