@@ -5,21 +5,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from survaft.data.columns import FEWEST_SHARING
 from survaft.data.dataset import Dataset
 from survaft.data.schema import Schema
 from survaft.data.variables import Overview, rounded_median, row_variables
 
-_FEW = 5
-"""A value that fewer subjects share can point to them. Statistical offices use the same rule."""
 _MANY_STRATA = 10
+"""So many tiny strata are no rare sites, but a design of pairs or matched sets."""
 
 
 def _strata_are_identifiers(data: Dataset) -> bool:
     """As for pairs, matched sets, or a stratum for each subject. Their curves predict nothing."""
-    count = len(data.schema.strata_levels)
-    return count >= _MANY_STRATA and data.sample.n_subjects < _FEW * count
+    sample = data.sample
+    first_rows = sample.copies if sample.subject is None else sample.clock.previous < 0
+    return bool(np.sum(np.bincount(sample.laws, first_rows) < FEWEST_SHARING) >= _MANY_STRATA)
 
 
 def anonymous_schema(data: Dataset) -> Schema:
@@ -27,25 +29,39 @@ def anonymous_schema(data: Dataset) -> Schema:
 
 
 def anonymous_overview(data: Dataset) -> Overview | None:
-    """A typical value that few rows have is rounded, or if it is text, left out."""
+    """The overview, with nothing among its typical values that only a few rows have."""
     if (overview := data.overview) is None or data.kept is None:
         return overview
     schema = data.schema
-    factors = schema.design.factors.values()
-    hidden = row_variables(schema, schema.law_option) if _strata_are_identifiers(data) else []
-    typical: dict[str, Any] = dict(overview.typical.items())
+    identifiers = row_variables(schema, schema.law_option) if _strata_are_identifiers(data) else []
+    typical = {}
     for name, column in data.kept.items():
-        value = typical[name].iloc[0]
-        if pd.isna(value):
-            continue
-        levels = [each.levels for each in factors if name in each.expression.columns]
-        if any(value in each for each in levels if each):  # a coefficient's name shows it anyway
-            continue
-        if name in hidden:
-            typical[name] = [None]
-        elif 0 < (column == value).sum() < _FEW:
-            is_number = column.dtype.kind in "iuf"
-            typical[name] = (
-                rounded_median(float(value), float(column.std())) if is_number else [None]
-            )
+        # A factor's levels are in the names of its coefficients anyway.
+        levels = {
+            level
+            for factor in schema.design.factors.values()
+            if name in factor.expression.columns
+            for level in factor.levels or ()
+        }
+        counts = column.value_counts()
+        is_private = (counts < FEWEST_SHARING) | (name in identifiers)
+        private = set(counts.index[is_private]) - levels
+        typical[name] = _without(private, overview.typical[name], column)
     return replace(overview, typical=pd.DataFrame(typical, range(1)))
+
+
+def _without(private: set[Any], typical: pd.Series, column: pd.Series) -> Any:
+    """A variable's typical value. A private one is rounded, or if it is no number, left out."""
+    value = typical.iloc[0]
+    if isinstance(typical.dtype, pd.CategoricalDtype):
+        # The type holds every category. A formula may read their codes, so each keeps its place.
+        names = [
+            f"withheld {k}" if each in private else each
+            for k, each in enumerate(typical.cat.categories)
+        ]
+        return typical.cat.rename_categories(names).mask([value in private])
+    if pd.isna(value) or value not in private:
+        return typical
+    if column.dtype.kind in "iuf":
+        return rounded_median(float(value), float(column.std()))
+    return [None]

@@ -150,6 +150,8 @@ def _write_object(value: Any, out: Writer) -> Json:
                 key: VALUE.write(getattr(value.transform, at), out) for key, at in state.items()
             }
             return {"function": name, "learnt": learnt}
+    if out.watch is not None and not callable(value):  # code is searched as it is written
+        out.watch.check("A value that the formula names", value)
     return {"value": VALUE.write(value, out)}
 
 

@@ -48,8 +48,9 @@ class RowWatch:
         self._holder = _ANY_OBJECT
         self._names: dict[int, str] = {}
 
-    def check_attribute(self, name: str, value: object) -> None:
-        self._holder = f"The attribute {name!r}"
+    def check(self, holder: str, value: object) -> None:
+        """Search a value. ``holder`` names it at the start of a sentence."""
+        self._holder = holder
         dumps(value, self)
         self._holder = _ANY_OBJECT
 
@@ -80,15 +81,19 @@ class RowWatch:
             return len(value) in self._lengths or (
                 not isinstance(value, range) and self._are_of_rows(value)
             )
+        if isinstance(value, (bytes, bytearray)):
+            value = value.decode("latin-1")
         if isinstance(value, str):
             return self._is_text_of_rows(value)
         return False
 
     @cached_property
     def _text_labels(self) -> set[str]:
-        """The rows' labels, if they are words that tell the rows apart."""
+        """The words that tell the rows apart: in their labels, or in a variable of the formula."""
         index = self._data.input_index
-        levels = (index.get_level_values(k) for k in range(index.nlevels))
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        if (kept := self._data.kept) is not None:
+            levels += [column for _, column in kept.items() if column.nunique() > len(column) / 2]
         words = {
             label
             for level in levels
@@ -122,7 +127,7 @@ class RowWatch:
         return np.asarray(index.unique())
 
     def _is_text_of_rows(self, text: str) -> bool:
-        words = _WORD.findall(text)
+        words = [word.rstrip(".:!?") or word for word in _WORD.findall(text)]
         if self._are_of_rows([text, *words, *_numbers(words)]):
             return True
         lines = [_WORD.findall(line) for line in text.splitlines()]

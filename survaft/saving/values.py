@@ -131,7 +131,7 @@ def write_attributes(owner: object, own: Collection[str], out: Writer) -> Json:
     added = {k: v for k, v in vars(owner).items() if k not in own and k[0] != "_"}
     for name, value in added.items():
         if out.watch is not None and not _is_tuning_table(name, value):
-            out.watch.check_attribute(name, value)
+            out.watch.check(f"The attribute {name!r}", value)
     return _BY_NAME.write(added, out)
 
 

@@ -69,6 +69,16 @@ TROUBLES = {
     ),
     "matched pairs": lambda f: (f, "+ strata(pair)", {}),
     "a term in an identifier": lambda f: (f, "+ I(id % 2) + I(note.str[-1] < '5')", {}),
+    "categories of one row": lambda f: (
+        f.astype({"note": "category"}),
+        "+ I(note.str[-1] < '5')",
+        {},
+    ),
+    "pairs beside one large stratum": lambda f: (
+        f.assign(pair=f.pair.mask(first(f, 96), 1)),
+        "+ strata(pair)",
+        {},
+    ),
     "subjects": lambda f: (f.assign(start=f.time / 3), "", {"entry": "start", "subject": "id"}),
     "dropped by outcome": lambda f: (f.assign(time=f.time.where(f.event == 1)), "", {}),
     "coarse times": lambda f: (f.assign(time=np.ceil(f.time / 15)), "", {}),
@@ -161,6 +171,7 @@ def test_a_label_in_a_note_of_format_2_is_removed_too():
         lambda f: {"deep": [f.time[:60].tolist()]},
         lambda f: f[["time", "dose"]].to_csv(index=False),
         lambda f: f.to_json(),
+        lambda f: f.to_csv().encode(),
         lambda f: str(f[["time", "dose"]]),
         lambda f: f,
     ],
@@ -252,3 +263,23 @@ def test_a_model_of_ones_own_saves():
         assert reopened(model.fit_path(n_alphas=3), remove_data).params.shape == (3, 3)
     again = reopened(fit, remove_data=False).model
     assert again.rho == 0.5 and again.fit().params.equals(fit.params)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("term", ["I(note.map(doses))", "I(note.isin(carriers))"])
+def test_identifiers_that_a_formula_names_are_refused(term, seed):
+    frame = marked_frame(seed)[0]
+    names = {
+        "doses": dict(zip(frame.note, frame.dose, strict=True)),
+        "carriers": list(frame.note[:40]),
+    }
+    with pytest.raises(ValueError, match="formula names holds the training rows"):
+        saved(sa.rank_aft(S + term, frame, eval_env=names).fit())
+
+
+@pytest.mark.filterwarnings("ignore::survaft.ModelWarning")
+@pytest.mark.parametrize("event", ["note != 'NA'", "state == 'dead'"])
+def test_messages_about_the_event_list_no_rows_value(event):
+    frame, markers = marked_frame(0)
+    frame["state"] = frame.event.map({0: "alive", 1: "dead"}).mask(first(frame), frame.note)
+    assert not markers_in(saved(sa.rank_aft(f"Surv(time, {event}) ~ dose", frame).fit()), markers)
