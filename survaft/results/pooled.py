@@ -11,11 +11,15 @@ from scipy.special import stdtr, stdtrit
 
 from survaft._checks import check_number, listing
 from survaft._typing import Floats
+from survaft.data.dataset import Dataset
 from survaft.data.schema import Schema
-from survaft.exceptions import InferenceWarning, warn
+from survaft.exceptions import InferenceWarning, ModelWarning, warn
 from survaft.results.fit import FitResults, view_of
 from survaft.results.fit_summary import with_ratios
 from survaft.results.summary import Summary, number, p_value
+
+_MANY_IMPUTED = 1 / 3
+"""Few studies impute the outcome of more than this share of their rows."""
 
 
 class PooledResults:
@@ -166,11 +170,7 @@ def _check_alike(first: FitResults, fit: FitResults) -> None:
             f"{fit.n_dropped} for missing values. Impute the same rows."
         )
     schemas = [each.model.data.schema for each in (first, fit)]
-    if _outcome(schemas[0]) != _outcome(schemas[1]):
-        raise ValueError(
-            f"The fits have different outcomes, {schemas[0].response_name} and "
-            f"{schemas[1].response_name}. Pool the fits of one formula, with the same column names."
-        )
+    _check_same_outcome(first, fit)
     ours, theirs = ({name: s.row_columns(name) for name in s.row_options} for s in schemas)
     if ours != theirs:
         raise ValueError("The fits differ in their weights, offsets, clusters or strata.")
@@ -181,6 +181,33 @@ def _check_alike(first: FitResults, fit: FitResults) -> None:
         raise ValueError(
             "A spline or scaling was learnt from an imputed column, so its coefficients mean "
             "something else in each fit. Give fixed knots and boundary knots, or scale it first."
+        )
+
+
+def _check_same_outcome(first: FitResults, fit: FitResults) -> None:
+    """By the values where the fits have the same rows, and else by the formulas' words.
+
+    An outcome may itself be imputed, so its values may differ in some rows.
+    """
+    one, other = first.model.data, fit.model.data
+    same_words = _outcome(one.schema) == _outcome(other.schema)
+    differing = 0.0 if same_words else 1.0
+    opposed = False
+    if isinstance(one, Dataset) and isinstance(other, Dataset) and one.index.equals(other.index):
+        a, b = one.sample, other.sample
+        differing = float(np.mean((a.event != b.event) | ~np.isclose(a.observed, b.observed)))
+        # Imputations agree wherever the event is known, so they never share no events at all.
+        opposed = not (a.event & b.event).any()
+    if opposed or (differing and not same_words):
+        raise ValueError(
+            f"The fits have different outcomes, {one.schema.response_name} and "
+            f"{other.schema.response_name}. Pool the fits of one outcome, under one name."
+        )
+    if differing > _MANY_IMPUTED:
+        warn(
+            "The fits differ in the time or the event of over a third of their rows. Unless those "
+            "were imputed, they are different outcomes, and cannot be pooled.",
+            ModelWarning,
         )
 
 

@@ -76,3 +76,16 @@ def test_two_outcomes_are_not_pooled():
 def test_a_pooled_spline_has_no_time_ratios():
     fit = sa.rank_aft("Surv(time, event) ~ ns(age, df=2) + dose", FRAME).fit()
     assert sa.pool([fit, fit]).summary_frame()["time_ratio"].isna().tolist() == [True, True, False]
+
+
+def test_outcomes_are_compared_by_their_values():
+    def fitted(event, **columns):
+        return sa.rank_aft(f"Surv(time, {event}) ~ dose", FRAME.assign(**columns)).fit()
+
+    assert sa.pool([fitted("event == 1"), fitted("1 == event")]).params.equals(
+        fitted("event").params
+    )
+    with pytest.raises(ValueError, match="different outcomes"):
+        sa.pool([fitted("cause", cause=FRAME.event * (FRAME.index % 2 == k)) for k in (0, 1)])
+    with pytest.warns(sa.ModelWarning, match="Unless those were imputed"):
+        sa.pool([fitted("event"), fitted("event", time=FRAME.time**1.1)])
