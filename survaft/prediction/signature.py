@@ -17,8 +17,12 @@ from survaft.data.sample import Sample
 
 _STEP = 0.5
 """The ends of a range are rounded outwards to so many standard deviations, to be no row's value."""
-_FAR = 0.5
-"""A row is far outside a range if it is beyond an end by this share of the range's width."""
+_FAR = 1.0
+"""A value is far outside a range if it is beyond an end by so many times the range's width.
+
+A skewed column's next extreme is seldom so far. Half as far will do if it happens in two columns of
+one row, or in the linear predictor and no single column.
+"""
 _MANY = 1 / 3
 """A cohort is shifted if this share of it is outside the range. A like one has under 1%."""
 _COHORT = 20
@@ -50,21 +54,23 @@ class Ranges:
         if not len(exog) or not self.std[-1] > 0:
             return None
         slopes = np.abs(coef[self.positions])
-        far_rows = np.zeros(len(exog), dtype=bool)
+        strays = np.zeros(len(exog))  # a far value counts 1, and one half as far counts 1/2
         outside = np.zeros(len(self.positions))
         is_far = np.zeros(len(self.positions), dtype=bool)
         for block in column_blocks(len(exog), len(self.positions)):
             at = np.arange(len(self.positions))[block]
             excess = self._excess(np.asarray(exog[:, self.positions[at]]), at)
-            # A skewed column has new extremes. They matter if they move the prediction.
-            far = self._is_far(excess, at) & (excess * slopes[at] > self.std[-1])
-            far_rows |= far.any(axis=1)
-            is_far[at] = far.any(axis=0)
+            # A stray value matters only if it moves the prediction.
+            matters = excess * slopes[at] > self.std[-1]
+            distance = self._half_steps(excess, at) * matters
+            strays += distance.sum(axis=1)
+            is_far[at] = distance.any(axis=0)
             outside[at] = (excess > 0).mean(axis=0)
 
         last = np.array([-1])
         excess = self._excess((exog @ coef)[:, None], last)
-        far_rows |= self._is_far(excess, last)[:, 0]
+        of_score = self._half_steps(excess, last)[:, 0]
+        far_rows = (strays >= 1) | (of_score >= 1) | ((strays == 0) & (of_score > 0))
         shares = np.append(outside, np.mean(excess > 0))
         is_shifted = len(exog) >= _COHORT and shares.max() > _MANY
         if not (is_shifted or far_rows.any()):
@@ -85,8 +91,10 @@ class Ranges:
     def _excess(self, values: Floats, at: Ints) -> Floats:
         return np.maximum(self.low[at] - values, values - self.high[at])
 
-    def _is_far(self, excess: Floats, at: Ints) -> np.ndarray:
-        return excess > _FAR * (self.high[at] - self.low[at])
+    def _half_steps(self, excess: Floats, at: Ints) -> Floats:
+        """1 for a far value, 1/2 for one that is half as far, and else 0."""
+        far = _FAR * (self.high[at] - self.low[at])
+        return 0.5 * (excess > far) + 0.5 * (excess > far / 2)
 
 
 def _moments_and_ends(columns: Floats, shares: Floats) -> Floats:
