@@ -26,6 +26,10 @@ CALLS = {
     "ns by position": lambda: made("ns(g0, 10**8)"),
     "bs": lambda: made("bs(g0, df=10**8)"),
     "cr": lambda: made("cr(g0, df=10**8)"),
+    "te": lambda: made("te(cr(g0, df=90), cr(g1, df=90), cr(g2, df=90))"),
+    "validation at many times": lambda: FIT.validate(
+        pd.concat([FRAME[["g0", "g1", "time", "event"]]] * 200), np.linspace(0.1, 1, 100_000)
+    ),
     "levels": lambda: made("C(event, levels=range(10**9))"),
     "a long term": lambda: made(f"I({' + '.join(NAMES)})"),
     "repeats": lambda: MODEL.fit_cv(repeats=HUGE),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -66,9 +67,11 @@ def _check_basis_size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
     """A whole number among a spline's arguments is its ``df`` or its degree."""
     arguments = (*args[1:], kwargs.get("df"), kwargs.get("degree"))
     counts = [each for each in arguments if type(each) is int]
+    if len(args) > 1 and all(np.ndim(each) == 2 for each in args):  # te() multiplies its bases
+        counts.append(math.prod(np.shape(each)[1] for each in args))
     if counts and args:
         width = max(counts)
-        n_bytes = 24.0 * width * (width + np.size(args[0]))
+        n_bytes = 24.0 * width * (width + (np.shape(args[0])[0] if np.ndim(args[0]) else 1))
         check_size(f"a basis of {width:,} columns", "Use a lower df", n_bytes=n_bytes)
 
 

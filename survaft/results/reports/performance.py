@@ -23,6 +23,7 @@ from survaft.prediction.curve import ResidualCurve, stratum_curves
 from survaft.prediction.question import Question, check_time, check_times
 from survaft.prediction.smooth import curves_of
 from survaft.results.prediction import resampled
+from survaft.results.predictor import check_answer_size
 from survaft.results.summary import Summary, number, p_value
 from survaft.results.view import FitView
 from survaft.scoring import accuracy
@@ -79,6 +80,7 @@ class Measures:
     def checked(cls, sample: Sample, times: Any, tau: Any) -> Measures:
         """By default the median time of the events, and the time that a tenth of the rows reach."""
         SUPPORT.check(sample.follow_up)
+        check_answer_size(len(sample), np.size(times))
         observed, longest = np.exp(sample.observed), float(np.exp(sample.observed.max()))
         if not sample.n_events:
             raise ValueError("These rows have no events, so there is nothing to judge by.")
