@@ -1,4 +1,10 @@
-"""The Kaplan-Meier distribution of a sample's residuals."""
+"""The Kaplan-Meier distribution of a sample's residuals, and its robust scale.
+
+With the rows in order of residual, an event i has the mass S_i w_i / (the weight at risk at i),
+where S_i is the mass that earlier rows have left. The largest residual counts as an event, which is
+Efron's tail correction, so the masses sum to one. Buckley-James regression takes expectations under
+this law. Stute's weights are the masses when the residuals are the log times themselves.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +17,33 @@ from survaft._typing import Floats, Ints
 from survaft.data.sample import Sample
 
 _NORMAL_QUARTILE = 0.6744897501960817
+"""The median absolute deviation of the standard normal law."""
+_RESIDUAL_TIE_WIDTH = 1e-9
+"""Residuals this close, as a share of the range of log times, are tied.
+
+An exact fit ties residuals only up to its numerical error, which must not decide their order.
+"""
+_TIME_TIE_WIDTH = 1e-13
+"""The same share for observed log times, which carry only rounding error."""
+_ZERO_DEVIATION = 1e-6
+"""A median absolute deviation below this share of the mean one is zero but for numerical error."""
+_SCALE_FLOOR_WIDE = 0.05
+"""The least scale, in standard deviations of log time, when columns exceed half the events.
+
+It is our own rule, with an empirical value. A higher floor makes a robust loss more like least
+squares, and a lower one lets the fit come nearer to interpolating the events.
+"""
+_SCALE_FLOOR = 1e-8
+"""The least scale otherwise, in the same unit. It only prevents a division by zero."""
 
 
 class LawMaker:
-    """Makes the law of one sample's residuals again and again, reusing their last order."""
+    """Makes the Kaplan-Meier law of one sample's residuals, for one fit after another.
 
-    def __init__(self, sample: Sample, tie_width: float = 1e-9) -> None:
+    Each sort starts from the last order, which is nearly right when the fit has moved little.
+    """
+
+    def __init__(self, sample: Sample, tie_width: float = _RESIDUAL_TIE_WIDTH) -> None:
         self.event = np.ascontiguousarray(sample.event).view(np.uint8)
         self.weights = sample.shares
         self._order: Ints = np.arange(len(sample), dtype=np.intp)
@@ -30,14 +57,20 @@ class LawMaker:
 
 
 def law_rows(sample: Sample) -> list[Ints]:
-    """The rows of each stratum or margin."""
-    order = np.argsort(laws := sample.laws, kind="stable")
+    """Return the rows of each group with an error law of its own: a stratum, or a margin."""
+    laws = sample.laws
+    order = np.argsort(laws, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(laws[order])) + 1)
 
 
 def expected_by_law(sample: Sample, resid: Floats, values: Floats) -> Floats:
-    """Each row's expectation of a function with these values at the residuals."""
-    out, responses = np.empty(len(sample)), replace(sample, exog=sample.exog[:, :0])
+    """Return each row's expectation of a function that has these ``values`` at the residuals.
+
+    An event keeps its value. A censored row gets the mean over the larger residuals, under the
+    Kaplan-Meier law of its own group.
+    """
+    out = np.empty(len(sample))
+    responses = replace(sample, exog=sample.exog[:, :0])
     for rows in law_rows(sample):
         out[rows] = LawMaker(responses.take(rows))(resid[rows]).expect(values[rows])
     return out
@@ -53,9 +86,13 @@ def tail_mass(law: ResidualLaw, sample: Sample) -> float:
 
 
 def kaplan_meier_jumps(sample: Sample, efron: bool) -> tuple[Floats, float]:
-    """Each row's jump, and the mass that censoring leaves on the last time."""
-    law = LawMaker(sample, tie_width=1e-13)(sample.observed)
-    return law.jumps() if efron else law.jumps() * sample.event, tail_mass(law, sample)
+    """Return each row's Kaplan-Meier mass, and the mass that censoring leaves on the last time.
+
+    A censored row at the last time keeps its mass only with ``efron``.
+    """
+    law = LawMaker(sample, tie_width=_TIME_TIE_WIDTH)(sample.observed)
+    jumps = law.jumps() if efron else law.jumps() * sample.event
+    return jumps, tail_mass(law, sample)
 
 
 def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
@@ -65,12 +102,17 @@ def robust_scale(law: ResidualLaw) -> tuple[float, bool]:
     and the second result is true.
     """
     _, median, mean = law.deviations()
-    if median > 1e-6 * mean:
+    if median > _ZERO_DEVIATION * mean:
         return median / _NORMAL_QUARTILE, False
+    # The mean absolute deviation of the standard normal law is sqrt(2 / pi).
     return mean * float(np.sqrt(np.pi / 2)), True
 
 
 def least_scale(sample: Sample, n_columns: int) -> float:
-    """A fit that can pass through half the events would otherwise drive the scale to zero."""
+    """Return the floor on the robust scale of a fit with this many columns.
+
+    A fit that can pass through half the events would otherwise drive the scale to zero.
+    """
     spread = sample.std(sample.log_time) or 1.0
-    return spread * (0.05 if 2 * n_columns > sample.n_events else 1e-8)
+    is_wide = 2 * n_columns > sample.n_events
+    return spread * (_SCALE_FLOOR_WIDE if is_wide else _SCALE_FLOOR)

@@ -1,4 +1,15 @@
-"""The losses of Buckley-James regression."""
+"""The losses of Buckley-James regression (Li, Liang, Mao and Wang).
+
+A loss is a function rho of the residual over a scale, with the derivative psi. Each M-step
+minimizes the expectation of scale * rho(r / scale) that ``expected.py`` defines. That is done
+exactly for the absolute, Huber and Tukey losses. Any other loss whose psi has a slope of at most 1
+lies below the parabola
+
+    rho(x) + psi(x) (y - x) + (y - x)^2 / 2,
+
+which touches it at the present residual x. Minimizing that is a least-squares problem, with the
+same fixed points. For the squared loss, the parabola is the loss itself.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +24,18 @@ from survaft.losses.expected import Expectation, ExpectedAbsoluteLoss, ExpectedP
 from survaft.losses.squares import Squares
 
 Expected = Squares | ExpectedPiecewise | ExpectedAbsoluteLoss
+"""The forms that the loss of an M-step can take."""
+
+_CHECK_RANGE = 12
+"""A loss is checked out to this many scales, well beyond the bends of the usual robust losses."""
+_CHECK_POINTS = 4801
+_CHECK_STEP = 2 * _CHECK_RANGE / (_CHECK_POINTS - 1)
+_DERIVATIVE_TOL = 0.01
+"""How far psi may be from a difference quotient of rho. Two steps allow for a kink in psi."""
+_LARGEST_SLOPE = 1.001
+"""The slope of psi must be at most 1. This allows for rounding in a difference quotient."""
+_LEAST_RHO = -1e-12
+"""rho must be at least 0. This allows for rounding."""
 
 
 class Loss:
@@ -38,33 +61,41 @@ class Loss:
     """
 
     _scaled: ClassVar[bool] = True
+    """Whether the fit depends on the scale of the residuals, which must then be estimated."""
     _smooth: ClassVar[bool] = True
+    """Whether psi is continuous."""
     _least_squares: ClassVar[bool] = False
+    """Whether this is the squared loss of the classical estimate."""
 
     def __repr__(self) -> str:
         return type(self).__name__
 
     def rho(self, x: Floats) -> Floats:
+        """Return the loss at each scaled residual."""
         raise NotImplementedError
 
     def psi(self, x: Floats) -> Floats:
+        """Return the derivative of ``rho`` at each scaled residual."""
         raise NotImplementedError
 
     def _robustness(self, x: Floats) -> Floats:
-        """psi(x) / x: the weight of a residual, 1 near zero."""
+        """Return psi(x) / x, the weight that the loss gives a residual. It is 1 near zero."""
         return np.divide(self.psi(x), x, out=np.ones_like(x), where=x != 0)
 
     def _starter(self) -> Loss | None:
-        """The loss whose fit this one should start from."""
+        """Return the loss whose fit this one starts from, or None to start from zero."""
         return Huber()
 
     def _expected(self, step: Expectation) -> Expected:
-        """The M-step's loss: here a parabola that touches it from above, which needs only psi."""
+        """Return the M-step's loss. By default it is the parabola that touches it from above."""
         x = step.resid / step.scale
-        pull = step.law.expect(np.ascontiguousarray(self.psi(x), dtype=float))
+        mean_psi = step.law.expect(np.ascontiguousarray(self.psi(x), dtype=float))
         value = step.weights @ step.law.expect(np.ascontiguousarray(self.rho(x), dtype=float))
-        constant = step.scale * float(value - step.weights @ pull**2 / 2)
-        return Squares(step.fitted + step.scale * pull, step.weights / step.scale, None, constant)
+        return Squares(
+            target=step.fitted + step.scale * mean_psi,
+            weights=step.weights / step.scale,
+            constant=step.scale * float(value - step.weights @ mean_psi**2 / 2),
+        )
 
 
 @dataclass(frozen=True)
@@ -146,7 +177,11 @@ class Huber(Loss):
 
     def _expected(self, step: Expectation) -> Expected:
         c = self.c
-        return ExpectedPiecewise(step, c, [[-c * c / 2, -c, 0], [0, 0, 0.5], [-c * c / 2, c, 0]])
+        # The coefficients of 1, x and x^2 in each piece.
+        below = [-c * c / 2, -c, 0]
+        middle = [0, 0, 0.5]
+        above = [-c * c / 2, c, 0]
+        return ExpectedPiecewise(step, knot=c, pieces=[below, middle, above])
 
 
 @dataclass(frozen=True)
@@ -175,11 +210,15 @@ class Tukey(Loss):
 
     def _expected(self, step: Expectation) -> Expected:
         c = self.c
+        # The coefficients of 1, x, ..., x^6 in each piece.
         flat = [c * c / 6, 0, 0, 0, 0, 0, 0]
-        return ExpectedPiecewise(step, c, [flat, [0, 0, 0.5, 0, -0.5 / c**2, 0, c**-4 / 6], flat])
+        middle = [0, 0, 0.5, 0, -0.5 / c**2, 0, c**-4 / 6]
+        return ExpectedPiecewise(step, knot=c, pieces=[flat, middle, flat])
 
 
 class _Foreign(Loss):
+    """Adapts any object with ``rho`` and ``psi``, and shifts its ``rho`` to be 0 at zero."""
+
     def __init__(self, norm: Any) -> None:
         self.norm = norm
 
@@ -197,20 +236,26 @@ _BY_NAME = {"squared": Squared, "absolute": Absolute, "huber": Huber, "tukey": T
 
 
 def as_loss(loss: Any) -> Loss:
-    """A loss from its name or an object, checked for what the M-step relies on."""
+    """Return a loss from its name or an object, checked for what the M-step relies on."""
     if not (hasattr(loss, "rho") and hasattr(loss, "psi")) or isinstance(loss, type):
         check_choice("loss", loss, _BY_NAME)
         return _BY_NAME[loss]()
     checked = loss if isinstance(loss, Loss) else _Foreign(loss)
-    x = np.linspace(-12, 12, 4801)
-    rho, psi = checked.rho(x), checked.psi(x)
-    if checked._smooth and not (
-        np.allclose(np.diff(rho) / 0.005, (psi[1:] + psi[:-1]) / 2, atol=0.01)
-        and np.diff(psi).max() <= 0.005 * 1.001
-        and rho.min() >= -1e-12
-    ):
+    x = np.linspace(-_CHECK_RANGE, _CHECK_RANGE, _CHECK_POINTS)
+    rho = checked.rho(x)
+    psi = checked.psi(x)
+    if checked._smooth and not _is_majorized(rho, psi):
         raise ValueError(
             f"In the loss {checked!r}, rho must be at least 0, and psi must be its derivative, "
             "with a slope of at most 1. Divide both by the largest slope of psi."
         )
     return checked
+
+
+def _is_majorized(rho: Floats, psi: Floats) -> bool:
+    """Whether, on the grid, psi is the derivative of a rho >= 0 and has a slope of at most 1."""
+    return bool(
+        np.allclose(np.diff(rho) / _CHECK_STEP, (psi[1:] + psi[:-1]) / 2, atol=_DERIVATIVE_TOL)
+        and np.diff(psi).max() <= _CHECK_STEP * _LARGEST_SLOPE
+        and rho.min() >= _LEAST_RHO
+    )
