@@ -1,4 +1,12 @@
-"""Penalties whose weights come from a pilot fit."""
+"""Penalties whose weights come from a pilot fit.
+
+The adaptive lasso divides the weight of |b_j| by |pilot_j|^gamma, so that large coefficients are
+shrunk less. Cai, Huang and Tian (2009) use it with the Gehan loss. Khan and Shaw (2016) give two
+elastic nets. Their adaptive one divides the weights of the absolute values in the same way. Their
+weighted one penalizes kappa_j b_j, where kappa_j is a standard error of b_j.
+
+The weights depend on the outcomes, so ``learn`` finds them again in each fold and resample.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +15,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from survaft._checks import check_choice, check_number
-from survaft._typing import Floats
+from survaft._typing import Bools, Floats
 from survaft.data.design import Columns
-from survaft.penalties.base import BoundPenalty, Penalty, Pilots, mix
+from survaft.penalties.base import (
+    BoundPenalty,
+    ColumnKeys,  # noqa: F401  (the generated __init__ is annotated with it)
+    Penalty,
+    Pilots,
+    Weights,  # noqa: F401  (the generated __init__ is annotated with it)
+    mix,
+)
 from survaft.penalties.terms import Terms
 
 
 def divide_l1(terms: Terms, sizes: Floats) -> Terms:
-    """l1 / sizes: a size of zero excludes a penalized column, and leaves a free one free."""
+    """Divide the l1 weights by ``sizes``.
+
+    A size of zero excludes a penalized column, and leaves an unpenalized one as it is.
+    """
     with np.errstate(divide="ignore", over="ignore"):
         l1 = np.divide(terms.l1, sizes, out=terms.l1.copy(), where=terms.l1 > 0)
     return replace(terms, l1=l1)
@@ -22,6 +40,8 @@ def divide_l1(terms: Terms, sizes: Floats) -> Terms:
 
 @dataclass(frozen=True)
 class _AdaptiveLasso(BoundPenalty):
+    """:class:`AdaptiveLasso`, bound to the columns of a design."""
+
     gamma: float
     pilot: str
 
@@ -70,7 +90,10 @@ class AdaptiveLasso(Penalty, name="adaptive_lasso"):
 
 @dataclass(frozen=True)
 class _RescaledNet(BoundPenalty):
-    """An elastic net with lambda2 = ``lambda2``, or else alpha times ``ridge_share``."""
+    """An elastic net whose least-squares coefficients may be multiplied by 1 + lambda2.
+
+    The weight of its squares is ``lambda2`` if that is given, and else alpha times ``ridge_share``.
+    """
 
     ridge_share: float
     lambda2: float | None
@@ -91,6 +114,8 @@ class _RescaledNet(BoundPenalty):
 
 @dataclass(frozen=True)
 class _AdaptiveNet(_RescaledNet):
+    """:class:`AdaptiveElasticNet`, bound to the columns of a design."""
+
     gamma: float
 
     def learn(self, pilots: Pilots) -> tuple[BoundPenalty, Terms]:
@@ -99,6 +124,12 @@ class _AdaptiveNet(_RescaledNet):
 
 @dataclass(frozen=True)
 class _WeightedNet(_RescaledNet):
+    """:class:`WeightedElasticNet`, bound to the columns of a design.
+
+    ``resampled`` records that the whole sample had no plain Gehan fit, so that its folds use
+    bootstrap errors too.
+    """
+
     resampled: bool = False
     weigh_l1: bool = True
 
@@ -107,22 +138,32 @@ class _WeightedNet(_RescaledNet):
         penalty = replace(self, resampled=errors is None)
         penalized = ~self.terms.unpenalized
         if errors is None:
-            # A column that resamples seldom select varies little, which is no reason to favour it.
-            errors = pilots.resampled_errors(self.terms)
-            seen = penalized & (errors > 0)
-            errors = np.where(
-                seen, np.maximum(errors, np.median(errors[seen]) if seen.any() else 0), 0
-            )
+            errors = _raised_to_median(pilots.resampled_errors(self.terms), penalized)
         kept = penalized & (errors > 0)
         kappa = np.ones(len(errors))
-        kappa[kept] = errors[kept] / np.sqrt(np.mean(errors[kept] ** 2) if kept.any() else 1)
-        l1 = np.where(penalized & ~kept, np.inf, self.terms.l1 * kappa)
-        l1 = l1 if self.weigh_l1 else self.terms.l1
+        if kept.any():
+            kappa[kept] = errors[kept] / np.sqrt(np.mean(errors[kept] ** 2))
+        l1 = self.terms.l1
+        if self.weigh_l1:
+            l1 = np.where(penalized & ~kept, np.inf, l1 * kappa)
         return penalty, Terms(l1, self.terms.l2 * kappa**2)
+
+
+def _raised_to_median(errors: Floats, penalized: Bools) -> Floats:
+    """Raise the positive bootstrap errors of penalized columns to their median, and zero the rest.
+
+    This is our own rule. A column that resamples seldom select varies little, which is no reason to
+    favour it with a small penalty.
+    """
+    selected = penalized & (errors > 0)
+    median = np.median(errors[selected]) if selected.any() else 0
+    return np.where(selected, np.maximum(errors, median), 0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class _PilotedNet(Penalty):
+    """The options that Khan and Shaw's two elastic nets share."""
+
     l1_ratio: float = 0.5
     lambda2: float | None = field(default=None, kw_only=True)
     rescale: bool = field(default=True, kw_only=True)
@@ -137,11 +178,17 @@ class _PilotedNet(Penalty):
                 raise ValueError("lambda2 takes the place of l1_ratio: give one or the other.")
 
     def _parts(self, columns: Columns) -> tuple[Terms, float, float | None, bool]:
-        l1, l2 = (self.l1_ratio, 1.0 - self.l1_ratio) if self.lambda2 is None else (1.0, 1.0)
+        """Return the fields of a ``_RescaledNet``: terms, ridge_share, lambda2 and rescale."""
+        if self.lambda2 is None:
+            l1_share = self.l1_ratio
+            ridge_share = 1.0 - self.l1_ratio
+        else:
+            l1_share = ridge_share = 1.0
         terms = Terms(
-            mix(l1, self._column_weights(columns)), np.where(self._penalized(columns), l2, 0.0)
+            l1=mix(l1_share, self._column_weights(columns)),
+            l2=np.where(self._penalized(columns), ridge_share, 0.0),
         )
-        return terms, l2, self.lambda2, self.rescale
+        return terms, ridge_share, self.lambda2, self.rescale
 
 
 @dataclass(frozen=True, repr=False, eq=False)

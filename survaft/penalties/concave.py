@@ -1,4 +1,15 @@
-"""Concave penalties, minimized as a sequence of weighted lassos."""
+"""Concave penalties, minimized as a sequence of weighted lassos.
+
+With t = alpha w_j, the slope of the penalty in |b_j| is
+
+    clip((end t - |b_j|) / (end - begin), 0, t).
+
+So it is t up to ``begin`` t, and falls linearly to zero at ``end`` t. Fan and Li's SCAD has
+begin = 1 and end = a. Zhang's MCP has begin = 0 and end = gamma.
+
+A concave penalty lies below its tangent, which is a lasso with these slopes as weights. Minimizing
+the loss plus that lasso therefore lowers the objective. This is the local linear approximation.
+"""
 
 from __future__ import annotations
 
@@ -10,24 +21,28 @@ import numpy as np
 from survaft._checks import check_number
 from survaft._typing import Floats
 from survaft.data.design import Columns
-from survaft.penalties.base import BoundPenalty, Penalty
+from survaft.penalties.base import (
+    BoundPenalty,
+    ColumnKeys,  # noqa: F401  (the generated __init__ is annotated with it)
+    Penalty,
+    Weights,  # noqa: F401  (the generated __init__ is annotated with it)
+)
 from survaft.penalties.terms import Terms
 
 
 @dataclass(frozen=True)
 class _Tapering(BoundPenalty):
-    """The slope in abs(b_j) is t = alpha w_j up to ``begin`` t, and falls to 0 at ``end`` t."""
+    """A penalty whose slope tapers from t at ``begin`` t to zero at ``end`` t."""
 
     begin: float
     end: float
     convex: ClassVar[bool] = False
 
     def tangent(self, terms: Terms, coef: Floats) -> Terms:
-        on = np.flatnonzero(coef)
+        active = np.flatnonzero(coef)
         l1 = terms.l1.copy()
-        l1[on] = np.clip(
-            (self.end * l1[on] - np.abs(coef[on])) / (self.end - self.begin), 0, l1[on]
-        )
+        t = l1[active]
+        l1[active] = np.clip((self.end * t - np.abs(coef[active])) / (self.end - self.begin), 0, t)
         return replace(terms, l1=l1)
 
     def bend(self, terms: Terms, coef: Floats) -> Floats:
@@ -35,10 +50,11 @@ class _Tapering(BoundPenalty):
         return np.where((self.begin < ratio) & (ratio < self.end), 1 / (self.begin - self.end), 0.0)
 
     def value(self, terms: Terms, coef: Floats) -> float:
-        t, size = terms.l1[coef != 0], np.abs(coef[coef != 0])
-        size = np.minimum(size, self.end * t)
-        bent = np.maximum(size - self.begin * t, 0)
-        return float(np.sum(t * size - bent**2 / (2 * (self.end - self.begin))))
+        active = coef != 0
+        t = terms.l1[active]
+        size = np.minimum(np.abs(coef[active]), self.end * t)  # the penalty is flat beyond that
+        tapered = np.maximum(size - self.begin * t, 0)
+        return float(np.sum(t * size - tapered**2 / (2 * (self.end - self.begin))))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,7 +86,7 @@ class SCAD(Penalty, name="scad"):
         check_number("a", self.a, 2)
 
     def bind(self, columns: Columns) -> BoundPenalty:
-        return _Tapering(Terms.lasso(self._column_weights(columns)), 1.0, self.a)
+        return _Tapering(Terms.lasso(self._column_weights(columns)), begin=1.0, end=self.a)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -101,4 +117,4 @@ class MCP(Penalty, name="mcp"):
         check_number("gamma", self.gamma, 1)
 
     def bind(self, columns: Columns) -> BoundPenalty:
-        return _Tapering(Terms.lasso(self._column_weights(columns)), 0.0, self.gamma)
+        return _Tapering(Terms.lasso(self._column_weights(columns)), begin=0.0, end=self.gamma)

@@ -1,25 +1,39 @@
-"""Penalties that select groups of columns together."""
+"""Penalties that select disjoint groups of columns together.
+
+The sparse group lasso, as in Suder and Molstad (2022), is
+
+    alpha (l1_ratio sum_j w_j |b_j| + (1 - l1_ratio) sum_g v_g ||b_g||),
+
+and the group lasso has l1_ratio = 0. By default v_g is the square root of the group's size, which
+is how the norm of a group's score grows when none of its columns matters.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import check_number, listing
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Vector
 from survaft.data.design import Columns
 from survaft.penalties.base import (
     BoundPenalty,
     ColumnFinder,
+    ColumnKeys,
     Penalty,
+    Weights,
     as_mapping,
     check_weights,
     mix,
 )
 from survaft.penalties.terms import Terms
+
+Groups: TypeAlias = Vector | Mapping[Any, ColumnKeys] | str
+"""A label for each column, a mapping between groups and columns, or ``"terms"``."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,15 +59,21 @@ class GroupLasso(Penalty):
     GroupLasso(groups='terms')
     """
 
-    groups: Any
-    group_weights: Any = field(default=None, kw_only=True)
+    groups: Groups
+    group_weights: Weights | None = field(default=None, kw_only=True)
 
     def bind(self, columns: Columns) -> BoundPenalty:
         if self.weights is not None and self.group_weights is not None:
             raise ValueError("GroupLasso takes weights or group_weights, not both.")
         weights = self.group_weights if self.weights is None else self.weights
-        l1 = np.zeros(len(columns.names))
-        return _bind_groups(self.groups, weights, 1.0, l1, self._penalized(columns), columns)
+        return _bind_groups(
+            self.groups,
+            weights,
+            share=1.0,
+            l1=np.zeros(len(columns.names)),
+            penalized=self._penalized(columns),
+            columns=columns,
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,35 +100,40 @@ class SparseGroupLasso(Penalty):
     SparseGroupLasso(groups=['a', 'a', 'b'], l1_ratio=0.8)
     """
 
-    groups: Any
+    groups: Groups
     l1_ratio: float = 0.5
-    group_weights: Any = field(default=None, kw_only=True)
+    group_weights: Weights | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("l1_ratio", self.l1_ratio, 0, 1, closed=True)
 
     def bind(self, columns: Columns) -> BoundPenalty:
-        l1 = mix(self.l1_ratio, self._column_weights(columns))
-        penalized = self._penalized(columns)
         return _bind_groups(
-            self.groups, self.group_weights, 1 - self.l1_ratio, l1, penalized, columns
+            self.groups,
+            self.group_weights,
+            share=1 - self.l1_ratio,
+            l1=mix(self.l1_ratio, self._column_weights(columns)),
+            penalized=self._penalized(columns),
+            columns=columns,
         )
 
 
 def _bind_groups(
     groups: Any, weights: Any, share: float, l1: Floats, penalized: Bools, columns: Columns
 ) -> BoundPenalty:
+    """Return the penalty sum_j l1_j |b_j| + share sum_g v_g ||b_g||, with v from ``weights``."""
     codes, labels = pd.factorize(_labels(groups, columns))
-    homeless = np.flatnonzero(penalized & (codes < 0))
-    if len(homeless):
+    ungrouped = np.flatnonzero(penalized & (codes < 0))
+    if len(ungrouped):
         raise ValueError(
-            f"The penalty's groups leave out {listing(columns.names[j] for j in homeless)}. "
+            f"The penalty's groups leave out {listing(columns.names[j] for j in ungrouped)}. "
             "Put each column in a group, or list it in unpenalized."
         )
     sizes = np.bincount(codes[penalized], minlength=len(labels))
     group_weight = mix(share, group_weights(weights, sizes, labels))
 
+    # A group of infinite weight is excluded column by column, and one of zero weight is dropped.
     l1 = np.where(penalized & np.isinf(group_weight)[codes], np.inf, l1)
     kept = (sizes > 0) & (group_weight > 0) & np.isfinite(group_weight)
     members = np.flatnonzero(penalized & kept[codes])
@@ -118,14 +143,13 @@ def _bind_groups(
 
 
 def group_weights(given: Any, sizes: np.ndarray, labels: Any) -> Floats:
-    """The square roots of the sizes, but for those that are given."""
-    weights, named = np.sqrt(sizes), as_mapping(given)
+    """Return each group's weight: the one ``given``, or else the square root of its size."""
+    weights = np.sqrt(sizes)
+    if given is None:
+        return weights
+    named = as_mapping(given)
     if named is None:
-        return (
-            weights
-            if given is None
-            else check_weights(given, len(labels), "group weights", "group")
-        )
+        return check_weights(given, len(labels), "group weights", "group")
     where = pd.Index(labels).get_indexer(list(named))
     if (where < 0).any():
         unknown = [name for name, at in zip(named, where, strict=True) if at < 0]
@@ -137,26 +161,39 @@ def group_weights(given: Any, sizes: np.ndarray, labels: Any) -> Floats:
 
 
 def _labels(groups: Any, columns: Columns) -> np.ndarray:
-    """Each column's group label, or None."""
-    labels = np.full(len(columns.names), None, dtype=object)
+    """Return each column's group label, or None for a column that is in no group."""
     named = {term: (term,) for term in columns.terms} if groups == "terms" else as_mapping(groups)
     if named is None:
-        if not isinstance(groups, tuple) or np.shape(np.array(groups, object)) != labels.shape:
-            raise ValueError(
-                f"groups must be 'terms', a dict from group to columns, or one label for each of "
-                f"the {len(labels)} columns ({listing(columns.names, 3)}); got "
-                + (f"{len(groups)} labels." if isinstance(groups, tuple) else f"{groups!r}.")
-            )
-        labels[:] = groups
-        return labels
+        return _labels_in_order(groups, columns)
+    return _labels_by_name(named, columns)
+
+
+def _labels_in_order(groups: Any, columns: Columns) -> np.ndarray:
+    """Read groups that were given as one label for each column."""
+    labels = np.full(len(columns.names), None, dtype=object)
+    if not isinstance(groups, tuple) or np.shape(np.array(groups, object)) != labels.shape:
+        got = f"{len(groups)} labels" if isinstance(groups, tuple) else repr(groups)
+        raise ValueError(
+            f"groups must be 'terms', a dict from group to columns, or one label for each of "
+            f"the {len(labels)} columns ({listing(columns.names, 3)}); got {got}."
+        )
+    labels[:] = groups
+    return labels
+
+
+def _labels_by_name(named: dict[Any, Any], columns: Columns) -> np.ndarray:
+    """Read groups that were given as a mapping, from group to columns or from column to group."""
+    labels = np.full(len(columns.names), None, dtype=object)
     finder = ColumnFinder(columns)
-    by_group = any(isinstance(value, tuple) for value in named.values())
-    by_group |= all(value in finder.positions for value in named.values()) and not all(
-        key in finder.positions for key in named
-    )
+    has_lists = any(isinstance(value, tuple) for value in named.values())
+    values_are_columns = all(value in finder.positions for value in named.values())
+    keys_are_columns = all(key in finder.positions for key in named)
+    keys_are_groups = has_lists or (values_are_columns and not keys_are_columns)
     for key, value in named.items():
-        label, members = (key, value) if by_group else (value, key)
-        for member in members if isinstance(members, tuple) else [members]:
+        label, members = (key, value) if keys_are_groups else (value, key)
+        if not isinstance(members, tuple):
+            members = (members,)
+        for member in members:
             where = finder.find(member, "groups")
             if any(other not in (None, label) for other in labels[where]):
                 raise ValueError(

@@ -8,7 +8,13 @@ import numpy as np
 
 from survaft._checks import check_number
 from survaft.data.design import Columns
-from survaft.penalties.base import BoundPenalty, Penalty, mix
+from survaft.penalties.base import (
+    BoundPenalty,
+    ColumnKeys,  # noqa: F401  (the generated __init__ is annotated with it)
+    Penalty,
+    Weights,  # noqa: F401  (the generated __init__ is annotated with it)
+    mix,
+)
 from survaft.penalties.terms import Terms
 
 
@@ -57,7 +63,8 @@ class Ridge(Penalty, name="ridge"):
     def bind(self, columns: Columns) -> BoundPenalty:
         weights = self._column_weights(columns)
         excluded = np.isinf(weights)
-        return BoundPenalty(Terms(mix(0, weights), np.where(excluded, 0.0, weights)))
+        # Solvers know an excluded column by its infinite l1 weight.
+        return BoundPenalty(Terms(l1=mix(0, weights), l2=np.where(excluded, 0.0, weights)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -89,4 +96,5 @@ class ElasticNet(Penalty, name="elastic_net"):
 
     def bind(self, columns: Columns) -> BoundPenalty:
         l1 = mix(self.l1_ratio, self._column_weights(columns))
-        return BoundPenalty(Terms(l1, np.where(self._penalized(columns), 1.0 - self.l1_ratio, 0.0)))
+        l2 = np.where(self._penalized(columns), 1.0 - self.l1_ratio, 0.0)
+        return BoundPenalty(Terms(l1, l2))

@@ -1,4 +1,10 @@
-"""The convex form that solvers see in place of a penalty."""
+"""The convex form that solvers see in place of a penalty.
+
+    P(b) = sum_j l1_j |b_j| + sum_j l2_j b_j^2 / 2 + sum_g group_weight_g ||b_g||.
+
+With disjoint groups, this covers the weighted elastic net and the sparse group lasso of Suder and
+Molstad (2022). Every other penalty is reduced to it, or to a sequence of such forms.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ def _no_members() -> Ints:
 
 @dataclass(frozen=True)
 class Terms:
-    """P(b) = sum_j l1_j |b_j| + sum_j l2_j b_j^2 / 2 + sum_g group_weight_g ||b_g||.
+    """The weights of the convex penalty P.
 
     Group g is ``members[starts[g]:starts[g + 1]]``. Its weight is positive, and its columns have
     no l2 term. An infinite weight holds a column or group at zero.
@@ -30,20 +36,23 @@ class Terms:
 
     @classmethod
     def none(cls, n_columns: int) -> Terms:
+        """Return terms that penalize no column."""
         return cls(np.zeros(n_columns), np.zeros(n_columns))
 
     @classmethod
     def lasso(cls, weights: Floats) -> Terms:
+        """Return the terms of sum_j weights_j |b_j|."""
         return cls(weights, np.zeros_like(weights))
 
     def kernel(self) -> PenaltyKernel:
+        """Return the compiled form of P, which the solvers use in their loops."""
         return PenaltyKernel(self.l1, self.l2, self.members, self.starts, self.group_weight)
 
     def value(self, coef: Floats) -> float:
         return self.kernel().value(coef)
 
     def times(self, alpha: float) -> Terms:
-        """alpha P, for a positive alpha."""
+        """Return the terms of alpha P, for a positive alpha."""
         return Terms(
             alpha * self.l1, alpha * self.l2, self.members, self.starts, alpha * self.group_weight
         )
@@ -57,10 +66,11 @@ class Terms:
 
     @property
     def unpenalized(self) -> Bools:
+        """The columns on which P does not depend."""
         return ~self.sparse & (self.l2 == 0)
 
     def norm_part(self) -> Terms:
-        """P without its squares."""
+        """Return P without its squares."""
         return Terms(self.l1, np.zeros_like(self.l2), self.members, self.starts, self.group_weight)
 
     def whole_groups(self, mask: Bools) -> Bools:
@@ -73,7 +83,7 @@ class Terms:
         return mask
 
     def restrict(self, columns: Ints) -> Terms:
-        """The penalty on these columns, with all others at zero."""
+        """Return P as a function of these columns, with all others at zero."""
         if not len(self.members):
             return Terms(self.l1[columns], self.l2[columns])
         position = np.full(len(self.l1), -1, dtype=np.intp)
@@ -90,12 +100,13 @@ class Terms:
         )
 
     def freeing(self, column: int | None) -> Terms:
-        """The same, with no penalty on this column."""
+        """Return terms with no penalty on this column, which leaves its group. None frees none."""
         if column is None:
             return self
         others = np.delete(np.arange(len(self.l1), dtype=np.intp), column)
         rest = self.restrict(others)
-        l1, l2 = np.insert(rest.l1, column, 0), np.insert(rest.l2, column, 0)
+        l1 = np.insert(rest.l1, column, 0)
+        l2 = np.insert(rest.l2, column, 0)
         return Terms(l1, l2, others[rest.members], rest.starts, rest.group_weight)
 
     def common_scale(self, scale: Floats) -> Floats:
@@ -109,30 +120,37 @@ class Terms:
         return scale
 
     def in_units(self, unit: Floats) -> Terms:
-        """The function c -> P(unit c), for a unit that is constant within groups."""
+        """Return the terms of c -> P(unit c), for a unit that is constant within groups."""
         group_weight = self.group_weight * unit[self.members[self.starts[:-1]]]
         return Terms(self.l1 * unit, self.l2 * unit**2, self.members, self.starts, group_weight)
 
     def local_quadratic(self, coef: Floats) -> Floats:
-        """D such that sum_j D_j b_j^2 / 2 has the gradient of P at ``coef``, where it is not 0."""
+        """Return the weights D of the local quadratic approximation of P.
+
+        sum_j D_j b_j^2 / 2 has the same gradient as P at ``coef``, in the non-zero coefficients.
+        """
         curvature = self.l2 + np.divide(self.l1, np.abs(coef), out=0 * coef, where=coef != 0)
         if len(self.members):
             norms = np.sqrt(np.add.reduceat(coef[self.members] ** 2, self.starts[:-1]))
-            each = np.divide(self.group_weight, norms, out=0 * norms, where=norms > 0)
-            curvature[self.members] += np.repeat(each, np.diff(self.starts))
+            by_group = np.divide(self.group_weight, norms, out=0 * norms, where=norms > 0)
+            curvature[self.members] += np.repeat(by_group, np.diff(self.starts))
         return curvature
 
     def with_typical_columns(self, count: int) -> Terms:
-        """More columns at the end, each penalized like the median column that can be selected."""
+        """Append ``count`` columns, each penalized like the median column that can be selected.
+
+        If there are groups, each new column is a group of its own.
+        """
         typical = self.sparse & np.isfinite(self.l1)
-        l1, l2 = (np.append(w, np.full(count, np.median(w[typical]))) for w in (self.l1, self.l2))
+        l1 = np.append(self.l1, np.full(count, np.median(self.l1[typical])))
+        l2 = np.append(self.l2, np.full(count, np.median(self.l2[typical])))
         if not len(self.members):
             return Terms(l1, l2)
-        each = np.median(self.group_weight / np.sqrt(np.diff(self.starts)))
+        single_weight = np.median(self.group_weight / np.sqrt(np.diff(self.starts)))
         return Terms(
             l1,
             l2,
             np.append(self.members, len(self.l1) + np.arange(count)),
             np.append(self.starts, len(self.members) + 1 + np.arange(count)),
-            np.append(self.group_weight, np.full(count, each)),
+            np.append(self.group_weight, np.full(count, single_weight)),
         )
