@@ -8,13 +8,14 @@ by the censoring curve, ``train=(time, event)`` estimates that curve from other 
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
-from survaft._typing import Floats
+from survaft._typing import Floats, Matrix, Times, Vector
 from survaft.data.outcomes import read_outcomes
 from survaft.data.sample import Sample
 from survaft.estimators.buckley_james import validation_error
@@ -35,8 +36,13 @@ __all__ = [
     "uno_concordance",
 ]
 
+Training: TypeAlias = Sequence[Vector]
+"""The rows that give the censoring curve: ``(time, event)`` or ``(time, event, weights)``."""
 
-def concordance(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+
+def concordance(
+    time: Vector, event: Vector, predicted: Vector, *, weights: Vector | None = None
+) -> float:
     """Harrell's C: the share of comparable pairs whose longer survivor has the larger prediction.
 
     Tied predictions count half. A censoring tied with an event counts as the later.
@@ -52,13 +58,13 @@ def concordance(time: Any, event: Any, predicted: Any, *, weights: Any = None) -
 
 
 def uno_concordance(
-    time: Any,
-    event: Any,
-    predicted: Any,
+    time: Vector,
+    event: Vector,
+    predicted: Vector,
     *,
-    tau: Any = None,
-    train: Any = None,
-    weights: Any = None,
+    tau: Times | None = None,
+    train: Training | None = None,
+    weights: Vector | None = None,
 ) -> float:
     """Uno's C, over pairs whose event comes before ``tau``. It does not depend on the censoring.
 
@@ -69,12 +75,21 @@ def uno_concordance(
     1.0
     """
     sample = read_outcomes(time, event, predicted, weights)
-    tau = np.inf if tau is None else check_time("tau", tau)
-    return _pairs.defined(accuracy.uno(sample, _column(sample), tau, _source(sample, train), False))
+    limit = np.inf if tau is None else check_time("tau", tau)
+    value = accuracy.uno(
+        sample, _column(sample), limit, _censoring_source(sample, train), linear=False
+    )
+    return _pairs.defined(value)
 
 
 def time_dependent_auc(
-    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None, weights: Any = None
+    time: Vector,
+    event: Vector,
+    predicted: Matrix,
+    times: Times,
+    *,
+    train: Training | None = None,
+    weights: Vector | None = None,
 ) -> pd.Series:
     """At each time, the chance that one who has had the event is ranked below one who has not.
 
@@ -88,15 +103,21 @@ def time_dependent_auc(
     0.75
     """
     sample = read_outcomes(time, event, predicted, weights)
-    grid = _grid(times, sample, predicted)
+    grid = _checked_times(times, sample, predicted)
     columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
-    source = _source(sample, train)
+    source = _censoring_source(sample, train)
     values = [accuracy.auc(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
 def integrated_auc(
-    time: Any, event: Any, predicted: Any, times: Any, *, train: Any = None, weights: Any = None
+    time: Vector,
+    event: Vector,
+    predicted: Matrix,
+    times: Times,
+    *,
+    train: Training | None = None,
+    weights: Vector | None = None,
 ) -> float:
     """The mean of :func:`time_dependent_auc`, weighted by the events that lead up to each time.
 
@@ -108,12 +129,18 @@ def integrated_auc(
     """
     auc = time_dependent_auc(time, event, predicted, times, train=train, weights=weights)
     sample = read_outcomes(time, event, None, weights)
-    survival = accuracy.kaplan_meier(sample, np.log(auc.index.to_numpy()), False)
+    survival = accuracy.kaplan_meier(sample, np.log(auc.index.to_numpy()), censoring=False)
     return float(np.average(auc, weights=-np.diff(survival, prepend=1)))
 
 
 def brier_score(
-    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None, weights: Any = None
+    time: Vector,
+    event: Vector,
+    survival: Matrix,
+    times: Times,
+    *,
+    train: Training | None = None,
+    weights: Vector | None = None,
 ) -> pd.Series:
     """The mean squared error of predicted survival at each time. Lower is better.
 
@@ -126,16 +153,23 @@ def brier_score(
     0.25
     """
     sample = read_outcomes(time, event, survival, weights)
-    grid = _grid(times, sample, survival)
+    grid = _checked_times(times, sample, survival)
     if sample.exog.min() < 0 or sample.exog.max() > 1:
         raise ValueError("survival must hold probabilities, as predict_survival returns.")
-    source, columns = _source(sample, train), _by_time(sample, grid)
+    source = _censoring_source(sample, train)
+    columns = _by_time(sample, grid)
     values = [accuracy.brier(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
 def integrated_brier_score(
-    time: Any, event: Any, survival: Any, times: Any, *, train: Any = None, weights: Any = None
+    time: Vector,
+    event: Vector,
+    survival: Matrix,
+    times: Times,
+    *,
+    train: Training | None = None,
+    weights: Vector | None = None,
 ) -> float:
     """The mean of :func:`brier_score` over the span of ``times``, by the trapezoid rule.
 
@@ -152,7 +186,9 @@ def integrated_brier_score(
     return float(np.average((values[1:] + values[:-1]) / 2, weights=np.diff(scores.index)))
 
 
-def gehan_loss(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+def gehan_loss(
+    time: Vector, event: Vector, predicted: Vector, *, weights: Vector | None = None
+) -> float:
     """n^-2 sum_i sum_j event_i (r_j - r_i)_+, with r = log(time) - predicted. Lower is better.
 
     Examples
@@ -165,7 +201,9 @@ def gehan_loss(time: Any, event: Any, predicted: Any, *, weights: Any = None) ->
     return _criteria.gehan_loss(sample, _column(sample))[0]
 
 
-def prediction_error(time: Any, event: Any, predicted: Any, *, weights: Any = None) -> float:
+def prediction_error(
+    time: Vector, event: Vector, predicted: Vector, *, weights: Vector | None = None
+) -> float:
     """Li et al.'s mean absolute error of predicted log times, which must include an intercept.
 
     A censored row has the expectation under the Kaplan-Meier law of the larger residuals.
@@ -177,16 +215,21 @@ def prediction_error(time: Any, event: Any, predicted: Any, *, weights: Any = No
     2.0
     """
     sample = read_outcomes(time, event, predicted, weights)
-    return validation_error(Absolute(), 1.0, False, sample, _column(sample))[0]
+    error, _ = validation_error(
+        Absolute(), scale=1.0, events_only=False, sample=sample, predicted=_column(sample)
+    )
+    return error
 
 
 def _column(sample: Sample) -> Floats:
+    """Return the one prediction of each row. ``read_outcomes`` keeps predictions in ``exog``."""
     if sample.exog.shape[1] != 1:
         raise ValueError(f"predicted must have one value a row; got {sample.exog.shape[1]}.")
     return sample.exog[:, 0]
 
 
 def _by_time(sample: Sample, grid: Floats) -> list[Floats]:
+    """Return the column of predictions for each time of the grid."""
     if sample.exog.shape[1] != len(grid):
         raise ValueError(
             f"Expected a column for each of {len(grid)} times; got {sample.exog.shape[1]}."
@@ -194,21 +237,23 @@ def _by_time(sample: Sample, grid: Floats) -> list[Floats]:
     return list(sample.exog.T)
 
 
-def _grid(times: Any, sample: Sample, predicted: Any) -> Floats:
+def _checked_times(times: Times, sample: Sample, predicted: Matrix) -> Floats:
+    """Return the times as numbers, checked against the follow-up and the labels of predictions."""
     grid = check_times("times", times)
     if (np.diff(grid) <= 0).any() or grid[0] <= 0 or np.log(grid[-1]) >= sample.log_time.max():
         longest = np.exp(sample.log_time.max())
         raise ValueError(
             f"times must increase, from above 0 to below the longest time, {longest:g}."
         )
-    labelled = isinstance(predicted, pd.DataFrame) and predicted.columns.name == "time"
-    if labelled and not np.array_equal(predicted.columns, grid):
+    labels = predicted.columns if isinstance(predicted, pd.DataFrame) else None
+    if labels is not None and labels.name == "time" and not np.array_equal(labels, grid):
         raise ValueError(
-            f"The predictions are for the times {listing(predicted.columns)}, but times is "
+            f"The predictions are for the times {listing(labels)}, but times is "
             f"{listing(grid)}. Predict at the same times."
         )
     return grid
 
 
-def _source(sample: Sample, train: Any) -> Sample:
+def _censoring_source(sample: Sample, train: Training | None) -> Sample:
+    """Return the rows from which the censoring curve is estimated."""
     return sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])
