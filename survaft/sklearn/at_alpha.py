@@ -2,27 +2,42 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
+import numpy as np
+
+from survaft._typing import Matrix, Vector
+from survaft.losses.robust import Loss
 from survaft.models.buckley_james import BuckleyJames
 from survaft.models.flexible import FlexibleAFT
 from survaft.models.partial_rank import PartialRank
 from survaft.models.rank import RankAFT
 from survaft.models.stute import StuteAFT
-from survaft.penalties.base import as_penalty
+from survaft.penalties.base import Penalty, as_penalty
 from survaft.sklearn.base import Regressor, SurvivalCurves
 
 
 class _AtAlpha(Regressor):
-    def __init__(self, alpha: float, penalty: Any, standardize: bool, predict_risk: bool) -> None:
-        self.alpha, self.penalty, self.standardize = alpha, penalty, standardize
+    """The base of the estimators that fit at one alpha.
+
+    scikit-learn reads parameters from the signature of ``__init__``, so each subclass lists them.
+    """
+
+    def __init__(
+        self, alpha: float, penalty: Penalty | str, standardize: bool, predict_risk: bool
+    ) -> None:
+        self.alpha = alpha
+        self.penalty = penalty
+        self.standardize = standardize
         self.predict_risk = predict_risk
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Matrix, y: np.ndarray, sample_weight: Vector | None = None) -> Self:
         """Fit at ``alpha``; 0 means no penalty. The full results are in ``results_``."""
-        model, penalty = self._make_model(X, y, sample_weight), as_penalty(self.penalty)
+        model = self._make_model(X, y, sample_weight)
+        penalty = as_penalty(self.penalty)
         if self.alpha == 0:
-            penalty.bind(model.data.schema.design.columns)  # a mistake in it is still a mistake
+            # The penalty is not used, but a mistake in it should still raise an error.
+            penalty.bind(model.data.schema.design.columns)
             return self._keep(model.fit("none"))
         return self._keep(model.fit_regularized(self.alpha, penalty, standardize=self.standardize))
 
@@ -30,34 +45,37 @@ class _AtAlpha(Regressor):
 class RankAFTRegressor(_AtAlpha, SurvivalCurves):
     """:class:`survaft.RankAFT` at one alpha."""
 
-    _model, _model_options = RankAFT, ("rank_weights", "rho")
+    _model = RankAFT
+    _model_options = ("rank_weights", "rho")
 
     def __init__(
         self,
         alpha: float = 0.0,
         *,
-        penalty: Any = "lasso",
+        penalty: Penalty | str = "lasso",
         standardize: bool = True,
         rank_weights: str = "gehan",
         rho: float | None = None,
         predict_risk: bool = False,
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
-        self.rank_weights, self.rho = rank_weights, rho
+        self.rank_weights = rank_weights
+        self.rho = rho
 
 
 class BuckleyJamesRegressor(_AtAlpha, SurvivalCurves):
     """:class:`survaft.BuckleyJames` at one alpha."""
 
-    _model, _model_options = BuckleyJames, ("loss",)
+    _model = BuckleyJames
+    _model_options = ("loss",)
 
     def __init__(
         self,
         alpha: float = 0.0,
         *,
-        penalty: Any = "lasso",
+        penalty: Penalty | str = "lasso",
         standardize: bool = True,
-        loss: Any = "squared",
+        loss: Loss | str = "squared",
         predict_risk: bool = False,
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
@@ -67,13 +85,14 @@ class BuckleyJamesRegressor(_AtAlpha, SurvivalCurves):
 class StuteRegressor(_AtAlpha, SurvivalCurves):
     """:class:`survaft.StuteAFT` at one alpha."""
 
-    _model, _model_options = StuteAFT, ("censoring_penalty", "tail", "weighting")
+    _model = StuteAFT
+    _model_options = ("censoring_penalty", "tail", "weighting")
 
     def __init__(
         self,
         alpha: float = 0.0,
         *,
-        penalty: Any = "lasso",
+        penalty: Penalty | str = "lasso",
         standardize: bool = True,
         censoring_penalty: float = 0.0,
         tail: str = "efron",
@@ -81,38 +100,43 @@ class StuteRegressor(_AtAlpha, SurvivalCurves):
         predict_risk: bool = False,
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
-        self.censoring_penalty, self.tail, self.weighting = censoring_penalty, tail, weighting
+        self.censoring_penalty = censoring_penalty
+        self.tail = tail
+        self.weighting = weighting
 
 
 class PartialRankRegressor(_AtAlpha):
     """:class:`survaft.PartialRank` at one alpha."""
 
-    _model, _model_options = PartialRank, ("anchor", "bandwidth")
+    _model = PartialRank
+    _model_options = ("anchor", "bandwidth")
 
     def __init__(
         self,
         alpha: float = 0.0,
         *,
-        penalty: Any = "lasso",
+        penalty: Penalty | str = "lasso",
         standardize: bool = True,
-        anchor: Any = None,
-        bandwidth: Any = "auto",
+        anchor: str | tuple[str, float] | None = None,
+        bandwidth: float | str = "auto",
         predict_risk: bool = False,
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
-        self.anchor, self.bandwidth = anchor, bandwidth
+        self.anchor = anchor
+        self.bandwidth = bandwidth
 
 
 class FlexibleAFTRegressor(_AtAlpha, SurvivalCurves):
     """:class:`survaft.FlexibleAFT` at one alpha. ``y`` may come from :func:`make_intervals`."""
 
-    _model, _model_options = FlexibleAFT, ("resolution", "rounding", "smoothing")
+    _model = FlexibleAFT
+    _model_options = ("resolution", "rounding", "smoothing")
 
     def __init__(
         self,
         alpha: float = 0.0,
         *,
-        penalty: Any = "lasso",
+        penalty: Penalty | str = "lasso",
         standardize: bool = True,
         resolution: float | None = None,
         rounding: str | None = None,
@@ -120,4 +144,6 @@ class FlexibleAFTRegressor(_AtAlpha, SurvivalCurves):
         predict_risk: bool = False,
     ) -> None:
         super().__init__(alpha, penalty, standardize, predict_risk)
-        self.resolution, self.rounding, self.smoothing = resolution, rounding, smoothing
+        self.resolution = resolution
+        self.rounding = rounding
+        self.smoothing = smoothing

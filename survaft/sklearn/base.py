@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from survaft import metrics
-from survaft._typing import Floats
+from survaft._typing import Floats, Matrix, Times, Vector
 from survaft.data.columns import dense
 from survaft.data.event_coding import flag_notes
 from survaft.data.intervals import read_bounds
@@ -26,9 +26,9 @@ from survaft.results.fit import FitResults
 from survaft.scoring.concordance import concordance, defined
 
 
-def make_y(time: Any, event: Any) -> np.ndarray:
+def make_y(time: Vector, event: Vector) -> np.ndarray:
     """The structured ``y`` that the estimators take, with the fields ``event`` and ``time``."""
-    frame = labelled_like(pd.DataFrame(index=range(len(time))), None, [time, event])
+    frame = _empty_frame(time, event)
     given = outcome_columns(time, event, frame)
     if any(column.isna().any() for column in given.values()):
         raise ValueError("time or event has missing values. Drop these rows first.")
@@ -41,19 +41,27 @@ def make_y(time: Any, event: Any) -> np.ndarray:
     return y
 
 
-def make_intervals(left: Any, right: Any) -> np.ndarray:
+def make_intervals(left: Vector, right: Vector) -> np.ndarray:
     """The ``y`` of events in (left, right], for the flexible estimators. NaN is an open end."""
-    frame = labelled_like(pd.DataFrame(index=range(len(left))), None, [left, right])
+    frame = _empty_frame(left, right)
     y = np.empty(len(frame), [("left", float), ("right", float)])
-    y["left"], y["right"] = read_bounds(*outcome_columns(left, right, frame).values())[0].T
+    bounds = read_bounds(*outcome_columns(left, right, frame).values())[0]
+    y["left"], y["right"] = bounds.T
     return y
 
 
+def _empty_frame(first: Any, second: Any) -> pd.DataFrame:
+    """Return a frame with no columns, and the rows and any labels of two outcome vectors."""
+    return labelled_like(pd.DataFrame(index=range(len(first))), None, [first, second])
+
+
 def is_intervals(y: Any) -> bool:
+    """Whether ``y`` is a structured array such as ``make_intervals`` returns."""
     return getattr(getattr(y, "dtype", None), "names", None) == ("left", "right")
 
 
 def time_and_event(y: Any) -> tuple[Any, Any]:
+    """Return the times and events of a structured ``y``, whatever its fields are called."""
     names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
     if is_intervals(y):
         raise ValueError("Intervals need FlexibleAFTRegressor, and the metric 'concordance'.")
@@ -63,11 +71,16 @@ def time_and_event(y: Any) -> tuple[Any, Any]:
             "y must be a structured array of a boolean event and a time, as from "
             "survaft.sklearn.make_y(time, event) or sksurv.util.Surv.from_arrays(event, time)."
         )
-    return np.asarray(y[names[names[0] == flags[0]]]), np.asarray(y[flags[0]])
+    event_field = flags[0]
+    time_field = names[1] if names[0] == event_field else names[0]
+    return np.asarray(y[time_field]), np.asarray(y[event_field])
 
 
 class _PenaltyName(str):
-    """A penalty's name that also answers SelectFromModel's question, as a Penalty does."""
+    """A penalty's name that also equals "l1" if that penalty selects columns, as a Penalty does.
+
+    SelectFromModel makes this comparison, to learn whether it should keep the non-zero columns.
+    """
 
     def __eq__(self, other: object) -> bool:
         return str(self) == other or (other == L1 and as_penalty(str(self)) == L1)
@@ -83,18 +96,23 @@ class SurvivalFunction:
     row: Floats
     x: Floats
 
-    def __call__(self, times: Any) -> Any:
+    def __call__(self, times: Times) -> Floats | float:
         chances = self.results.predict_survival(self.row[None], times).to_numpy()[0]
-        return chances if np.ndim(times) else chances.item()
+        return chances if np.asarray(times).ndim else chances.item()
 
     @property
     def y(self) -> Floats:
+        """The chance of survival at each of the training times ``x``."""
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
             return np.asarray(self(self.x))
 
 
 class Regressor(RegressorMixin, BaseEstimator):
-    """``_model_options`` names the parameters that go to the model's constructor."""
+    """The base of all the estimators, which wraps one of survaft's models.
+
+    A subclass sets ``_model`` to the model's class, and ``_model_options`` to the names of the
+    parameters that go to its constructor.
+    """
 
     _model: ClassVar[Any]
     _model_options: ClassVar[tuple[str, ...]]
@@ -102,17 +120,26 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     @property
     def penalty(self) -> Any:
+        """The penalty. After a fit that chose among several, it is the one chosen.
+
+        ``get_params`` still returns the penalty as it was given, which cloning needs.
+        """
         given = vars(self)["penalty"]
         fitted = getattr(self, "results_", None)
-        if fitted is not None and fitted.penalty is not None and isinstance(given, str):
+        if fitted is None:
+            return given
+        if isinstance(given, str) and fitted.penalty is not None:
             return _PenaltyName(given)
-        return fitted.penalty if fitted is not None and isinstance(given, (list, tuple)) else given
+        if isinstance(given, (list, tuple)):
+            return fitted.penalty
+        return given
 
     @penalty.setter
     def penalty(self, value: Any) -> None:
         self.__dict__["penalty"] = value
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, with the penalty's own as ``penalty__l1_ratio`` and the like."""
         penalty = vars(self)["penalty"]
         params = super().get_params(deep) | {"penalty": penalty}
         if deep and isinstance(penalty, Penalty):
@@ -120,7 +147,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         return dict(params)
 
     def set_params(self, **params: Any) -> Self:
-        """``penalty__l1_ratio`` and the like make a changed copy of the penalty."""
+        """Set parameters. ``penalty__l1_ratio`` and the like make a changed copy of the penalty."""
         inner = [name for name in params if name.startswith("penalty__")]
         changes = {name.removeprefix("penalty__"): params.pop(name) for name in inner}
         if changes:
@@ -136,52 +163,66 @@ class Regressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _values(self, X: Any, reset: bool = False) -> Any:
-        least = 2 if reset else 1
+    def _values(self, X: Matrix, reset: bool = False) -> Any:
+        """Validate X as a float array or sparse matrix. ``reset`` records its columns, in a fit."""
+        least_rows = 2 if reset else 1
         return validate_data(
-            self, X, reset=reset, dtype=float, accept_sparse="csr", ensure_min_samples=least
+            self, X, reset=reset, dtype=float, accept_sparse="csr", ensure_min_samples=least_rows
         )
 
     def _make_model(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Model:
-        exog = self._values(X, True)
+        """Build the model of the training data, and set ``unique_times_``."""
+        exog = self._values(X, reset=True)
         if y is None:
             raise ValueError("This estimator requires y to be passed, but the target y is None.")
         if isinstance(X, pd.DataFrame) or hasattr(self, "feature_names_in_"):
             exog = pd.DataFrame(dense(exog), columns=getattr(self, "feature_names_in_", X.columns))
-        make = getattr(self._model, "from_intervals", None) if is_intervals(y) else None
-        outcomes = (y["left"], y["right"]) if make else time_and_event(y)
-        model: Model = (make or self._model)(
-            *outcomes, exog, missing="raise",
+        if is_intervals(y) and hasattr(self._model, "from_intervals"):
+            make = self._model.from_intervals
+            outcomes = (y["left"], y["right"])
+            recorded_times = outcomes
+        else:
+            make = self._model
+            outcomes = time_and_event(y)
+            recorded_times = outcomes[0]
+        model: Model = make(
+            *outcomes,
+            exog,
+            missing="raise",
             cluster=None if groups is None else np.asarray(groups),
             weights=None if sample_weight is None else np.asarray(sample_weight),
             **{name: getattr(self, name) for name in self._model_options},
-        )  # fmt: skip
-        times = np.unique(outcomes if make else outcomes[0]).astype(float)
+        )
+        times = np.unique(recorded_times).astype(float)
         self.unique_times_ = times[(times > 0) & (times < np.inf)]
         return model
 
     def _keep(self, results: FitResults) -> Self:
-        self.results_, params = results, results.params.to_numpy()
+        """Store a fit as ``results_``, ``coef_`` and ``intercept_``, and return the estimator."""
+        self.results_ = results
+        params = results.params.to_numpy()
         self.coef_ = params[-self.n_features_in_ :]
         self.intercept_ = float(params[0]) if len(params) > len(self.coef_) else 0.0
         return self
 
-    def _linear(self, X: Any) -> Floats:
+    def _linear(self, X: Matrix) -> Floats:
+        """Return the linear predictor, of which larger values always mean longer survival."""
         check_is_fitted(self)
         return np.asarray(self._values(X) @ self.coef_ + self.intercept_)
 
-    def predict(self, X: Any) -> Floats:
-        """The linear predictor, or with ``predict_risk`` its negative."""
+    def predict(self, X: Matrix) -> Floats:
+        """Return the linear predictor, or with ``predict_risk`` its negative."""
         return -self._linear(X) if self.predict_risk else self._linear(X)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance."""
+    def score(self, X: Matrix, y: np.ndarray, sample_weight: Vector | None = None) -> float:
+        """Return Harrell's concordance of the predictions for X with the outcomes ``y``."""
         weights = None if sample_weight is None else np.asarray(sample_weight)
         linear = self._linear(X)
         if not is_intervals(y) and getattr(self, "resolution", None) is None:
             return metrics.concordance(*time_and_event(y), linear, weights=weights)
+        # Only the flexible model knows which pairs of intervals or rounded times are ordered.
         outcomes = (y["left"], y["right"]) if is_intervals(y) else time_and_event(y)
-        make = FlexibleAFT.from_intervals if is_intervals(y) else FlexibleAFT
+        make: Any = FlexibleAFT.from_intervals if is_intervals(y) else FlexibleAFT
         rounded: dict[str, Any] = {
             name: getattr(self, name, None) for name in ("resolution", "rounding")
         }
@@ -190,13 +231,16 @@ class Regressor(RegressorMixin, BaseEstimator):
 
 
 class SurvivalCurves(Regressor):
-    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+    """Adds survival curves to the estimators whose models have a scale of time."""
+
+    def predict_survival_function(self, X: Matrix, return_array: bool = False) -> np.ndarray:
         """As in scikit-survival: a function of time for each row, or its ``unique_times_`` values.
 
         Beyond the data, a curve is held at its last value.
         """
         check_is_fitted(self)
-        rows, times = dense(self._values(X)), self.unique_times_
+        rows = dense(self._values(X))
+        times = self.unique_times_
         if not return_array:
             return np.fromiter((SurvivalFunction(self.results_, r, times) for r in rows), object)
         with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):

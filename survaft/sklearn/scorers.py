@@ -10,6 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from survaft import metrics
 from survaft._checks import check_choice
+from survaft._typing import Matrix, Times, Vector
 from survaft.data.columns import dense
 from survaft.prediction.question import Question
 from survaft.sklearn.base import Regressor, time_and_event
@@ -18,7 +19,7 @@ _NEEDS_TIMES = ("auc", "neg_brier_score")
 
 
 def _last_step(estimator: Any, X: Any) -> tuple[Regressor, Any]:
-    """Our estimator inside any searches and pipelines, and X as it reaches it."""
+    """Return our estimator from inside any searches and pipelines, and X as it reaches it."""
     while not isinstance(estimator, Regressor):
         if hasattr(estimator, "steps"):
             X = estimator[:-1].transform(X) if len(estimator.steps) > 1 else X
@@ -26,7 +27,8 @@ def _last_step(estimator: Any, X: Any) -> tuple[Regressor, Any]:
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif hasattr(estimator, "estimator_") and hasattr(estimator, "transform"):
-            X, estimator = estimator.transform(X), estimator.estimator_
+            X = estimator.transform(X)
+            estimator = estimator.estimator_
         else:
             raise ValueError(
                 f"This scorer is for survaft's estimators, whose sign it knows; got {estimator!r}."
@@ -36,12 +38,16 @@ def _last_step(estimator: Any, X: Any) -> tuple[Regressor, Any]:
 
 @dataclass(unsafe_hash=True)
 class _Scorer:
+    """The scorer that ``make_scorer`` returns, which follows scikit-learn's scorer protocol."""
+
     metric: str
     times: Any
     tau: float | None
     weights_request: bool | str | None = True
 
-    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def __call__(
+        self, estimator: Any, X: Matrix, y: np.ndarray, sample_weight: Vector | None = None
+    ) -> float:
         estimator, X = _last_step(estimator, X)
         if self.metric == "concordance":  # the estimator knows which pairs of intervals are ordered
             return estimator.score(X, y, sample_weight)
@@ -62,11 +68,12 @@ class _Scorer:
         return -metrics.gehan_loss(time, event, linear, weights=weights)
 
     def set_score_request(self, *, sample_weight: bool | str | None = True) -> _Scorer:
-        """With metadata routing: False leaves out the weights, and text names other ones."""
+        """Say which weights metadata routing should pass: False for none, or another name."""
         self.weights_request = sample_weight
         return self
 
     def get_metadata_routing(self) -> Any:
+        """Return the request for weights, in the form that scikit-learn's routing reads."""
         request = MetadataRequest(owner=f"make_scorer({self.metric!r})")
         request.score.add_request(param="sample_weight", alias=self.weights_request)
         return request
@@ -76,7 +83,9 @@ class _Scorer:
         return True
 
 
-def make_scorer(metric: str = "concordance", *, times: Any = None, tau: float | None = None) -> Any:
+def make_scorer(
+    metric: str = "concordance", *, times: Times | None = None, tau: float | None = None
+) -> _Scorer:
     """A ``scoring`` for these estimators, also in pipelines, whatever their ``predict_risk``.
 
     Parameters
@@ -91,7 +100,7 @@ def make_scorer(metric: str = "concordance", *, times: Any = None, tau: float | 
     check_choice(
         "metric", metric, ["concordance", "uno_concordance", *_NEEDS_TIMES, "neg_gehan_loss"]
     )
-    if (times is None) == (metric in _NEEDS_TIMES):
+    if (times is not None) != (metric in _NEEDS_TIMES):
         raise ValueError("times goes with 'auc' and 'neg_brier_score': give both or neither.")
     if tau is not None and metric != "uno_concordance":
         raise ValueError("tau goes with 'uno_concordance'.")
