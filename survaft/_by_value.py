@@ -1,4 +1,8 @@
-"""Pickles of a user's own functions and classes. Saved files name the functions at the end."""
+"""Pickles of a user's own functions and classes that do not depend on NumPy's or pandas' layout.
+
+Arrays and tables are stored as their plain values, and are rebuilt by the private functions at the
+end of this module. Saved files name those functions, so they may not be renamed or moved.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +16,14 @@ import pandas as pd
 
 
 def dumps(saved: object, watch: Callable[[object], None] | None = None) -> bytes:
-    """Pickle by value, with no path in it. ``watch`` sees every object that goes in."""
+    """Pickle by value, leaving out file paths. ``watch`` is called with every object stored."""
     import cloudpickle
 
     class Pickler(cloudpickle.Pickler):
         """Stores arrays and tables as their values: NumPy's and pandas' own pickles change."""
 
         def persistent_id(self, value: object) -> None:
+            # Pickle calls this for every object. Returning None stores the object as usual.
             if watch is not None:
                 watch(value)
 
@@ -45,8 +50,10 @@ def dumps(saved: object, watch: Callable[[object], None] | None = None) -> bytes
                 return self.dispatch_table[CodeType](value.replace(co_filename="<saved>"))
             reduced = super().reducer_override(value)
             if isinstance(value, FunctionType) and reduced is not NotImplemented:
-                for key in ("__file__", "__path__"):  # of the module that it came from
-                    reduced[1][1].pop(key, None)
+                # cloudpickle rebuilds a function from its code and some of its module's globals.
+                module_globals = reduced[1][1]
+                for key in ("__file__", "__path__"):
+                    module_globals.pop(key, None)
             return reduced
 
     buffer = io.BytesIO()
@@ -55,6 +62,7 @@ def dumps(saved: object, watch: Callable[[object], None] | None = None) -> bytes
 
 
 def values_of(column: pd.Series | pd.Index) -> np.ndarray | pd.Categorical:
+    """Return the values of a column as a NumPy array, or as a Categorical if it is one."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     has_gaps = column.dtype.kind in "iu" and column.hasnans  # floats would round long identifiers

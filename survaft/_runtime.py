@@ -15,12 +15,27 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _task = threading.local()
+"""In a worker thread, ``_task.stop`` is the event that its caller sets on giving up."""
 _abandoned: dict[int, threading.Event] = {}
+"""The stop event of each parallel run. Tasks carry only the key, as an event cannot be pickled."""
+
+# The number of fits that are holding BLAS at one thread, and the means to restore its limits.
 _blas_lock = threading.Lock()
 _blas_users = 0
 _blas_limit: Any = None
+
 _MANY_WORKERS = 64
 """Beyond so many, no worker is started that would have no task."""
+_ROW_BLOCK_CELLS = 4e6
+"""The work in a block of rows: enough to hide Python's overhead, and brief enough to interrupt."""
+_LEAST_BLOCK_ROWS = 64
+"""A block of very costly rows still has this many, so that matrix products stay efficient."""
+_CACHED_CELLS = 20_000
+"""This many floats take 160 kB, so a few copies fit in a processor's second-level cache."""
+_LEAST_CACHED_ROWS = 256
+"""A cached block of very wide rows still has this many, to limit Python's overhead."""
+_COLUMN_BLOCK_CELLS = 1_000_000
+"""This many floats take 8 MB, which bounds each temporary array for a block of columns."""
 
 
 def checkpoint() -> None:
@@ -31,24 +46,24 @@ def checkpoint() -> None:
 
 
 def row_blocks(n_rows: int, cost: float) -> Iterator[slice]:
-    """Brief stretches of rows, at ``cost`` cells a row, between which Ctrl-C gets through."""
-    step = max(int(4e6 / max(cost, 1)), 64)
+    """Yield blocks of rows, at ``cost`` cells of work a row, and let Ctrl-C through between."""
+    step = max(int(_ROW_BLOCK_CELLS / max(cost, 1)), _LEAST_BLOCK_ROWS)
     for start in range(0, n_rows, step):
         checkpoint()
         yield slice(start, start + step)
 
 
 def cached_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    """Stretches of rows so short that a few copies of one stay in the processor's cache."""
-    step = max(20_000 // max(n_columns, 1), 256)
+    """Yield blocks of rows so short that a few copies of one stay in the processor's cache."""
+    step = max(_CACHED_CELLS // max(n_columns, 1), _LEAST_CACHED_ROWS)
     for start in range(0, n_rows, step):
         checkpoint()
         yield slice(start, start + step)
 
 
 def column_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
-    """Likewise for columns, few enough at a time that their temporary arrays stay small."""
-    step = max(1_000_000 // n_rows, 1)
+    """Yield blocks of columns, few enough at a time that their temporary arrays stay small."""
+    step = max(_COLUMN_BLOCK_CELLS // n_rows, 1)
     for start in range(0, n_columns, step):
         checkpoint()
         yield slice(start, start + step)
@@ -56,6 +71,7 @@ def column_blocks(n_rows: int, n_columns: int) -> Iterator[slice]:
 
 @cache
 def _blas_controller() -> Any:
+    """Return the controller of the loaded BLAS libraries, which is slow to build."""
     import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
@@ -63,7 +79,10 @@ def _blas_controller() -> Any:
 
 
 def _release_blas() -> None:
-    """threadpoolctl lets only one thread set limits, until that thread leaves a ``with`` block."""
+    """Let other threads set the BLAS limits, by leaving a ``with`` block that changes nothing.
+
+    threadpoolctl lets only one thread set limits, until that thread leaves such a block.
+    """
     with _blas_controller().select(user_api=[]).limit():
         pass
 
@@ -96,7 +115,8 @@ def with_progress(
 ) -> Iterable[Item]:
     """Add a bar if asked, or by default for a long call at a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
+    show = watched if progress is None else progress
+    if not show:
         return items
     from tqdm import tqdm
 
@@ -105,6 +125,7 @@ def with_progress(
 
 
 def _run_task(function: Callable[[Item], Outcome], item: Item, run: int) -> Outcome:
+    """Run one task on one BLAS thread, where ``checkpoint`` can see if its run was abandoned."""
     outer = getattr(_task, "stop", None)
     _task.stop = _abandoned.get(run)
     try:
@@ -126,12 +147,14 @@ def parallel_map(
     try:
         tasks = (delayed(_run_task)(function, item, id(stop)) for item in items)
         backend, n_jobs = get_active_backend()
-        n_jobs = n_jobs if options.n_jobs is None else options.n_jobs
-        if isinstance(n_jobs, int) and n_jobs > max(len(items), _MANY_WORKERS):
-            n_jobs = max(len(items), _MANY_WORKERS)
+        if options.n_jobs is not None:
+            n_jobs = options.n_jobs
+        if isinstance(n_jobs, int):
+            n_jobs = min(n_jobs, max(len(items), _MANY_WORKERS))
         if backend.supports_return_generator:
             outcomes = Parallel(n_jobs, prefer="threads", return_as="generator")(tasks)
             return list(with_progress(outcomes, len(items), label, options.progress))
+        # This backend returns all its results at once, so the bar counts tasks as they are sent.
         return list(Parallel(n_jobs)(with_progress(tasks, len(items), label, options.progress)))
     finally:
         stop.set()

@@ -8,6 +8,7 @@ import pandas as pd
 
 
 def _read(name: str, levels: dict[str, list[str]]) -> pd.DataFrame:
+    """Read a shipped file. Each column in ``levels`` is categorical, with its levels in order."""
     with resources.files(__package__).joinpath(name).open("rb") as file:
         frame = pd.read_csv(file)
     return frame.astype({column: pd.CategoricalDtype(each) for column, each in levels.items()})

@@ -6,18 +6,25 @@ Each returns a frame of ``time``, ``event``, ``x1``, ``x2``, ... and the true co
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from survaft._checks import check_choice, check_count, check_number
-from survaft._typing import Floats
+from survaft._typing import Floats, Seed
 from survaft.data.design import check_design_size
+
+_LEVEL_LIMIT = 300.0
+"""The level of censoring is sought within this distance of zero, where exp cannot overflow."""
+_BISECTIONS = 60
+"""This many halvings narrow that range to about 5e-16."""
+_OUTLIER_SHARE = 0.1
+_OUTLIER_SCALE = 15
+"""In the design of Li et al., that share of the errors have this many times the usual spread."""
 
 
 def _autoregressive(rng: np.random.Generator, n: int, p: int, rho: float) -> Floats:
-    """Standard normal columns with correlation rho^|j - k|."""
+    """Draw standard normal columns with correlation rho^|j - k|."""
     check_number("rho", rho, -1, 1)
     check_design_size(check_count("n", n, 2), check_count("p", p))
     columns = rng.standard_normal((p, n))
@@ -29,23 +36,32 @@ def _autoregressive(rng: np.random.Generator, n: int, p: int, rho: float) -> Flo
 def _observe(
     exog: Floats, coef: Floats, survival: Floats, censoring: Floats
 ) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the frame of censored times, events and columns, and the named true coefficients."""
     names = [f"x{j + 1}" for j in range(len(coef))]
-    response = {"time": np.minimum(survival, censoring), "event": (survival <= censoring) * 1}
+    event = (survival <= censoring).astype(int)
+    response = {"time": np.minimum(survival, censoring), "event": event}
     frame = pd.concat([pd.DataFrame(response), pd.DataFrame(exog, columns=names)], axis=1)
     return frame, pd.Series(coef, index=names)
 
 
 def _censor(survival: Floats, draw: Callable[[float], Floats], rate: float) -> Floats:
-    """Censoring times ``draw(level)``, with the level that censors this share of the rows."""
+    """Return censoring times ``draw(level)``, at the level that censors ``rate`` of the rows.
+
+    ``draw`` must rise with the level and draw nothing new, since bisection calls it many times.
+    """
     check_number("censored", rate, 0, 1)
-    low, high = -300.0, 300.0
-    for _ in range(60):
+    low, high = -_LEVEL_LIMIT, _LEVEL_LIMIT
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if np.mean(draw(middle) < survival) > rate else (low, middle)
+        if np.mean(draw(middle) < survival) > rate:
+            low = middle
+        else:
+            high = middle
     return draw(high)
 
 
 def _censor_uniformly(rng: np.random.Generator, survival: Floats, rate: float) -> Floats:
+    """Draw censoring times uniform from 0, up to a limit that censors ``rate`` of the rows."""
     uniform = 1 - rng.random(len(survival))
     return _censor(survival, lambda log_top: np.exp(log_top) * uniform, rate)
 
@@ -57,7 +73,7 @@ def simulate_suder_molstad(
     grouped: bool = False,
     errors: str = "logistic",
     scale: float = 2.0,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The design of Suder and Molstad (2022), section 5.
 
@@ -90,12 +106,15 @@ def simulate_suder_molstad(
         coef[10:20] = 0.5
     else:
         coef[rng.choice(p, 10, replace=False)] = 1
-    survival = np.exp(exog @ coef + getattr(rng, errors)(0, check_number("scale", scale, 0), n))
-    return _observe(exog, coef, survival, rng.exponential(np.quantile(survival, 0.6), n))
+    draw_errors = rng.logistic if errors == "logistic" else rng.normal
+    noise = draw_errors(0, check_number("scale", scale, 0), n)
+    survival = np.exp(exog @ coef + noise)
+    censoring = rng.exponential(np.quantile(survival, 0.6), n)
+    return _observe(exog, coef, survival, censoring)
 
 
 def simulate_cai(
-    n: int = 100, *, rho: float = 0.0, weak: bool = False, censored: float = 0.4, seed: Any = None
+    n: int = 100, *, rho: float = 0.0, weak: bool = False, censored: float = 0.4, seed: Seed = None
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The designs of Cai, Huang and Tian (2009), section 6.
 
@@ -109,6 +128,7 @@ def simulate_cai(
     weak : bool
         If true, x1, x2 and x6 have coefficient 0.35, and otherwise 0.7.
     censored : float
+        The share of the rows that are censored.
     seed : int or Generator, optional
 
     Examples
@@ -118,7 +138,8 @@ def simulate_cai(
     [0.7, 0.7, 0.0]
     """
     rng = np.random.default_rng(seed)
-    exog, coef = _autoregressive(rng, n, 9, rho), np.zeros(9)
+    exog = _autoregressive(rng, n, 9, rho)
+    coef = np.zeros(9)
     coef[[0, 1, 5]] = 0.35 if weak else 0.7
     survival = rng.exponential(np.exp(exog @ coef))
     return _observe(exog, coef, survival, _censor_uniformly(rng, survival, censored))
@@ -131,7 +152,7 @@ def simulate_li(
     grouped: bool = False,
     snr: float = 5.0,
     censored: float = 0.3,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The designs of Li, Liang, Mao and Wang, with an intercept of 1.
 
@@ -148,6 +169,7 @@ def simulate_li(
     snr : float
         b'b over the variance of the errors.
     censored : float
+        The share of the rows that are censored.
     seed : int or Generator, optional
 
     Examples
@@ -161,14 +183,19 @@ def simulate_li(
     coef = np.zeros(30 if grouped else 40)
     exog = _autoregressive(rng, n, len(coef), 0)
     if grouped:
-        coef[:5], coef[15:20] = [1, 1.5, 2, 2.5, 3], [1, -1, 1, -1, 1]
+        coef[:5] = [1, 1.5, 2, 2.5, 3]
+        coef[15:20] = [1, -1, 1, -1, 1]
+        # A shared normal term gives every pair of columns a correlation of 0.5.
         exog = (exog + rng.standard_normal((n, 1))) / np.sqrt(2)
     else:
         coef[:8] = [3, 1.5, 2, 2, 1, 2, 1.5, 1]
     noise = rng.standard_normal(n)
     if outliers:
-        noise *= np.where(rng.random(n) < 0.1, 15, 1) / np.sqrt(0.9 + 0.1 * 15**2)
-    survival = np.exp(1 + exog @ coef + np.sqrt(coef @ coef / check_number("snr", snr, 0)) * noise)
+        mixture_variance = (1 - _OUTLIER_SHARE) + _OUTLIER_SHARE * _OUTLIER_SCALE**2
+        is_outlier = rng.random(n) < _OUTLIER_SHARE
+        noise *= np.where(is_outlier, _OUTLIER_SCALE, 1) / np.sqrt(mixture_variance)
+    noise_scale = np.sqrt(coef @ coef / check_number("snr", snr, 0))
+    survival = np.exp(1 + exog @ coef + noise_scale * noise)
     uniform = rng.random(n)
     censoring = _censor(survival, lambda top: np.exp(top * uniform), censored)
     return _observe(exog, coef, survival, censoring)
@@ -181,7 +208,7 @@ def simulate_khan_shaw(
     rho: float = 0.0,
     errors: str = "normal",
     censored: float = 0.3,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The designs of Khan and Shaw (2016), section 4.1, with an intercept of 1.
 
@@ -197,6 +224,7 @@ def simulate_khan_shaw(
     errors : {"normal", "extreme-value"}
         With mean 0 and variance 1. The second is the paper's exponential model.
     censored : float
+        The share of the rows that are censored.
     seed : int or Generator, optional
 
     Examples
@@ -214,8 +242,10 @@ def simulate_khan_shaw(
     exog = rng.random((n, len(coef))) @ mixing.T
     noise = rng.standard_normal(n)
     if errors != "normal":
+        # Minus a Gumbel variable, standardized: its mean is gamma, and its variance pi^2 / 6.
         noise = (np.euler_gamma - rng.gumbel(size=n)) * np.sqrt(6) / np.pi
-    survival, normal = np.exp(1 + exog @ coef + noise), np.sqrt(2) * rng.standard_normal(n)
+    survival = np.exp(1 + exog @ coef + noise)
+    normal = np.sqrt(2) * rng.standard_normal(n)
     censoring = _censor(survival, lambda mean: np.exp(mean + normal), censored)
     return _observe(exog, coef, survival, censoring)
 
@@ -228,7 +258,7 @@ def simulate_dai_li(
     weak: bool = False,
     errors: str = "extreme-value",
     censored: float = 0.4,
-    seed: Any = None,
+    seed: Seed = None,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """The designs of Dai and Li (2013), section 4. Censoring times are uniform from 0.
 
@@ -243,6 +273,7 @@ def simulate_dai_li(
         The first gives an accelerated failure time model. The others, those of their Table 4, come
         with a probit transformation of time.
     censored : float
+        The share of the rows that are censored.
     seed : int or Generator, optional
 
     Examples
@@ -261,7 +292,8 @@ def simulate_dai_li(
         "laplace": lambda score: ndtr((score + rng.laplace(size=n)) / 2),
     }
     check_choice("errors", errors, times)
-    exog, coef = _autoregressive(rng, n, check_count("p", p, 5), rho), np.zeros(p)
+    exog = _autoregressive(rng, n, check_count("p", p, 5), rho)
+    coef = np.zeros(p)
     coef[:5] = np.array([2.1, 1.8, 1.9, 2.2, 2.7]) / (2 if weak else 1)
     survival = times[errors](exog @ coef)
     return _observe(exog, coef, survival, _censor_uniformly(rng, survival, censored))
