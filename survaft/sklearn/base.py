@@ -188,7 +188,7 @@ class Regressor(RegressorMixin, BaseEstimator):
         model: Model = make(
             *outcomes,
             exog,
-            missing="raise",
+            missing="drop" if is_intervals(y) else "raise",  # (0, inf) says nothing
             cluster=None if groups is None else np.asarray(groups),
             weights=None if sample_weight is None else np.asarray(sample_weight),
             **{name: getattr(self, name) for name in self._model_options},
