@@ -28,6 +28,31 @@ def gehan_loss(resid, event, **options):
     return weight @ np.maximum(differences @ resid, 0)
 
 
+def start_stop_score(data, coef, rank_weights):
+    """The sum over events of x less its mean among those at risk; for Gehan, times their number.
+
+    ``coef`` is a Series that names the columns. A subject's rows are in order of time, with no
+    gaps, and its clock runs at the rate exp(-x'b), before entry too.
+    """
+    x, event = data[coef.index].to_numpy(), data["event"].to_numpy()
+    rate = np.exp(-x @ coef.to_numpy())
+    before_entry = data["start"] * rate * ~data["id"].duplicated()
+    during = (data["stop"] - data["start"]) * rate
+    high = (before_entry + during).groupby(data["id"]).cumsum()
+    low = high.groupby(data["id"]).shift().fillna(before_entry)
+    values = np.column_stack([np.ones(len(x)), x])
+
+    def sums_below_events(ends):
+        order = np.argsort(ends)
+        sums = np.vstack([0 * values[0], values[order].cumsum(axis=0)])
+        return sums[np.searchsorted(ends[order], high[event])]
+
+    at_risk = sums_below_events(low.to_numpy()) - sums_below_events(high.to_numpy())
+    count, total = at_risk[:, :1], at_risk[:, 1:]
+    weight = {"gehan": count, "logrank": 1}[rank_weights]
+    return np.sum(weight * (x[event] - total / count), axis=0)
+
+
 def concordance(time, event, predicted, weights=None, event_weights=1):
     time, event, predicted = np.asarray(time), np.asarray(event, bool), np.asarray(predicted)
     w = np.ones(len(time)) if weights is None else weights
