@@ -46,6 +46,7 @@ CASES = [
     ("Tukey fit", 1_000_000, 20, lambda *data: sa.BuckleyJames(*data, loss="tukey").fit("none")),
     ("Stute fit", 100_000, 500, lambda *data: sa.StuteAFT(*data).fit()),
     ("Partial rank fit", 20_000, 4, lambda *data: sa.PartialRank(*data).fit()),
+    ("Flexible fit", 1_000_000, 20, lambda *data: sa.FlexibleAFT(*data).fit()),
 ]
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Every SurvSet set with one row a subject, as it comes, with `~ .` on all four models.
+"""Every SurvSet set with one row a subject, as it comes, with `~ .` on all five models.
 
 Each fit must converge, or say what is wrong: w marks a warning about the data, ! a reported failure
 to converge, and "refused" a ValueError. Anything else, or a NaN with no warning, is a fault, and
@@ -23,7 +23,7 @@ import numpy as np
 
 import survaft as sa
 
-MODELS = [sa.RankAFT, sa.BuckleyJames, sa.StuteAFT, sa.PartialRank]
+MODELS = [sa.RankAFT, sa.BuckleyJames, sa.StuteAFT, sa.PartialRank, sa.FlexibleAFT]
 VERBS = {
     "plain": lambda model: model.fit("sandwich"),
     "CV": lambda model: model.fit_cv(cv=3, n_alphas=10, seed=0).best,
