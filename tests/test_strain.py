@@ -16,7 +16,7 @@ from survaft import _runtime
 
 from common import make_frame, make_problem
 
-CLASSES = [sa.RankAFT, sa.BuckleyJames, sa.StuteAFT, sa.PartialRank]
+CLASSES = [sa.RankAFT, sa.BuckleyJames, sa.StuteAFT, sa.PartialRank, sa.FlexibleAFT]
 
 
 def test_work_beyond_the_limit_is_refused_and_the_limit_can_be_raised(monkeypatch):

@@ -1,4 +1,4 @@
-"""Frames as users have them, on all four models, at fit and at prediction."""
+"""Frames as users have them, on all five models, at fit and at prediction."""
 
 from decimal import Decimal
 
@@ -121,9 +121,12 @@ def test_extreme_scales_and_offsets(model):
     frame = CLEAN.assign(
         age=CLEAN.age * 1e3 + 1.7e9, dose=CLEAN.dose * 1e-9, time=CLEAN.time * 3.15e7
     )
+    errors = {"cov_type": "sandwich"}
+    if model == "flexible_aft":  # a penalized likelihood has no sandwich
+        errors = {"cov_type": "bootstrap", "n_resamples": 10, "seed": 0}
     for verb in (
         lambda m: m.fit("sandwich"),
-        lambda m: m.fit_regularized(0.01, tol=1e-9, cov_type="sandwich"),
+        lambda m: m.fit_regularized(0.01, tol=1e-9, **errors),
     ):
         expected, fit = verb(make(model, CLEAN)), verb(make(model, frame))
         unit = np.array([1e3, 1e-9]) / (1e-9 if model == "partial_rank" else 1)

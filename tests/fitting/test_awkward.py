@@ -12,7 +12,7 @@ from awkward import MODELS, Design, Misfit, judge, outcome
 from common import by_chance, known_misfit, make_frame, make_problem
 from degenerate import trial
 
-TIMED = ["rank_aft", "buckley_james", "stute"]
+TIMED = ["rank_aft", "buckley_james", "stute", "flexible_aft"]
 
 
 @pytest.mark.parametrize(
@@ -99,8 +99,9 @@ def rounded():
 
 
 @pytest.mark.filterwarnings("ignore:.*(no usable fit|Stute's estimate)")
-@pytest.mark.parametrize("model", TIMED)
+@pytest.mark.parametrize("model", [name for name in TIMED if name != "flexible_aft"])
 def test_coarse_times_warn_and_keep_a_valid_test(model):
+    """A likelihood that reads coarse times as exact has no valid test, and its warning says so."""
     with pytest.warns(sa.ModelWarning, match="pulled towards no effect"):
         fit = getattr(sa, model)("Surv(time, event) ~ arm", rounded()).fit(n_resamples=20, seed=0)
     row = fit.summary_frame().loc["arm"]
@@ -187,7 +188,12 @@ def test_predictions_for_a_level_with_no_events_have_no_limit(penalty):
     assert fit.predict(frame[:5], "median").notna().all()
 
 
-@pytest.mark.parametrize("model", TIMED)
+# The flexible fit is compared with a rank fit in the sites' coefficients too, though they have no
+# errors. That gives a false warning of misfit, which is not this test's subject.
+@pytest.mark.parametrize(
+    "model",
+    [pytest.param(name, marks=known_misfit if name == "flexible_aft" else ()) for name in TIMED],
+)
 def test_a_factor_that_is_also_the_cluster_has_no_test(model):
     frame = make_frame(400).assign(site=np.arange(400) % 20)
     with pytest.warns(sa.InferenceWarning, match="compares single clusters"):

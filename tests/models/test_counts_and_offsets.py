@@ -24,6 +24,7 @@ MODELS = {
     "huber": partial(sa.buckley_james, loss="huber"),
     "stute": sa.stute,
     "synthetic": partial(sa.stute, weighting="synthetic"),
+    "flexible": sa.flexible_aft,
     "partial_rank": sa.partial_rank,
 }
 pytestmark = pytest.mark.filterwarnings("ignore::survaft.SurvaftWarning")
@@ -66,7 +67,7 @@ def test_counts_are_resampled_as_rows(kind):
     assert_allclose(counted.bse, repeated.bse, rtol=0.17)
 
 
-@pytest.mark.parametrize("name", ["gehan", "buckley_james", "stute"])
+@pytest.mark.parametrize("name", ["gehan", "buckley_james", "stute", "flexible"])
 def test_counts_in_paths_folds_and_predictions(name, tmp_path):
     counted, repeated = both(name)
     paths = [model.fit_path(n_alphas=4, tol=1e-9) for model in (counted, repeated)]

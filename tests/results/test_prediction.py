@@ -49,7 +49,7 @@ def test_with_no_censoring_the_mean_is_the_smearing_estimate():
     assert_allclose(fit.predict(which="mean"), np.exp(fit.fittedvalues) * np.exp(fit.resid).mean())
 
 
-@pytest.mark.parametrize("model", ["rank_aft", "buckley_james", "stute"])
+@pytest.mark.parametrize("model", ["rank_aft", "buckley_james", "stute", "flexible_aft"])
 def test_curves_are_calibrated(model):
     fit = getattr(sa, model)("Surv(time, event) ~ x", lognormal(5000, 0)).fit("none")
     x, times = np.array([-1, 0, 1.5]), np.array([1, 2.5, 5])

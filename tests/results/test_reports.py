@@ -283,7 +283,7 @@ def test_format_1_lacks_the_variables():
 
 
 @pytest.mark.filterwarnings("ignore::survaft.ModelWarning")
-@pytest.mark.parametrize("model", [sa.buckley_james, sa.stute, sa.partial_rank])
+@pytest.mark.parametrize("model", [sa.buckley_james, sa.stute, sa.partial_rank, sa.flexible_aft])
 def test_the_other_models_report_with_clusters_and_missing_rows(model):
     frame = FRAME.assign(age=FRAME.age.mask(FRAME.index % 9 == 0), pair=FRAME.index // 2)
     fit = model(S + "dose + age + arm", frame, cluster="pair").fit(n_resamples=30, seed=0)

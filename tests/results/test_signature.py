@@ -34,7 +34,7 @@ def test_only_the_selected_columns_are_needed(fit):
         assert fit.risk_groups(new).statistic == pytest.approx(LASSO.risk_groups().statistic)
 
 
-@pytest.mark.parametrize("model", [*MODELS, "flexible_aft"])
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.filterwarnings("ignore::survaft.ModelWarning")
 def test_every_model_has_a_signature(model):
     frame = make_frame(200).assign(noise=np.random.default_rng(1).normal(size=200))
