@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from survaft._checks import check_choice, check_count
+from survaft._typing import Seed
 
 RESAMPLED = ("bootstrap", "perturbation", "subsample")
 
@@ -16,7 +16,7 @@ class Options:
 
     cov_type: str | None = None
     n_resamples: int = 200
-    seed: Any = None
+    seed: Seed = None
     n_jobs: int | None = None
     progress: bool | None = None
     by_default: bool = False

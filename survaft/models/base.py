@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,9 +12,14 @@ from survaft._checks import check_choice, check_count, check_number, listing
 from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread, with_progress
-from survaft._typing import Floats
+from survaft._typing import Floats, Seed, Vector
 from survaft.data.design import check_design_size
 from survaft.fitting import cautions
+from survaft.models.argument_types import (
+    Folds,
+    Penalties,
+    Screening,
+)
 from survaft.models.steps import FittingSteps
 from survaft.penalties.base import Penalty, as_penalties, as_penalty
 from survaft.penalties.separable import ElasticNet
@@ -42,11 +46,11 @@ class Model(FittingSteps):
         cov_type: str | None = None,
         *,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         solver: str | None = None,
         progress: bool | None = None,
-        start_params: Any = None,
+        start_params: Vector | None = None,
     ) -> FitResults:
         """Fit with no penalty.
 
@@ -82,7 +86,7 @@ class Model(FittingSteps):
         refit: bool = False,
         cov_type: str | None = None,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> FitResults:
@@ -122,7 +126,7 @@ class Model(FittingSteps):
     def fit_path(
         self,
         penalty: Penalty | str = "lasso",
-        alphas: Any = None,
+        alphas: Vector | None = None,
         n_alphas: int = 50,
         alpha_min_ratio: float | None = None,
         *,
@@ -155,16 +159,16 @@ class Model(FittingSteps):
     @single_blas_thread()
     def fit_cv(
         self,
-        penalty: Penalty | str | Sequence[Penalty | str] = "lasso",
-        cv: Any = 5,
+        penalty: Penalties = "lasso",
+        cv: Folds = 5,
         *,
         repeats: int = 1,
         criterion: str | None = None,
-        screen: Any = None,
+        screen: Screening | None = None,
         residuals: str = "own",
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
-        alphas: Any = None,
+        alphas: Vector | None = None,
         n_alphas: int = 50,
         alpha_min_ratio: float | None = None,
         standardize: bool = True,
@@ -258,7 +262,7 @@ class Model(FittingSteps):
         *,
         n_noise: int = 10,
         repeats: int = 5,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         standardize: bool = True,
         tol: float | None = None,

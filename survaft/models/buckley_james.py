@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
+from survaft._typing import Column, Matrix, Table
 from survaft.estimators.base import Estimator
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.estimators.gee import GeeEstimator
@@ -17,6 +18,9 @@ from survaft.fitting.gee import examined
 from survaft.fitting.record import Estimate
 from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
+from survaft.models.argument_types import (
+    RobustNorm,
+)
 from survaft.models.base import Model
 from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
@@ -77,20 +81,20 @@ class BuckleyJames(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column | None,
+        exog: Matrix | Table,
         *,
-        loss: Any = "squared",
+        loss: str | RobustNorm = "squared",
         scale: float | None = None,
         max_iter: int = 1000,
         correlation: str = "independence",
-        margin: Any = None,
-        visit: Any = None,
-        weights: Any = None,
-        cluster: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
+        margin: Column | None = None,
+        visit: Column | None = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
         missing: str = "drop",
     ) -> None:
         self.loss = as_loss(loss)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from survaft._checks import check_number, listing
+from survaft._typing import Column, Matrix, Table, Vector
 from survaft.data.intervals import Rounding, Upper
 from survaft.data.support import ALL_PRESENT_KINDS, FollowUp
 from survaft.estimators.flexible import FlexibleEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
 from survaft.fitting.record import Estimate
+from survaft.models.argument_types import (
+    Strata,
+)
 from survaft.models.base import Model
 from survaft.results.fit import FitResults
 from survaft.results.flexible import FlexibleResults
@@ -61,20 +66,20 @@ class FlexibleAFT(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column | None,
+        exog: Matrix | Table,
         *,
-        resolution: Any = None,
+        resolution: float | timedelta | np.timedelta64 | None = None,
         rounding: str | None = None,
         smoothing: float | None = None,
-        weights: Any = None,
-        cluster: Any = None,
-        strata: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
-        entry: Any = None,
-        subject: Any = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        strata: Strata | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
+        entry: Column | None = None,
+        subject: Column | None = None,
         missing: str = "drop",
     ) -> None:
         if smoothing is not None and smoothing != np.inf:
@@ -95,7 +100,9 @@ class FlexibleAFT(Model):
             )
 
     @classmethod
-    def from_intervals(cls, left: Any, right: Any, exog: Any, **options: Any) -> Self:
+    def from_intervals(
+        cls, left: Vector, right: Vector, exog: Matrix | Table, **options: Any
+    ) -> Self:
         """Make the model from arrays, for events in (left, right].
 
         Equal ends are an exact time. A left end of 0 or NaN, and a right end of infinity or NaN,

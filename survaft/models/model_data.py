@@ -9,11 +9,14 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from survaft._checks import check_count
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Table, Vector
 from survaft.data.dataset import Dataset
 from survaft.data.intake import FormulaInput, read_dataset, refusal
 from survaft.data.support import FollowUp, Support
 from survaft.estimators.base import Estimator
+from survaft.models.argument_types import (
+    Scope,
+)
 
 
 class ModelData:
@@ -26,7 +29,13 @@ class ModelData:
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, subset: Any = None, eval_env: Any = 0, **options: Any
+        cls,
+        formula: str,
+        data: Table,
+        *,
+        subset: Vector | None = None,
+        eval_env: Scope = 0,
+        **options: Any,
     ) -> Self:
         """Make the model from a formula and a data frame.
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from datetime import timedelta
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,14 @@ from survaft._checks import check_choice, check_count
 from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
-from survaft._typing import Floats
+from survaft._typing import Floats, Seed, Times, Vector
 from survaft.data.sample import Sample
 from survaft.fitting import cautions
+from survaft.models.argument_types import (
+    Folds,
+    Penalties,
+    Screening,
+)
 from survaft.models.base import Model
 from survaft.penalties.base import as_penalties
 from survaft.results.nested import SHARED_ROWS, NestedCVResults
@@ -40,24 +45,24 @@ _NO_CURVES = "Some stratum lies wholly in one fold, so there are no Brier scores
 @single_blas_thread()
 def nested_cv(
     model: Model,
-    penalty: Any = "lasso",
+    penalty: Penalties = "lasso",
     *,
-    outer: Any = 5,
+    outer: Folds = 5,
     repeats: int = 1,
-    times: Any = None,
-    tau: Any = None,
+    times: Times | None = None,
+    tau: float | timedelta | None = None,
     choice: str = "best",
     cv: int = 5,
     criterion: str | None = None,
-    screen: Any = None,
-    alphas: Any = None,
+    screen: Screening | None = None,
+    alphas: Vector | None = None,
     n_alphas: int = 50,
     alpha_min_ratio: float | None = None,
     standardize: bool = True,
     tol: float | None = None,
     solver: str | None = None,
     refit: bool = False,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> NestedCVResults:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
+from survaft._typing import Column, Matrix, Table
 from survaft.estimators.base import Estimator
 from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
 from survaft.fitting.record import Estimate
+from survaft.models.argument_types import (
+    Anchor,
+)
 from survaft.models.base import Model
 from survaft.results.fit import FitResults
 from survaft.results.partial_rank import PartialRankResults
@@ -54,15 +58,15 @@ class PartialRank(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column | None,
+        exog: Matrix | Table,
         *,
-        anchor: Any = None,
-        bandwidth: Any = "auto",
-        weights: Any = None,
-        cluster: Any = None,
-        freq_weights: Any = None,
+        anchor: Anchor | None = None,
+        bandwidth: float | Literal["auto"] = "auto",
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        freq_weights: Column | None = None,
         missing: str = "drop",
     ) -> None:
         width = None if bandwidth == "auto" else check_number("bandwidth", bandwidth, 0)

@@ -10,10 +10,15 @@ import numpy as np
 from survaft._checks import check_choice, check_count, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft._typing import Column, Matrix, Seed, Table, Vector
 from survaft.data.support import EXACT_TIMES, FollowUp, Support
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
 from survaft.fitting import cautions
+from survaft.models.argument_types import (
+    ColumnKeys,
+    Strata,
+)
 from survaft.models.base import Model
 from survaft.models.double_selection import fit_double_selection
 from survaft.penalties.base import Penalty, as_penalty
@@ -86,19 +91,19 @@ class RankAFT(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column | None,
+        exog: Matrix | Table,
         *,
         rank_weights: str = "gehan",
         rho: float | None = None,
-        weights: Any = None,
-        cluster: Any = None,
-        strata: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
-        entry: Any = None,
-        subject: Any = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        strata: Strata | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
+        entry: Column | None = None,
+        subject: Column | None = None,
         missing: str = "drop",
     ) -> None:
         check_choice("rank_weights", rank_weights, _RANK_WEIGHTS)
@@ -126,11 +131,11 @@ class RankAFT(Model):
         *,
         method: str | None = None,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         solver: str | None = None,
         progress: bool | None = None,
-        start_params: Any = None,
+        start_params: Vector | None = None,
     ) -> FitResults:
         """Fit with no penalty.
 
@@ -212,11 +217,11 @@ class RankAFT(Model):
     @single_blas_thread()
     def fit_double_selection(
         self,
-        columns: Any = None,
+        columns: ColumnKeys | None = None,
         *,
-        always: Any = (),
+        always: ColumnKeys = (),
         n_factors: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DoubleSelectionResults:

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from survaft._checks import check_choice
 from survaft._runtime import column_blocks, single_blas_thread
-from survaft._typing import Bools, Floats, Ints
+from survaft._typing import Bools, Floats, Ints, Matrix, Table, Vector
 from survaft.data.column_gaps import covariates_only, design_gaps, filled
 from survaft.data.columns import as_frame
 from survaft.data.dataset import Dataset
@@ -26,6 +26,9 @@ from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions, estimates
 from survaft.inference.column_scores import ColumnScores
+from survaft.models.argument_types import (
+    ColumnKeys,
+)
 from survaft.models.base import Model
 from survaft.models.double_selection import columns_named
 from survaft.models.rank import RankAFT
@@ -60,8 +63,8 @@ class ScreenResults:
 
     scores: pd.Series
     selected: list[str]
-    pvalues: Any = None
-    n_rows: Any = None
+    pvalues: pd.Series | None = None
+    n_rows: pd.Series | None = None
 
     def adjusted_pvalues(self, method: str = "fdr_bh") -> pd.Series:
         """Corrected over all the columns, by any method of statsmodels' ``multipletests``."""
@@ -82,7 +85,11 @@ class ScreenResults:
 
 @single_blas_thread()
 def screen(
-    *data: Any, method: str | None = None, keep: int | None = None, adjust: Any = (), **options: Any
+    *data: Model | str | Table | Matrix | Vector | None,
+    method: str | None = None,
+    keep: int | None = None,
+    adjust: ColumnKeys = (),
+    **options: Any,
 ) -> ScreenResults:
     """Rank and test columns by their own association with survival.
 

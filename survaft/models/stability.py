@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,12 @@ from survaft._checks import check_count, check_number
 from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Seed
 from survaft.data.sample import Sample
 from survaft.fitting import cautions
+from survaft.models.argument_types import (
+    Screening,
+)
 from survaft.models.base import Model
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.scoring.screening import Screen
@@ -61,9 +63,9 @@ def stability_selection(
     max_false: float | None = None,
     threshold: float = 0.75,
     n_resamples: int = 100,
-    screen: Any = None,
+    screen: Screening | None = None,
     standardize: bool = True,
-    seed: Any = None,
+    seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> StabilityResults:

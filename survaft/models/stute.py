@@ -12,10 +12,15 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft._typing import Column, Matrix, Seed, Table
 from survaft.estimators.base import Estimator
 from survaft.estimators.stute import StuteEstimator
 from survaft.inference.censoring import censoring_depends_on_columns
 from survaft.losses.kaplan_meier import kaplan_meier_jumps
+from survaft.models.argument_types import (
+    ColumnKeys,
+    Folds,
+)
 from survaft.models.base import Model
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
 from survaft.results.fit import FitResults
@@ -71,17 +76,17 @@ class StuteAFT(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column | None,
+        exog: Matrix | Table,
         *,
         censoring_penalty: float = 0.0,
         tail: str = "efron",
         weighting: str = "kaplan-meier",
-        weights: Any = None,
-        cluster: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
         missing: str = "drop",
     ) -> None:
         self.censoring_penalty = check_number(
@@ -124,12 +129,12 @@ class StuteAFT(Model):
         *,
         lambda2s: Sequence[float] = (0, 0.6, 1.1, 1.7, 2.2, 2.8, 3.3, 3.9, 4.4, 5.0),
         censoring_penalties: Sequence[float] = (0, 1.0, 1.4, 1.8, 2.2, 2.6, 3.0),
-        unpenalized: Any = (),
+        unpenalized: ColumnKeys = (),
         weigh_l1: bool = True,
-        cv: Any = 5,
+        cv: Folds = 5,
         n_alphas: int = 30,
         alpha_min_ratio: float = 1e-3,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         refit: bool = False,
         cov_type: str | None = None,
