@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from survaft._checks import check_choice, check_count, check_number, listing
-from survaft._typing import Column, Matrix, Table
+from survaft._typing import Column, Matrix, Table, Vector
 from survaft.estimators.base import Estimator
 from survaft.estimators.buckley_james import BuckleyJamesEstimator
 from survaft.estimators.gee import GeeEstimator
@@ -20,8 +20,10 @@ from survaft.losses.kaplan_meier import LawMaker, least_scale, robust_scale
 from survaft.losses.robust import as_loss
 from survaft.models.argument_types import (
     RobustNorm,
+    Scope,
 )
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.results.buckley_james import BuckleyJamesResults
 from survaft.results.fit import FitResults
 from survaft.solvers.gee import CORRELATIONS, visits
@@ -184,4 +186,101 @@ class BuckleyJames(Model):
         return super()._finish(estimate)
 
 
-buckley_james = BuckleyJames.from_formula
+@entry_point(BuckleyJames)
+def buckley_james(
+    formula: str,
+    data: Table,
+    *,
+    loss: str | RobustNorm = "squared",
+    scale: float | None = None,
+    max_iter: int = 1000,
+    correlation: str = "independence",
+    margin: Column | None = None,
+    visit: Column | None = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> BuckleyJames:
+    """Make a Buckley-James regression model of log survival time from a formula.
+
+    The model is log(time) = intercept + x'b + error. It is fitted by least squares or a robust
+    loss, with each censored residual filled in from the residuals' Kaplan-Meier curve. Censoring
+    may depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    loss : {"squared", "absolute", "huber", "tukey"} or loss object
+        See :mod:`survaft.losses` for other constants, and for a loss of your own.
+    scale : float, optional
+        Hold the residuals' scale at this value, for the Huber and Tukey losses. By default each
+        iteration estimates it.
+    max_iter : int
+        The most iterations for one fit.
+    correlation : {"independence", "exchangeable", "ar1", "unstructured"}
+        The working correlation within a ``cluster``. Any gives valid errors, and the right one
+        gives the smallest. This, and ``margin``, need the squared loss and no penalty.
+    margin : array or column name, optional
+        Labels of rows with error laws of their own, such as the kinds of event. Each has mean
+        zero, so give the formula a term for it too.
+    visit : array or column name, optional
+        Each row's place in its cluster, for ``"ar1"`` and ``"unstructured"``. By default its
+        margin, or else its turn among the cluster's rows.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    BuckleyJames
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    BuckleyJames : The same model from arrays, with its objective and its methods.
+    rank_aft : The same slopes, estimated from ranks.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> model = sa.buckley_james("Surv(time, status == 2) ~ age + np.log(bili)", pbc, loss="huber")
+    >>> model.fit(n_resamples=20, seed=0).params.index.tolist()
+    ['Intercept', 'age', 'np.log(bili)']
+    """
+    return BuckleyJames.from_formula(
+        formula,
+        data,
+        loss=loss,
+        scale=scale,
+        max_iter=max_iter,
+        correlation=correlation,
+        margin=margin,
+        visit=visit,
+        weights=weights,
+        cluster=cluster,
+        freq_weights=freq_weights,
+        offset=offset,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

@@ -17,9 +17,11 @@ from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
 from survaft.fitting.record import Estimate
 from survaft.models.argument_types import (
+    Scope,
     Strata,
 )
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.flexible import FlexibleResults
 
@@ -137,4 +139,101 @@ class FlexibleAFT(Model):
         return super()._finish(estimate)
 
 
-flexible_aft = FlexibleAFT.from_formula
+@entry_point(FlexibleAFT)
+def flexible_aft(
+    formula: str,
+    data: Table,
+    *,
+    resolution: float | timedelta | np.timedelta64 | None = None,
+    rounding: str | None = None,
+    smoothing: float | None = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    strata: Strata | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    entry: Column | None = None,
+    subject: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> FlexibleAFT:
+    """Make a likelihood model of log survival time, with a smooth error law, from a formula.
+
+    The model is log(time) = x'b + error, and the error's law is estimated together with b. It
+    takes intervals, rounded times, delayed entry and start-stop rows.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)``, ``Surv(start, stop, event)`` or
+        ``Interval(left, right)`` on the left. On the right, ``.`` stands for every column that is
+        not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    resolution : float, optional
+        The unit to which the times were rounded, or the time between visits. Rounded times may be
+        zero.
+    rounding : {"up", "down", "nearest", "visit"}, optional
+        How. The default is ``"up"``: a time t stands for (t - resolution, t]. ``"visit"`` is for
+        events recorded on the day of the visit that found them. Such an event is read in the same
+        way, but the days need not be multiples of the resolution, and censoring times are exact.
+    smoothing : float, optional
+        The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
+        at the normal.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    strata : array or column name, optional
+        Labels of groups with error laws of their own. A list of column names makes a stratum of
+        each combination.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    entry : array or column name, optional
+        The time from which each row is at risk. ``Surv(start, stop, event)`` says the same.
+    subject : array or column name, optional
+        Labels of one subject's start-stop rows.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    FlexibleAFT
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    FlexibleAFT : The same model from arrays, with its objective and its methods.
+    rank_aft : For exact times, with no estimate of the law.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> model = sa.flexible_aft("Interval(lower, upper) ~ C(treat)", sa.datasets.load_bcdeter())
+    >>> bool(-0.7 < model.fit().params.item() < -0.3)
+    True
+    """
+    return FlexibleAFT.from_formula(
+        formula,
+        data,
+        resolution=resolution,
+        rounding=rounding,
+        smoothing=smoothing,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        freq_weights=freq_weights,
+        offset=offset,
+        entry=entry,
+        subject=subject,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

@@ -5,8 +5,9 @@ from __future__ import annotations
 import inspect
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, ClassVar, ParamSpec, Self, TypeVar
 
 from survaft._checks import check_count
 from survaft._typing import Bools, Floats, Table, Vector
@@ -17,6 +18,12 @@ from survaft.estimators.base import Estimator
 from survaft.models.argument_types import (
     Scope,
 )
+
+Arguments = ParamSpec("Arguments")
+ModelT = TypeVar("ModelT", bound="ModelData")
+
+_FOLLOW_UP_OPTIONS = {"entry", "subject", "resolution", "rounding"}
+"""Options for a kind of follow-up. A model that lacks one says which other model has it."""
 
 
 class ModelData:
@@ -51,16 +58,11 @@ class ModelData:
         **options
             As for the constructor. Any with a value for each row may name a column.
         """
-        scope = eval_env
-        if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment
-            scope = eval_env.namespace
-        elif not isinstance(eval_env, Mapping):
-            frame = sys._getframe(check_count("eval_env", eval_env, 0) + 1)
-            scope = ChainMap(frame.f_locals, frame.f_globals)
+        environment = _resolve_frames(eval_env)
+        _refuse_follow_up_options(cls, options)
+        scope: Any = getattr(environment, "namespace", environment)  # patsy's EvalEnvironment
+        # The formula takes the place of exog, and supplies the time and the event too.
         constructor: Any = cls
-        for name in sorted(options.keys() & {"entry", "subject", "resolution", "rounding"}):
-            if not {name, "options", "kwargs"} & inspect.signature(cls).parameters.keys():
-                raise refusal(cls.__name__, name.replace("resolution", "rounding"))
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -132,6 +134,49 @@ class ModelData:
     @property
     def nobs(self) -> int:
         return len(self.data.sample)
+
+
+def entry_point(
+    model_class: type[ModelT],
+) -> Callable[[Callable[Arguments, ModelT]], Callable[Arguments, ModelT]]:
+    """Decorate a function, such as ``rank_aft``, that calls ``model_class.from_formula``.
+
+    Before the function runs, an integer ``eval_env`` is replaced by the names in that frame, so it
+    counts from the user's call. An option such as ``entry``, if the model lacks it, raises the
+    ValueError that names another model, where Python would raise only a TypeError.
+    """
+
+    def decorate(function: Callable[Arguments, ModelT]) -> Callable[Arguments, ModelT]:
+        @wraps(function)
+        def wrapper(*args: Arguments.args, **options: Arguments.kwargs) -> ModelT:
+            options["eval_env"] = _resolve_frames(options.get("eval_env", 0))
+            _refuse_follow_up_options(model_class, options)
+            return function(*args, **options)
+
+        return wrapper
+
+    return decorate
+
+
+def _resolve_frames(eval_env: object) -> object:
+    """Replace a count of frames by the names in that frame. Return any other scope as it is.
+
+    The function that the user called must call this directly, so that 0 means the user's frame.
+    """
+    if hasattr(eval_env, "namespace") or isinstance(eval_env, Mapping):
+        return eval_env
+    own_frames = 2  # this function's, and that of the function that the user called
+    frame = sys._getframe(check_count("eval_env", eval_env, 0) + own_frames)
+    return ChainMap(frame.f_locals, frame.f_globals)
+
+
+def _refuse_follow_up_options(model_class: type[ModelData], options: Mapping[str, object]) -> None:
+    """Raise a ValueError if an option asks for a kind of follow-up that the model does not take."""
+    for name in sorted(options.keys() & _FOLLOW_UP_OPTIONS):
+        parameters = inspect.signature(model_class).parameters
+        # A user's subclass may pass the option on to its parent as **options or **kwargs.
+        if not {name, "options", "kwargs"} & parameters.keys():
+            raise refusal(model_class.__name__, "rounding" if name == "resolution" else name)
 
 
 def _read_only(array: Any) -> Any:

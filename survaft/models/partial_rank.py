@@ -8,14 +8,16 @@ from typing import Any, ClassVar, Literal, cast
 import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
-from survaft._typing import Column, Matrix, Table
+from survaft._typing import Column, Matrix, Table, Vector
 from survaft.estimators.base import Estimator
 from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
 from survaft.fitting.record import Estimate
 from survaft.models.argument_types import (
     Anchor,
+    Scope,
 )
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.partial_rank import PartialRankResults
 from survaft.scoring.concordance import concordance
@@ -123,4 +125,80 @@ class PartialRank(Model):
         return (f"The anchor {name!r} {' and '.join(faults)}. {advice}",)
 
 
-partial_rank = PartialRank.from_formula
+@entry_point(PartialRank)
+def partial_rank(
+    formula: str,
+    data: Table,
+    *,
+    anchor: Anchor | None = None,
+    bandwidth: float | Literal["auto"] = "auto",
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    freq_weights: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> PartialRank:
+    """Make a smoothed partial rank regression model from a formula.
+
+    The model is g(time) = x'b + error, where both the increasing function g and the error law are
+    unknown. Only the direction of b is identified, so the coefficient of one column, the anchor,
+    is fixed at +1 or -1.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    anchor : str or (str, sign), optional
+        By default, the continuous column with the strongest marginal concordance, which gives the
+        sign too. Unless it is continuous and clearly related to survival, there are no tests.
+    bandwidth : "auto" or float
+        In the units of the anchor. By default, a fifth of the 5% quantile of the pairs' score
+        differences, from a pilot fit whose bandwidth is the anchor's standard deviation.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    PartialRank
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    PartialRank : The same model from arrays, with its objective and its methods.
+    rank_aft : Takes g to be the logarithm, and so gives time ratios.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> formula = "Surv(time, status == 2) ~ age + np.log(bili)"
+    >>> model = sa.partial_rank(formula, pbc, anchor="np.log(bili)")
+    >>> float(model.fit().params["np.log(bili)"])
+    -1.0
+    """
+    return PartialRank.from_formula(
+        formula,
+        data,
+        anchor=anchor,
+        bandwidth=bandwidth,
+        weights=weights,
+        cluster=cluster,
+        freq_weights=freq_weights,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

@@ -17,10 +17,12 @@ from survaft.exceptions import ConvergenceWarning
 from survaft.fitting import cautions
 from survaft.models.argument_types import (
     ColumnKeys,
+    Scope,
     Strata,
 )
 from survaft.models.base import Model
 from survaft.models.double_selection import fit_double_selection
+from survaft.models.model_data import entry_point
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.exact_path import ExactPathResults
@@ -271,4 +273,96 @@ class RankAFT(Model):
         return replace(self._estimator, admm=solver == "admm")
 
 
-rank_aft = RankAFT.from_formula
+@entry_point(RankAFT)
+def rank_aft(
+    formula: str,
+    data: Table,
+    *,
+    rank_weights: str = "gehan",
+    rho: float | None = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    strata: Strata | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    entry: Column | None = None,
+    subject: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> RankAFT:
+    """Make a rank regression model of log survival time from a formula.
+
+    The model is log(time) = x'b + error, with no intercept and an unknown error law, so exp(b) is
+    a time ratio. Censoring may depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    rank_weights : {"gehan", "logrank", "prentice", "g-rho"}
+        How events are weighted: by the number at risk, equally, by the residuals' Kaplan-Meier
+        curve, or by its power ``rho``. Log-rank is efficient for extreme-value errors, and Prentice
+        for logistic ones. Only Gehan's weights give a convex problem.
+    rho : float, optional
+        The power for ``rank_weights="g-rho"``: 0 gives log-rank weights, and 1 Prentice's.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    strata : array or column name, optional
+        Labels of groups with error laws of their own. A list of column names makes a stratum of
+        each combination.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    entry : array or column name, optional
+        The time from which each row is at risk. ``Surv(start, stop, event)`` says the same.
+    subject : array or column name, optional
+        Labels of one subject's start-stop rows.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    RankAFT
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    RankAFT : The same model from arrays, with its objective and its methods.
+    flexible_aft : For times known only to lie in intervals.
+    buckley_james : For an intercept, robust losses or a working correlation.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> model = sa.rank_aft("Surv(time, status == 2) ~ age + edema", pbc)
+    >>> model.fit().params.round(2).to_dict()
+    {'age': -0.02, 'edema': -2.22}
+    """
+    return RankAFT.from_formula(
+        formula,
+        data,
+        rank_weights=rank_weights,
+        rho=rho,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        freq_weights=freq_weights,
+        offset=offset,
+        entry=entry,
+        subject=subject,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

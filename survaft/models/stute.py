@@ -12,7 +12,7 @@ import pandas as pd
 from survaft._checks import check_choice, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
-from survaft._typing import Column, Matrix, Seed, Table
+from survaft._typing import Column, Matrix, Seed, Table, Vector
 from survaft.estimators.base import Estimator
 from survaft.estimators.stute import StuteEstimator
 from survaft.inference.censoring import censoring_depends_on_columns
@@ -20,8 +20,10 @@ from survaft.losses.kaplan_meier import kaplan_meier_jumps
 from survaft.models.argument_types import (
     ColumnKeys,
     Folds,
+    Scope,
 )
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
 from survaft.results.fit import FitResults
 from survaft.results.stute import StuteResults
@@ -224,4 +226,86 @@ class StuteAFT(Model):
         return (" ".join([*faults, advice]),) if faults else ()
 
 
-stute = StuteAFT.from_formula
+@entry_point(StuteAFT)
+def stute(
+    formula: str,
+    data: Table,
+    *,
+    censoring_penalty: float = 0.0,
+    tail: str = "efron",
+    weighting: str = "kaplan-meier",
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> StuteAFT:
+    """Make a model for Stute's weighted least squares from a formula.
+
+    The model is log(time) = intercept + x'b + error, and each event is weighted by its jump in the
+    Kaplan-Meier curve. Censoring must not depend on the covariates, and follow-up must reach the
+    longest survival times.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    censoring_penalty : float
+        The charge for predicting a time below a row's censoring time.
+    tail : {"efron", "none"}
+        Whether the largest time counts as an event, so that the weights sum to one.
+    weighting : {"kaplan-meier", "synthetic"}
+        ``"synthetic"`` is ordinary least squares on event log(time) / G(time), where G is the
+        censoring curve. It is much noisier, and depends on the unit of time.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    StuteAFT
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    StuteAFT : The same model from arrays, with its objective and its methods.
+    rank_aft : Needs neither assumption about censoring.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> data, truth = sa.datasets.simulate_khan_shaw(seed=0)
+    >>> model = sa.stute("Surv(time, event) ~ x1 + x2", data)
+    >>> model.fit().params.index.tolist()
+    ['Intercept', 'x1', 'x2']
+    """
+    return StuteAFT.from_formula(
+        formula,
+        data,
+        censoring_penalty=censoring_penalty,
+        tail=tail,
+        weighting=weighting,
+        weights=weights,
+        cluster=cluster,
+        freq_weights=freq_weights,
+        offset=offset,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )
