@@ -17,16 +17,35 @@ from survaft.models.flexible import FlexibleAFT, flexible_aft
 from survaft.models.nested import nested_cv
 from survaft.models.partial_rank import PartialRank, partial_rank
 from survaft.models.rank import RankAFT, rank_aft
-from survaft.models.screening import screen
-from survaft.models.stability import stability_selection
+from survaft.models.screening import ScreenResults, screen
+from survaft.models.stability import StabilityResults, stability_selection
 from survaft.models.stute import StuteAFT, stute
 from survaft.penalties.adaptive import AdaptiveElasticNet, AdaptiveLasso, WeightedElasticNet
 from survaft.penalties.concave import MCP, SCAD
 from survaft.penalties.grouped import GroupLasso, SparseGroupLasso
 from survaft.penalties.overlapping import OverlappingGroupLasso
 from survaft.penalties.separable import ElasticNet, Lasso, Ridge
-from survaft.results.pooled import pool
+from survaft.results.buckley_james import BuckleyJamesResults
+from survaft.results.cv import CVResults
+from survaft.results.double_selection import DoubleSelectionResults
+from survaft.results.exact_path import ExactPathResults
+from survaft.results.fit import FitResults
+from survaft.results.flexible import FlexibleResults
+from survaft.results.influence import Influence
+from survaft.results.nested import NestedCVResults
+from survaft.results.partial_rank import PartialRankResults
+from survaft.results.path import PathResults
+from survaft.results.pooled import PooledResults, pool
+from survaft.results.predicted import PredictionResults
+from survaft.results.reports.adjusted import AdjustedSurvival
 from survaft.results.reports.anova import anova
+from survaft.results.reports.checks import CheckResults
+from survaft.results.reports.performance import Performance
+from survaft.results.reports.table import Table
+from survaft.results.risk_groups import RiskGroups
+from survaft.results.score import ScoreTestResults
+from survaft.results.stute import StuteResults
+from survaft.results.summary import Summary
 from survaft.saving.files import load
 
 __all__ = [
@@ -34,23 +53,45 @@ __all__ = [
     "SCAD",
     "AdaptiveElasticNet",
     "AdaptiveLasso",
+    "AdjustedSurvival",
     "BuckleyJames",
+    "BuckleyJamesResults",
+    "CVResults",
+    "CheckResults",
     "ConvergenceWarning",
+    "DoubleSelectionResults",
     "ElasticNet",
+    "ExactPathResults",
     "ExtrapolationWarning",
+    "FitResults",
     "FlexibleAFT",
+    "FlexibleResults",
     "GroupLasso",
     "InferenceWarning",
+    "Influence",
     "Lasso",
     "MisfitWarning",
     "ModelWarning",
+    "NestedCVResults",
     "OverlappingGroupLasso",
     "PartialRank",
+    "PartialRankResults",
+    "PathResults",
+    "Performance",
+    "PooledResults",
+    "PredictionResults",
     "RankAFT",
     "Ridge",
+    "RiskGroups",
+    "ScoreTestResults",
+    "ScreenResults",
     "SparseGroupLasso",
+    "StabilityResults",
     "StuteAFT",
+    "StuteResults",
+    "Summary",
     "SurvaftWarning",
+    "Table",
     "UnboundedEstimateWarning",
     "WeightedElasticNet",
     "anova",

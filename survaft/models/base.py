@@ -20,11 +20,10 @@ from survaft.models.argument_types import (
     Penalties,
     Screening,
 )
-from survaft.models.steps import FittingSteps
+from survaft.models.steps import FittingSteps, ResultsT
 from survaft.penalties.base import Penalty, as_penalties, as_penalty
 from survaft.penalties.separable import ElasticNet
 from survaft.results.cv import CVResults, Scoring
-from survaft.results.fit import FitResults
 from survaft.results.path import PathResults
 from survaft.scoring.criteria import usable_criteria
 from survaft.scoring.screening import Screen
@@ -38,7 +37,7 @@ _MANY_ALPHAS = 1000
 """Up to here a path costs little more than its design, whose size has been checked."""
 
 
-class Model(FittingSteps):
+class Model(FittingSteps[ResultsT]):
     """The base of all models. A subclass's constructor sets ``_estimator`` and calls ``_read``."""
 
     def fit(
@@ -51,7 +50,7 @@ class Model(FittingSteps):
         solver: str | None = None,
         progress: bool | None = None,
         start_params: Vector | None = None,
-    ) -> FitResults:
+    ) -> ResultsT:
         """Fit with no penalty.
 
         Parameters
@@ -89,7 +88,7 @@ class Model(FittingSteps):
         seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> FitResults:
+    ) -> ResultsT:
         """Minimize the loss plus a penalty of strength ``alpha``.
 
         Parameters
@@ -271,7 +270,7 @@ class Model(FittingSteps):
         cov_type: str | None = None,
         n_resamples: int = 200,
         progress: bool | None = None,
-    ) -> FitResults:
+    ) -> ResultsT:
         """Choose the smallest alpha that keeps added columns of pure noise out of the model.
 
         This aims at selection, where cross-validation aims at prediction. About one useless

@@ -36,7 +36,7 @@ _COLLAPSED = (
 )
 
 
-class BuckleyJames(Model):
+class BuckleyJames(Model[BuckleyJamesResults]):
     """log(time) = intercept + x'b + error, with censored residuals filled in from their own law.
 
     With r the residual and d its robust scale, each M-step minimizes
@@ -172,7 +172,7 @@ class BuckleyJames(Model):
             )
         return super()._spec(*args, **options)
 
-    def _finish(self, estimate: Estimate) -> FitResults:
+    def _finish(self, estimate: Estimate) -> BuckleyJamesResults:
         if self._gee is not None:
             estimate = examined(self._gee, estimate, self.data.sample, self._columns)
         if self._estimator.scale or not self.loss._scaled:

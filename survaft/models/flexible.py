@@ -30,7 +30,7 @@ _RELIANCE = 2.0
 """An error that grows by this factor with a freer law rests on the smoothing."""
 
 
-class FlexibleAFT(Model):
+class FlexibleAFT(Model[FlexibleResults]):
     """log(time) = x'b + error, by maximum likelihood, with a smooth estimate of the error's law.
 
     It takes intervals, rounded times, delayed entry and start-stop rows. There is no intercept: the
@@ -121,7 +121,7 @@ class FlexibleAFT(Model):
     def _arguments(self) -> dict[str, Any]:
         return {"smoothing": self._estimator.smoothing}
 
-    def _finish(self, estimate: Estimate) -> FitResults:
+    def _finish(self, estimate: Estimate) -> FlexibleResults:
         plain = estimate.penalty is None and estimate.point.alpha == 0
         if plain and estimate.point.converged and estimate.covariance is not None:
             leaning = self._estimator.reliance(self.data.sample.merged, estimate.point) > _RELIANCE

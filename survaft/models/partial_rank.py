@@ -23,7 +23,7 @@ from survaft.results.partial_rank import PartialRankResults
 from survaft.scoring.concordance import concordance
 
 
-class PartialRank(Model):
+class PartialRank(Model[PartialRankResults]):
     """g(time) = x'b + error, where both the increasing function g and the error law are unknown.
 
     It minimizes -R(b) + penalty, where
@@ -105,7 +105,7 @@ class PartialRank(Model):
         check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])
         return replace(self._estimator, coordinate=solver == "coordinate")
 
-    def _finish(self, estimate: Estimate) -> FitResults:
+    def _finish(self, estimate: Estimate) -> PartialRankResults:
         if self._doubts(estimate.estimator):
             estimate = replace(estimate, untested="the anchor does not fix the scale")
         return super()._finish(estimate)

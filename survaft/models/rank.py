@@ -38,7 +38,7 @@ PAIRWISE_SOLVERS = Support(
 )
 
 
-class RankAFT(Model):
+class RankAFT(Model[FitResults]):
     """log(time) = x'b + error, with an unknown error law, fitted by ranks of the residuals.
 
     With r = log(time) - x'b, the Gehan estimate minimizes

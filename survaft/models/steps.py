@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
@@ -26,8 +26,11 @@ from survaft.selection.pilots import learn
 from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
+ResultsT = TypeVar("ResultsT", bound=FitResults, covariant=True)
+"""The class of a model's single fits, for type checkers. It must match ``_results_class``."""
 
-class FittingSteps(ModelData):
+
+class FittingSteps(ModelData, Generic[ResultsT]):
     """With the hooks that a model may override."""
 
     _default_cov_type: ClassVar[str] = "sandwich"
@@ -55,9 +58,10 @@ class FittingSteps(ModelData):
         texts = self._data_notes(estimator)
         return tuple(cautions.caution(text, ModelWarning)[0] for text in texts)
 
-    def _finish(self, estimate: Estimate) -> FitResults:
+    def _finish(self, estimate: Estimate) -> ResultsT:
         estimate = replace(estimate, notes=self._cautions(estimate.estimator) + estimate.notes)
-        return self._results_class(self, misfit.with_constancy(estimate, self.data))
+        results = self._results_class(self, misfit.with_constancy(estimate, self.data))
+        return cast(ResultsT, results)
 
     def _refitter(self, penalty: Penalty, spec: PathSpec) -> Refitter:
         return partial(self._penalized_results, penalty, spec)
@@ -96,7 +100,7 @@ class FittingSteps(ModelData):
     @single_blas_thread()
     def _plain_results(
         self, estimator: Estimator, options: Options, method: str | None = None
-    ) -> FitResults:
+    ) -> ResultsT:
         options = options.with_default(self._default_cov_type)
         estimate = estimates.plain_estimate(estimator, self.data.sample, self.data.labels, options)
         return self._finish(replace(estimate, method=method))
@@ -110,7 +114,7 @@ class FittingSteps(ModelData):
         near: Point | None,
         refit: bool,
         options: Options,
-    ) -> FitResults:
+    ) -> ResultsT:
         """The results at ``alpha``, solved from a nearby point unless that is the one."""
         sample, point = self.data.sample, near
         options = options.with_default(self._default_cov_type if refit else "none")

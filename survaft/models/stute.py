@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from survaft.solvers.path import PathSolver
 _METHODS = {"aenet": AdaptiveElasticNet, "wenet": WeightedElasticNet}
 
 
-class StuteAFT(Model):
+class StuteAFT(Model[StuteResults]):
     """log(time) = intercept + x'b + error, by least squares with Kaplan-Meier weights w.
 
     With r the residual, it minimizes
@@ -194,7 +194,6 @@ class StuteAFT(Model):
                 {"aicc": scores}, pd.Index(censoring_penalties, name="censoring_penalty")
             )
         fit = self._penalized_results(tuned.penalty, spec, alpha, None, refit, options)
-        fit = cast(StuteResults, fit)
         fit.tuning = table
         return fit
 
