@@ -8,11 +8,15 @@ from survaft._checks import check_choice, check_count
 from survaft._typing import Seed
 
 RESAMPLED = ("bootstrap", "perturbation", "subsample")
+"""The values of ``cov_type`` whose errors come from fitting resamples of the data."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """Errors, resamples, seed, workers and progress, as the user gave them."""
+    """How to compute standard errors and run repeated fits, as the user asked.
+
+    The first five fields are the arguments of ``Model.fit`` that have the same names.
+    """
 
     cov_type: str | None = None
     n_resamples: int = 200
@@ -28,4 +32,7 @@ class Options:
         check_count("n_resamples", self.n_resamples, 2)
 
     def with_default(self, cov_type: str) -> Options:
-        return self if self.cov_type else replace(self, cov_type=cov_type, by_default=True)
+        """Return these options, with the model's own ``cov_type`` if the user chose none."""
+        if self.cov_type:
+            return self
+        return replace(self, cov_type=cov_type, by_default=True)

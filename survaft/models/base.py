@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -38,7 +37,11 @@ _MANY_ALPHAS = 1000
 
 
 class Model(FittingSteps[ResultsT]):
-    """The base of all models. A subclass's constructor sets ``_estimator`` and calls ``_read``."""
+    """The base of all models.
+
+    A subclass's constructor sets ``_estimator`` and then calls ``_read``. The subclass names the
+    class of its fits twice: as ``_results_class``, and for type checkers as ``Model[ThatClass]``.
+    """
 
     def fit(
         self,
@@ -59,7 +62,9 @@ class Model(FittingSteps[ResultsT]):
             By default, the model's own kind, corrected for small samples. The resamples draw
             clusters with replacement, give each an exponential weight, or draw 63.2% without.
         n_resamples : int
+            The number of resamples, if the errors need any.
         seed : int or Generator, optional
+            The source of the resamples.
         n_jobs : int, optional
             Workers, as in joblib. The result does not depend on it.
         solver : str, optional
@@ -69,7 +74,9 @@ class Model(FittingSteps[ResultsT]):
         start_params : optional
             Not used: the fit needs no start. statsmodels' ``MICE`` passes it.
         """
-        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs, progress=progress
+        )
         return self._plain_results(self._with_solver(solver), options)
 
     @single_blas_thread()
@@ -94,6 +101,7 @@ class Model(FittingSteps[ResultsT]):
         Parameters
         ----------
         alpha : float
+            The strength of the penalty, at least zero.
         penalty : Penalty or str
             A penalty object, or a name such as ``"lasso"``, ``"elastic_net"`` or ``"scad"``.
         L1_wt : float, optional
@@ -118,8 +126,12 @@ class Model(FittingSteps[ResultsT]):
             penalty = ElasticNet(check_number("L1_wt", L1_wt, 0, 1, closed=True))
         penalty = as_penalty(penalty)
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
-        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
-        return self._penalized_results(penalty, spec, alpha, None, refit, options)
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        return self._penalized_results(
+            penalty, spec, alpha, near=None, refit=refit, options=options
+        )
 
     @single_blas_thread()
     def fit_path(
@@ -144,14 +156,16 @@ class Model(FittingSteps[ResultsT]):
             By default, ``n_alphas`` values evenly spaced in the logarithm, from where the first
             penalized column enters down to ``alpha_min_ratio`` of that.
         n_alphas : int
+            The length of the default grid.
         alpha_min_ratio : float, optional
-            0.1 by default, and 1e-4 for ridge.
+            The default grid's last alpha over its first: 0.1 by default, and 1e-4 for ridge.
         """
         penalty = as_penalty(penalty)
         grid = _given_grid(alphas, n_alphas, alpha_min_ratio, self.data.sample.exog.shape)
         spec = self._spec(penalty, standardize, tol, solver)
         path = PathSolver(spec, self.data.sample)
-        grid = path.grid(n_alphas, alpha_min_ratio) if grid is None else grid
+        if grid is None:
+            grid = path.grid(n_alphas, alpha_min_ratio)
         points = list(with_progress(path.solve(grid), len(grid), "alphas", progress))
         return self._path_results(penalty, spec, points)
 
@@ -199,8 +213,8 @@ class Model(FittingSteps[ResultsT]):
             Keep only the penalized columns that :func:`survaft.screen` ranks highest, afresh in
             each fold: a count, a method, both, or True for Somers' D and n / log n columns.
         residuals : {"own", "out_of_fold"}
-            Those from which ``best`` and ``best_1se`` predict times and survival. With many columns
-            a fit's own are too narrow, and so its curves are too steep.
+            The residuals from which ``best`` and ``best_1se`` predict times and survival. With many
+            columns a fit's own are too narrow, and so its curves are too steep.
         refit : bool
             Score, and return, fits whose selected columns are refitted with no penalty. An alpha
             that selects too many columns for that scores NaN.
@@ -216,43 +230,74 @@ class Model(FittingSteps[ResultsT]):
             raise ValueError(f"{type(self).__name__} has no residuals, in or out of fold.")
         if out_of_fold and self.data.sample.subject is not None:
             raise ValueError("residuals='out_of_fold' needs one row for each subject.")
-        tuning = self._tuning(criterion, alphas, n_alphas, alpha_min_ratio, refit, out_of_fold)
-        options = Options(cov_type, n_resamples, None, n_jobs, progress)
+        tuning = self._tuning(
+            criterion=criterion,
+            alphas=alphas,
+            n_alphas=n_alphas,
+            min_ratio=alpha_min_ratio,
+            refit=refit,
+            keep_held=out_of_fold,
+        )
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=None, n_jobs=n_jobs, progress=progress
+        )
         penalties = as_penalties(penalty)
-        sample, rng = self.data.sample, np.random.default_rng(seed)
+        sample = self.data.sample
+        rng = np.random.default_rng(seed)
         rounds = make_splits(cv, self.data, repeats, rng)
         if out_of_fold and sample.strata is not None and not scores_every_row(rounds[0], sample):
             raise ValueError(
                 "With strata, residuals='out_of_fold' needs folds that cover all rows."
             )
-        memo, chosen = Memo(), Screen.of(screen)
+
+        memo = Memo()
+        screening = Screen.of(screen)
         specs = [
-            self._spec(each, standardize, tol, solver, screen=chosen, memo=memo)
+            self._spec(each, standardize, tol, solver, screen=screening, memo=memo)
             for each in penalties
         ]
         curves = tuning.run(sample, specs, rounds, options)
         failures = sum(curve.n_unconverged for curve in curves)
         faults = (curve.fault for curve in curves)
         cautions.caution_unconverged(failures > 0, f"{failures} fits inside the folds", faults)
+
         paths = [
             self._path_results(each, spec, curve.points)
             for each, spec, curve in zip(penalties, specs, curves, strict=True)
         ]
         scheme = f"{len(rounds[0])} folds" if len(rounds[0]) > 1 else "held-out rows"
-        scheme += f", {len(rounds)} times" if len(rounds) > 1 else ""
+        if len(rounds) > 1:
+            scheme += f", {len(rounds)} times"
         scoring = Scoring(tuning.criterion.label, tuning.criterion.greater_is_better, scheme)
+        # The chosen fits are made later, on request. An integer seed keeps their errors repeatable.
         options = replace(options, seed=int(rng.integers(2**63)))
         return CVResults(paths, curves, scoring, bool(refit), options)
 
     def _tuning(
-        self, criterion: str | None, alphas: Any, n_alphas: int, min_ratio: float | None,
-        refit: bool, keep_held: bool,
-    ) -> Tuning:  # fmt: skip
+        self,
+        criterion: str | None,
+        alphas: Vector | None,
+        n_alphas: int,
+        min_ratio: float | None,
+        refit: bool,
+        keep_held: bool,
+    ) -> Tuning:
+        """Check the criterion and the grid of a cross-validation, and return its settings.
+
+        With ``keep_held``, the held-out rows' residuals are kept, to make survival curves from.
+        """
         criteria = usable_criteria(self._estimator.criteria(), self.data.sample)
-        criterion = next(iter(criteria)) if criterion is None else criterion
+        if criterion is None:
+            criterion = next(iter(criteria))  # an estimator lists its default first
         check_choice("criterion", criterion, criteria)
-        given = _given_grid(alphas, n_alphas, min_ratio, self.data.sample.exog.shape)
-        return Tuning(criteria[criterion], given, n_alphas, min_ratio, bool(refit), keep_held)
+        return Tuning(
+            criterion=criteria[criterion],
+            alphas=_given_grid(alphas, n_alphas, min_ratio, self.data.sample.exog.shape),
+            n_alphas=n_alphas,
+            min_ratio=min_ratio,
+            refit=bool(refit),
+            keep_held=keep_held,
+        )
 
     @single_blas_thread()
     def fit_noise(
@@ -279,7 +324,7 @@ class Model(FittingSteps[ResultsT]):
         Parameters
         ----------
         n_noise : int
-            Normal columns to add. The returned fit does not have them.
+            The number of normal columns to add. The returned fit does not have them.
         repeats : int
             The median alpha over this many sets of noise is used.
         penalty, seed, n_jobs, standardize, tol, solver, refit, cov_type, n_resamples, progress
@@ -290,8 +335,11 @@ class Model(FittingSteps[ResultsT]):
         check_design_size(*shape)
         repeats = check_count("repeats", repeats)
         check_repeats(f"{repeats:,} sets of noise", "Use fewer repeats", repeats, shape)
-        penalty, rng = as_penalty(penalty), np.random.default_rng(seed)
-        options = Options(cov_type, n_resamples, rng, n_jobs, progress)
+        penalty = as_penalty(penalty)
+        rng = np.random.default_rng(seed)
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=rng, n_jobs=n_jobs, progress=progress
+        )
         spec = self._spec(penalty, standardize, tol, solver, warn=False)
         if not (spec.terms.sparse & np.isfinite(spec.terms.l1)).any():
             raise ValueError(f"{penalty!r} sets no column to zero, so noise cannot tune it.")
@@ -305,15 +353,18 @@ class Model(FittingSteps[ResultsT]):
             "sets of noise",
             options,
         )
-        cautions.caution_unconverged(not all(ok for _, ok in outcomes), "a path with noise")
+        converged = all(path_converged for _, path_converged in outcomes)
+        cautions.caution_unconverged(not converged, "a path with noise")
         alpha = float(np.median([alpha for alpha, _ in outcomes]))
-        return self._penalized_results(penalty, spec, alpha, None, refit, options)
+        return self._penalized_results(
+            penalty, spec, alpha, near=None, refit=refit, options=options
+        )
 
 
 def _given_grid(
-    alphas: Any, n_alphas: int, min_ratio: float | None, shape: tuple[int, int]
+    alphas: Vector | None, n_alphas: int, min_ratio: float | None, shape: tuple[int, int]
 ) -> Floats | None:
-    """The caller's alphas in decreasing order, if there are any."""
+    """Check the options of a grid, and return the user's alphas, largest first, or None."""
     count = check_count("n_alphas", n_alphas) if alphas is None else np.size(alphas)
     if count > _MANY_ALPHAS:
         check_repeats(f"A path of {count:,} alphas", "Use fewer", count, shape)

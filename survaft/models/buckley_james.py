@@ -1,4 +1,9 @@
-"""Robust, penalized Buckley-James regression."""
+"""Robust, penalized Buckley-James regression.
+
+``BuckleyJames`` states the objective, which is that of Li, Liang, Mao and Wang, "Robust estimation
+and variable selection for the accelerated failure time model". The mathematics on arrays is in
+``estimators/buckley_james.py``, and for a working correlation or margins in ``estimators/gee.py``.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +34,20 @@ from survaft.results.fit import FitResults
 from survaft.solvers.gee import CORRELATIONS, visits
 from survaft.solvers.path import PathSpec
 
-_LEAST_EVENTS, _MOST_VISITS = 3, 30
-_COLLAPSED = (
+_MIN_EVENTS_PER_MARGIN = 3
+"""A margin's Kaplan-Meier curve needs a few events to have a mean and a spread. This is a floor."""
+_MAX_VISITS = 30
+"""The most visits for an unstructured correlation, which then has 435 parameters.
+
+This is a practical limit: the parameters grow as the square of the visits.
+"""
+_CLUSTERS_PER_VISIT = 2
+"""An unstructured correlation is singular with fewer clusters than visits. This leaves a margin."""
+_WEIGHT_RTOL = 1e-9
+"""The weights of a cluster's rows count as equal if only rounding error parts them."""
+_ORDERED_CORRELATIONS = ("ar1", "unstructured")
+"""The working correlations that depend on each row's place in its cluster."""
+_COLLAPSED_SCALE = (
     "The fit passes through half the data, so the robust scale has collapsed to its floor and the "
     "robustness weights mean little. Use a larger alpha, fewer columns, or a fixed scale."
 )
@@ -84,7 +101,7 @@ class BuckleyJames(Model[BuckleyJamesResults]):
     def __init__(
         self,
         time: Column,
-        event: Column | None,
+        event: Column,
         exog: Matrix | Table,
         *,
         loss: str | RobustNorm = "squared",
@@ -106,41 +123,67 @@ class BuckleyJames(Model[BuckleyJamesResults]):
                 raise ValueError(f"The loss {self.loss!r} has no scale to fix.")
         self._estimator = BuckleyJamesEstimator(self.loss, scale, check_count("max_iter", max_iter))
         check_choice("correlation", correlation, CORRELATIONS)
-        if visit is not None and correlation not in ("ar1", "unstructured"):
+        if visit is not None and correlation not in _ORDERED_CORRELATIONS:
             raise ValueError("visit goes with correlation='ar1' or 'unstructured'.")
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, margin=margin, visit=visit,
-        )  # fmt: skip
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+            margin=margin,
+            visit=visit,
+        )
         if correlation != "independence" or self.data.sample.margin is not None:
             self._check_gee(correlation)
-            self._estimator = GeeEstimator(self.loss, None, max_iter, correlation)
+            self._estimator = GeeEstimator(
+                loss=self.loss, scale=None, max_iter=max_iter, correlation=correlation
+            )
 
     def _check_gee(self, correlation: str) -> None:
-        sample, schema = self.data.sample, self.data.schema
+        """Refuse a loss or data with which the estimating equations (GEE) cannot be solved."""
         if not self.loss._least_squares:
             raise ValueError("correlation and margin need loss='squared'.")
-        if (few := np.bincount(sample.laws, sample.copies * sample.event) < _LEAST_EVENTS).any():
-            which = listing(np.array(schema.strata_levels or ["the data"], dtype=object)[few])
-            raise ValueError(f"Each margin needs {_LEAST_EVENTS} events, and {which} has fewer.")
-        if correlation == "independence":
-            return
+        self._check_margins()
+        if correlation != "independence":
+            self._check_clusters(correlation)
+
+    def _check_margins(self) -> None:
+        """Refuse a margin with too few events to estimate its error law."""
+        sample = self.data.sample
+        n_events = np.bincount(sample.laws, sample.copies * sample.event)
+        too_few = n_events < _MIN_EVENTS_PER_MARGIN
+        if too_few.any():
+            levels = np.array(self.data.schema.strata_levels or ["the data"], dtype=object)
+            raise ValueError(
+                f"Each margin needs {_MIN_EVENTS_PER_MARGIN} events, and "
+                f"{listing(levels[too_few])} has fewer."
+            )
+
+    def _check_clusters(self, correlation: str) -> None:
+        """Refuse clusters from which this working correlation cannot be estimated."""
+        sample = self.data.sample
         if sample.cluster is None or sample.n_units == len(sample):
             raise ValueError(f"correlation={correlation!r} needs cluster=, with several rows each.")
-        one = np.unique(sample.cluster, return_index=True)[1][sample.units]
-        if sample.counts is not None or not np.allclose(
-            sample.weights, sample.weights[one], 1e-9, 0
-        ):
+        first_rows = np.unique(sample.cluster, return_index=True)[1]
+        cluster_weights = sample.weights[first_rows[sample.units]]
+        equal_weights = np.allclose(sample.weights, cluster_weights, rtol=_WEIGHT_RTOL, atol=0)
+        if sample.counts is not None or not equal_weights:
             raise ValueError(
                 "A working correlation needs one weight for all of a cluster's rows, and no "
                 "freq_weights. Leave correlation out: the errors still allow for clusters."
             )
-        most = min(_MOST_VISITS, sample.n_units // 2)
-        if correlation == "unstructured" and (count := visits(sample).max() + 1) > most:
-            raise ValueError(
-                f"{count} visits are too many for an unstructured correlation, which takes {most} "
-                "here. Use 'exchangeable' or 'ar1'."
-            )
+        if correlation == "unstructured":
+            n_visits = visits(sample).max() + 1
+            max_visits = min(_MAX_VISITS, sample.n_units // _CLUSTERS_PER_VISIT)
+            if n_visits > max_visits:
+                raise ValueError(
+                    f"{n_visits} visits are too many for an unstructured correlation, which takes "
+                    f"{max_visits} here. Use 'exchangeable' or 'ar1'."
+                )
 
     @property
     def _gee(self) -> GeeEstimator | None:
@@ -154,17 +197,24 @@ class BuckleyJames(Model[BuckleyJamesResults]):
         return f"Buckley-James regression ({repr(self.loss).removesuffix('()')} loss)"
 
     def _arguments(self) -> dict[str, Any]:
-        estimator = self._estimator
-        own = {} if self._gee is None else {"correlation": self._gee.correlation}
-        return {"loss": self.loss, "scale": estimator.scale, "max_iter": estimator.max_iter, **own}
+        arguments: dict[str, Any] = {
+            "loss": self.loss,
+            "scale": self._estimator.scale,
+            "max_iter": self._estimator.max_iter,
+        }
+        if self._gee is not None:
+            arguments["correlation"] = self._gee.correlation
+        return arguments
 
-    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
-        ordered = self._gee is not None and self._gee.correlation in ("ar1", "unstructured")
+    def _assumption_notes(self, estimator: Estimator) -> tuple[str, ...]:
+        """Return a note if visits are numbered by the order of rows, and some were dropped."""
+        ordered = self._gee is not None and self._gee.correlation in _ORDERED_CORRELATIONS
         if ordered and self.data.n_missing and self.data.sample.visit is None:
             return ("Dropped rows shift the places of their clusters' later rows. Give visit=.",)
         return ()
 
     def _spec(self, *args: Any, **options: Any) -> PathSpec:
+        """Bind a penalty as any model does, but refuse one for a GEE model."""
         if self._gee is not None:
             raise ValueError(
                 "Penalized fits take no correlation or margin. Leave them out: with cluster= "
@@ -173,17 +223,24 @@ class BuckleyJames(Model[BuckleyJamesResults]):
         return super()._spec(*args, **options)
 
     def _finish(self, estimate: Estimate) -> BuckleyJamesResults:
+        """Add the working correlation and the check of the robust scale, and make the results."""
         if self._gee is not None:
             estimate = examined(self._gee, estimate, self.data.sample, self._columns)
-        if self._estimator.scale or not self.loss._scaled:
-            return super()._finish(estimate)
-        sample, chosen = self.data.sample, estimate.refitted
-        least = least_scale(sample, len(self._columns) if chosen is None else int(chosen.sum()))
-        law = LawMaker(sample)(sample.log_time - estimate.point.predict(sample.exog))
-        if robust_scale(law)[0] < least:
-            notes = estimate.notes + cautions.caution(_COLLAPSED, ModelWarning)
-            estimate = replace(estimate, notes=notes, scale_floor=least)
+        if self.loss._scaled and not self._estimator.scale:
+            estimate = self._with_scale_check(estimate)
         return super()._finish(estimate)
+
+    def _with_scale_check(self, estimate: Estimate) -> Estimate:
+        """Warn, and record the floor, if the residuals' robust scale has fallen below it."""
+        sample = self.data.sample
+        refitted = estimate.refitted
+        n_columns = len(self._columns) if refitted is None else int(refitted.sum())
+        floor = least_scale(sample, n_columns)
+        law = LawMaker(sample)(sample.log_time - estimate.point.predict(sample.exog))
+        if robust_scale(law)[0] < floor:
+            notes = estimate.notes + cautions.caution(_COLLAPSED_SCALE, ModelWarning)
+            return replace(estimate, notes=notes, scale_floor=floor)
+        return estimate
 
 
 @entry_point(BuckleyJames)

@@ -1,4 +1,9 @@
-"""The likelihood model, for intervals and rounded times."""
+"""The likelihood model, for intervals and rounded times.
+
+The error's law is the smooth family of ``losses/error_law.py``. It is estimated together with the
+coefficients, by maximum likelihood with a penalty on its roughness. The mathematics on arrays is in
+``estimators/flexible.py``.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +30,16 @@ from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.flexible import FlexibleResults
 
-_EVENTS_A_STRATUM = 10
-_RELIANCE = 2.0
-"""An error that grows by this factor with a freer law rests on the smoothing."""
+_MIN_EVENTS_PER_STRATUM = 10
+"""Each stratum has its own location, scale and shape to estimate.
+
+The value is a rule of thumb: a lower one would admit more strata, with less reliable laws.
+"""
+_MAX_RELIANCE = 2.0
+"""A standard error that would grow by more than this factor with a freer law gets a warning.
+
+Roughly three quarters or more of the information on that coefficient then comes from the smoothing.
+"""
 
 
 class FlexibleAFT(Model[FlexibleResults]):
@@ -45,9 +57,10 @@ class FlexibleAFT(Model[FlexibleResults]):
         The unit to which the times were rounded, or the time between visits. Rounded times may be
         zero.
     rounding : {"up", "down", "nearest", "visit"}, optional
-        How. The default is ``"up"``: a time t stands for (t - resolution, t]. ``"visit"`` is for
-        events recorded on the day of the visit that found them. Such an event is read in the same
-        way, but the days need not be multiples of the resolution, and censoring times are exact.
+        How the times were rounded. The default is ``"up"``: a time t stands for
+        (t - resolution, t]. ``"visit"`` is for events recorded on the day of the visit that found
+        them. Such an event is read in the same way, but the days need not be multiples of the
+        resolution, and censoring times are exact.
     smoothing : float, optional
         The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
         at the normal.
@@ -69,7 +82,7 @@ class FlexibleAFT(Model[FlexibleResults]):
     def __init__(
         self,
         time: Column,
-        event: Column | None,
+        event: Column,
         exog: Matrix | Table,
         *,
         resolution: float | timedelta | np.timedelta64 | None = None,
@@ -88,17 +101,32 @@ class FlexibleAFT(Model[FlexibleResults]):
             smoothing = check_number("smoothing", smoothing, 0)
         self._estimator = FlexibleEstimator(smoothing)
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            subject=subject,
             rounding=Rounding.checked(resolution, rounding),
-        )  # fmt: skip
-        sample, levels = self.data.sample, self.data.schema.strata_levels
-        few = np.bincount(sample.strata_or_zeros, sample.copies * sample.event) < _EVENTS_A_STRATUM
-        if len(levels) > 1 and few.any():
+        )
+        self._check_strata()
+
+    def _check_strata(self) -> None:
+        """Refuse strata that have too few events to estimate their own error laws."""
+        sample = self.data.sample
+        levels = self.data.schema.strata_levels
+        n_events = np.bincount(sample.strata_or_zeros, sample.copies * sample.event)
+        too_few = n_events < _MIN_EVENTS_PER_STRATUM
+        if len(levels) > 1 and too_few.any():
+            names = listing(levels[k] for k in np.flatnonzero(too_few))
             raise ValueError(
-                f"Each stratum's law needs {_EVENTS_A_STRATUM} events, and there are fewer in "
-                f"{listing(levels[k] for k in np.flatnonzero(few))}. Merge strata, make them a "
-                "term of the formula, or use cluster=."
+                f"Each stratum's law needs {_MIN_EVENTS_PER_STRATUM} events, and there are fewer "
+                f"in {names}. Merge strata, make them a term of the formula, or use cluster=."
             )
 
     @classmethod
@@ -114,29 +142,38 @@ class FlexibleAFT(Model[FlexibleResults]):
 
     @property
     def title(self) -> str:
-        return (
-            f"{'Log-normal' if self._estimator.smoothing == np.inf else 'Flexible'} AFT regression"
-        )
+        if self._estimator.smoothing == np.inf:
+            return "Log-normal AFT regression"
+        return "Flexible AFT regression"
 
     def _arguments(self) -> dict[str, Any]:
         return {"smoothing": self._estimator.smoothing}
 
     def _finish(self, estimate: Estimate) -> FlexibleResults:
+        """Check how far a plain fit's errors rely on the smoothing, and make the results."""
         plain = estimate.penalty is None and estimate.point.alpha == 0
         if plain and estimate.point.converged and estimate.covariance is not None:
-            leaning = self._estimator.reliance(self.data.sample.merged, estimate.point) > _RELIANCE
-            if (
-                leaning := leaning & (estimate.unbounded is None or ~estimate.unbounded.columns)
-            ).any():
-                notes = cautions.caution(
-                    "The data cannot identify the errors' law, as when there are few visit times "
-                    f"and few covariate values. So {cautions.named(self._columns, leaning)} and "
-                    "its error rest on the law being smooth and near the normal. Compare with "
-                    "smoothing=0.3.",
-                    ModelWarning,
-                )
-                estimate = replace(estimate, notes=estimate.notes + notes)
+            estimate = replace(estimate, notes=estimate.notes + self._caution_reliance(estimate))
         return super()._finish(estimate)
+
+    def _caution_reliance(self, estimate: Estimate) -> tuple[str, ...]:
+        """Warn of coefficients that the smoothing identifies more than the data do.
+
+        Returns the warning's text, if there is one, for the summary.
+        """
+        reliance = self._estimator.reliance(self.data.sample.merged, estimate.point)
+        reliant = reliance > _MAX_RELIANCE
+        if estimate.unbounded is not None:  # those coefficients have a warning of their own
+            reliant = reliant & ~estimate.unbounded.columns
+        if not reliant.any():
+            return ()
+        return cautions.caution(
+            "The data cannot identify the errors' law, as when there are few visit times "
+            f"and few covariate values. So {cautions.named(self._columns, reliant)} and "
+            "its error rest on the law being smooth and near the normal. Compare with "
+            "smoothing=0.3.",
+            ModelWarning,
+        )
 
 
 @entry_point(FlexibleAFT)
@@ -175,9 +212,10 @@ def flexible_aft(
         The unit to which the times were rounded, or the time between visits. Rounded times may be
         zero.
     rounding : {"up", "down", "nearest", "visit"}, optional
-        How. The default is ``"up"``: a time t stands for (t - resolution, t]. ``"visit"`` is for
-        events recorded on the day of the visit that found them. Such an event is read in the same
-        way, but the days need not be multiples of the resolution, and censoring times are exact.
+        How the times were rounded. The default is ``"up"``: a time t stands for
+        (t - resolution, t]. ``"visit"`` is for events recorded on the day of the visit that found
+        them. Such an event is read in the same way, but the days need not be multiples of the
+        resolution, and censoring times are exact.
     smoothing : float, optional
         The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
         at the normal.

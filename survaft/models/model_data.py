@@ -32,7 +32,7 @@ class ModelData:
     data: Dataset
     _estimator: Estimator
     _follow_up: ClassVar[FollowUp] = FollowUp.RIGHT_CENSORED
-    """The kinds that the model takes. Any other is refused."""
+    """The kinds of follow-up that the model takes. Any other is refused."""
 
     @classmethod
     def from_formula(
@@ -53,6 +53,7 @@ class ModelData:
             every column that is not otherwise used.
         data : DataFrame
         subset : boolean mask or index labels, optional
+            The rows to use.
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find names that are not columns: this many frames above the caller, or here.
         **options
@@ -66,6 +67,7 @@ class ModelData:
         return constructor(None, None, FormulaInput(formula, data, subset, scope), **options)
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Refuse to change a public attribute, which the estimator and results would not follow."""
         if name in vars(self) and not name.startswith("_"):
             raise AttributeError(f"A model's {name} cannot be changed. Make a new model.")
         super().__setattr__(name, value)
@@ -75,7 +77,11 @@ class ModelData:
         return f"<{self.title} model: {rows} rows, {columns} columns>"
 
     def _read(self, time: Any, event: Any, exog: Any, missing: str, **row_options: Any) -> None:
-        """Set ``data``, once ``_estimator`` is set."""
+        """Validate the input and set ``data``. ``_estimator`` must be set first.
+
+        ``row_options`` must name every option, such as ``weights``, that the model takes, even
+        those that are None. A formula that asks for any other is refused.
+        """
         name = type(self).__name__
         self.data = read_dataset(time, event, exog, model=name, missing=missing, **row_options)
         Support(name, self._follow_up).check(self.data.sample.follow_up)
@@ -83,6 +89,7 @@ class ModelData:
             self._check_intercept()
 
     def _check_intercept(self) -> None:
+        """Refuse a design that removes or repeats the intercept which the model adds."""
         if self.data.schema.drops_intercept:
             raise ValueError(
                 f"{type(self).__name__} always has an intercept: remove `- 1` or `+ 0`."
@@ -97,10 +104,12 @@ class ModelData:
 
     @property
     def title(self) -> str:
+        """The model's name, as the heading of a summary gives it."""
         raise NotImplementedError
 
     @property
     def formula(self) -> str | None:
+        """The formula, or None if the model was made from arrays."""
         return self.data.schema.formula
 
     @property
@@ -110,10 +119,12 @@ class ModelData:
 
     @property
     def _columns(self) -> list[str]:
+        """The names of the design's columns, with no intercept."""
         return self.data.schema.design.columns.names
 
     @property
     def endog_names(self) -> str:
+        """The name of the response."""
         return self.data.schema.response_name
 
     @property
@@ -133,6 +144,7 @@ class ModelData:
 
     @property
     def nobs(self) -> int:
+        """The number of rows used."""
         return len(self.data.sample)
 
 
@@ -180,6 +192,7 @@ def _refuse_follow_up_options(model_class: type[ModelData], options: Mapping[str
 
 
 def _read_only(array: Any) -> Any:
+    """Return a view of the array through which it cannot be changed."""
     view = array.view()
     view.flags.writeable = False
     return view

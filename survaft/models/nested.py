@@ -1,4 +1,12 @@
-"""Nested cross-validation."""
+"""Nested cross-validation.
+
+Each outer fold is held out in turn. The whole procedure of ``fit_cv`` runs on the other rows, in
+``selection/nested.py``, and its chosen fit predicts the fold. Different folds are predicted by
+different fits, so concordance compares only rows of the same fold.
+
+Each row also trains the other folds' fits, which makes the folds' scores dependent. Our own
+correction for that multiplies the variances by ``SHARED_ROWS``, of ``results/nested.py``.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +14,7 @@ from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +25,7 @@ from survaft._limits import check_repeats
 from survaft._options import Options
 from survaft._runtime import parallel_map, single_blas_thread
 from survaft._typing import Floats, Seed, Times, Vector
+from survaft.data.dataset import Dataset
 from survaft.data.sample import Sample
 from survaft.fitting import cautions
 from survaft.models.argument_types import (
@@ -40,6 +50,14 @@ _NOTE = (
     "rows within a fold, and the errors allow for the rows that the folds' models share."
 )
 _NO_CURVES = "Some stratum lies wholly in one fold, so there are no Brier scores."
+_NO_BASELINE = "The unpenalized columns alone have no fit in some fold, so no gain is shown."
+
+_MIN_ROWS_PER_FOLD = 4
+"""The least mean size of an outer fold. Smaller folds hold too few pairs to give a concordance."""
+_TABLE_ALPHA = 0.05
+"""The tables have 95% confidence intervals."""
+_ZERO_STD_ERR = 1e-12
+"""A smaller error of a difference is rounding error: the two forecasts agree, and have no test."""
 
 
 @single_blas_thread()
@@ -73,7 +91,9 @@ def nested_cv(
     Parameters
     ----------
     model : any survaft model
+        The model itself, and not its results.
     penalty : Penalty, str, or a list of them
+        A list is tuned jointly with alpha, inside each outer fold.
     outer : int, array, splitter or list of pairs
         The outer folds, as for ``fit_cv``'s ``cv``. They must cover every row.
     repeats : int
@@ -87,7 +107,11 @@ def nested_cv(
     criterion, screen, alphas, n_alphas, alpha_min_ratio, standardize, tol, solver, refit
         As for ``fit_cv``.
     seed, n_jobs, progress
-        Likewise.
+        As for ``fit_cv``. The workers share the outer folds.
+
+    Returns
+    -------
+    NestedCVResults
 
     Examples
     --------
@@ -99,82 +123,160 @@ def nested_cv(
     if not isinstance(model, Model):
         raise ValueError("nested_cv takes a model, such as rank_aft(...), and not its results.")
     check_choice("choice", choice, ["best", "best_1se"])
-    sample, rng, timed = model.data.sample, np.random.default_rng(seed), model._estimator.uses_times
-    tuning = model._tuning(criterion, alphas, n_alphas, alpha_min_ratio, refit, timed)
-    penalties, measures = as_penalties(penalty), Measures.checked(sample, times, tau)
-    outer = check_count("outer", outer, 2) if isinstance(outer, Integral) else outer
-    n_outer = check_count("repeats", repeats) * (
-        min(outer, sample.size) if isinstance(outer, int) else 1
+    sample = model.data.sample
+    rng = np.random.default_rng(seed)
+    uses_times = model._estimator.uses_times
+    tuning = model._tuning(
+        criterion=criterion,
+        alphas=alphas,
+        n_alphas=n_alphas,
+        min_ratio=alpha_min_ratio,
+        refit=refit,
+        keep_held=uses_times,
     )
-    n_fits = n_outer * min(check_count("cv", cv, 2), sample.size) * len(penalties)
-    n_fits *= n_alphas if alphas is None else np.size(alphas)
-    what = f"Nested cross-validation with {n_fits:,} fits"
-    check_repeats(what, "Use fewer folds, repeats or alphas", n_fits, (len(sample), 1))
-    rounds = make_splits(outer, model.data, repeats, rng)
-    if not all(scores_every_row(splits, sample) for splits in rounds):
-        raise ValueError("The outer folds must cover every row. For one test set, use validate().")
-    if 4 * max(map(len, rounds)) > sample.size:
-        raise ValueError("Concordance compares rows within an outer fold. Use fewer, larger folds.")
-    memo, rule = Memo(), Screen.of(screen)
+    penalties = as_penalties(penalty)
+    measures = Measures.checked(sample, times, tau)
+    if isinstance(outer, Integral):
+        outer = check_count("outer", outer, 2)
+    grid_size = n_alphas if alphas is None else np.size(alphas)
+    _check_cost(sample, outer, repeats, cv, n_candidates=len(penalties) * grid_size)
+    rounds = _outer_rounds(model.data, outer, repeats, rng)
+
+    # Repeat the tuning on the training rows of every outer fold.
+    memo = Memo()
+    screening = Screen.of(screen)
     specs = [
-        model._spec(each, standardize, tol, solver, screen=rule, memo=memo) for each in penalties
+        model._spec(each, standardize, tol, solver, screen=screening, memo=memo)
+        for each in penalties
     ]
-    free = np.logical_and.reduce([spec.penalty.terms.unpenalized for spec in specs])
-    procedure = Procedure(specs, tuning, check_count("cv", cv, 2), choice == "best_1se", free)
-    splits = [split for each in rounds for split in each]
-    tasks = list(zip(splits, rng.integers(2**63, size=len(splits)).tolist(), strict=True))
+    unpenalized = np.logical_and.reduce([spec.penalty.terms.unpenalized for spec in specs])
+    procedure = Procedure(
+        specs=specs,
+        tuning=tuning,
+        n_folds=check_count("cv", cv, 2),
+        one_error=choice == "best_1se",
+        free=unpenalized,
+    )
+    splits = [split for one_round in rounds for split in one_round]
+    seeds = rng.integers(2**63, size=len(splits)).tolist()
+    tasks = list(zip(splits, seeds, strict=True))
     options = Options(seed=rng, n_jobs=n_jobs, progress=progress)
     fits = parallel_map(partial(procedure, sample), tasks, "outer folds", options)
     failures = sum(fit.n_unconverged for fit in fits)
     notes = model._data_notes(specs[0].estimator)
     notes += cautions.caution_unconverged(failures > 0, f"{failures} fits inside the folds")
 
-    tables, gains, each = [], [], iter(fits)
-    for one_round in rounds:
-        tests, own = (
-            [split.held_out(sample) for split in one_round],
-            [next(each) for _ in one_round],
-        )
-        tuned = _forecasts(measures, tests, [fit.tuned for fit in own])
-        tables.append(measured(measures, [tuned], 0.05, options, SHARED_ROWS))
-        if len(baselines := [fit.baseline for fit in own if fit.baseline]) == len(own):
-            parts = [tuned, _forecasts(measures, tests, baselines)]
-            gains.append(measured(measures, parts, 0.05, options, SHARED_ROWS))
-    table, gain = _mean(tables), _mean(gains) if len(gains) == len(rounds) else None
-    if timed and not table.index.str.startswith("Brier").any():
+    # Score those fits on the rows that they did not see.
+    table, gain = _score_rounds(sample, measures, rounds, fits, options)
+    if uses_times and not table.index.str.startswith("Brier").any():
         notes += (_NO_CURVES,)
-    if gain is None and free.any():
-        notes += ("The unpenalized columns alone have no fit in some fold, so no gain is shown.",)
-    scheme = f"{len(rounds[0])} outer, {cv} inner" + f", {len(rounds)} times" * (len(rounds) > 1)
-    facts = {"Penalty": ", ".join(map(repr, penalties)), "Folds": scheme}
-    frequencies = pd.Series(np.mean([f.tuned.point.coef != 0 for f in fits], 0), model._columns)
+    if gain is None and unpenalized.any():
+        notes += (_NO_BASELINE,)
+    scheme = f"{len(rounds[0])} outer, {cv} inner"
+    if len(rounds) > 1:
+        scheme += f", {len(rounds)} times"
+    selected = [fit.tuned.point.coef != 0 for fit in fits]
     folds, by_row = _by_fold_and_row(sample, splits, fits)
     folds.insert(0, "penalty", [repr(penalties[fit.penalty]) for fit in fits])
     return NestedCVResults(
-        model, table, gain, frequencies, folds, not failures, facts, (*notes, _NOTE), by_row
+        model=model,
+        table=table,
+        gain=gain,
+        frequencies=pd.Series(np.mean(selected, axis=0), index=model._columns),
+        folds=folds,
+        converged=not failures,
+        facts={"Penalty": ", ".join(map(repr, penalties)), "Folds": scheme},
+        notes=(*notes, _NOTE),
+        by_row=by_row,
     )
 
 
+def _check_cost(sample: Sample, outer: Folds, repeats: int, cv: int, n_candidates: int) -> None:
+    """Refuse a run whose fits exceed ``survaft.limits``. A candidate is a penalty and an alpha."""
+    # Folds that are not given as a number have yet to be made, and so count as one.
+    n_outer = min(outer, sample.size) if isinstance(outer, int) else 1
+    n_outer *= check_count("repeats", repeats)
+    n_inner = min(check_count("cv", cv, 2), sample.size)
+    n_fits = n_outer * n_inner * n_candidates
+    what = f"Nested cross-validation with {n_fits:,} fits"
+    check_repeats(what, "Use fewer folds, repeats or alphas", n_fits, (len(sample), 1))
+
+
+def _outer_rounds(
+    data: Dataset, outer: Folds, repeats: int, rng: np.random.Generator
+) -> list[list[Split]]:
+    """Make the outer folds of each repeat, and check that they can score every row."""
+    rounds = make_splits(outer, data, repeats, rng)
+    if not all(scores_every_row(splits, data.sample) for splits in rounds):
+        raise ValueError("The outer folds must cover every row. For one test set, use validate().")
+    if _MIN_ROWS_PER_FOLD * max(map(len, rounds)) > data.sample.size:
+        raise ValueError("Concordance compares rows within an outer fold. Use fewer, larger folds.")
+    return rounds
+
+
+def _score_rounds(
+    sample: Sample,
+    measures: Measures,
+    rounds: list[list[Split]],
+    fits: list[OuterFold],
+    options: Options,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return the table of measures, and that of the gain over the unpenalized columns alone.
+
+    ``fits`` has one fit for each split, round after round. Both tables are means over the rounds.
+    The gain is None unless the unpenalized columns have a fit in every fold.
+    """
+    tables = []
+    gains = []
+    remaining = iter(fits)
+    for splits in rounds:
+        held_out = [split.held_out(sample) for split in splits]
+        round_fits = [next(remaining) for _ in splits]
+        tuned = _forecasts(measures, held_out, [fit.tuned for fit in round_fits])
+        tables.append(measured(measures, [tuned], _TABLE_ALPHA, options, SHARED_ROWS))
+        baselines = [fit.baseline for fit in round_fits if fit.baseline]
+        if len(baselines) == len(round_fits):
+            baseline = _forecasts(measures, held_out, baselines)
+            gains.append(measured(measures, [tuned, baseline], _TABLE_ALPHA, options, SHARED_ROWS))
+    table = _mean_over_rounds(tables)
+    gain = _mean_over_rounds(gains) if len(gains) == len(rounds) else None
+    return table, gain
+
+
 def _forecasts(
-    measures: Measures, tests: list[Sample], fits: list[Trained]
+    measures: Measures, held_out: list[Sample], fits: list[Trained]
 ) -> tuple[Sample, Forecast]:
-    """All the folds' rows, with each fold a stratum of its own."""
-    rows, linear, chances = [], [], []
-    for k, (test, fit) in enumerate(zip(tests, fits, strict=True)):
+    """Pool the held-out rows of one round, and the forecasts that each fold's fit makes of them.
+
+    Each pair of a stratum and a fold becomes a stratum, so that rows are compared within a fold.
+    """
+    samples = []
+    linear = []
+    survivals: list[Any] = []
+    for fold, (test, fit) in enumerate(zip(held_out, fits, strict=True)):
         forecast = measures.forecast(fit.point, fit.curves, test, test.strata_or_zeros)[0]
-        rows.append(replace(without_exog(test), strata=test.strata_or_zeros * len(tests) + k))
+        strata = test.strata_or_zeros * len(held_out) + fold
+        samples.append(replace(without_exog(test), strata=strata))
         linear.append(forecast.linear - fit.centre)
-        chances.append(np.full((len(test), 1), np.nan) if fit.curves is None else forecast.survival)
-    pooled, survival = concatenate(rows), np.vstack(chances)  # type: ignore[arg-type]
-    pooled = replace(pooled, strata=np.unique(pooled.strata_or_zeros, return_inverse=True)[1])
+        if fit.curves is None:
+            survivals.append(np.full((len(test), 1), np.nan))
+        else:
+            survivals.append(forecast.survival)
+    pooled = concatenate(samples)
+    consecutive = np.unique(pooled.strata_or_zeros, return_inverse=True)[1]
+    pooled = replace(pooled, strata=consecutive)
+    survival = np.vstack(survivals)
     return pooled, Forecast(np.concatenate(linear), None if np.isnan(survival).any() else survival)
 
 
-def _mean(tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Repeats reuse the same rows, so they steady the errors but do not shrink them."""
+def _mean_over_rounds(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Average the rounds' tables, and work out any p-values again from those averages.
+
+    Repeats reuse the same rows, so they steady the errors but do not shrink them.
+    """
     table = pd.concat(tables).groupby(level=0, sort=False).mean()
     if "p" in table:
-        error = table["std_err"].where(table["std_err"] > 1e-12)
+        error = table["std_err"].where(table["std_err"] > _ZERO_STD_ERR)
         table["p"] = 2 * ndtr(-(table["difference"] / error).abs())
     return table
 
@@ -182,10 +284,16 @@ def _mean(tables: list[pd.DataFrame]) -> pd.DataFrame:
 def _by_fold_and_row(
     sample: Sample, splits: list[Split], fits: list[OuterFold]
 ) -> tuple[pd.DataFrame, Floats]:
-    """Each row has its mean prediction, and its mean rank within its fold."""
-    totals, folds = np.zeros((len(sample), 3)), []
+    """Return a table with a line for each fold, and an array with a line for each row.
+
+    The array's two columns are the row's prediction and its fractional rank within its fold. Each
+    is a mean over the times that the row was held out.
+    """
+    folds = []
+    totals = np.zeros((len(sample), 3))  # of predictions, of ranks, and of times held out
     for split, fit in zip(splits, fits, strict=True):
-        test, point = split.held_out(sample), fit.tuned.point
+        test = split.held_out(sample)
+        point = fit.tuned.point
         linear = point.predict(test.exog) - fit.tuned.centre
         folds.append((point.alpha, np.count_nonzero(point.coef), concordance(test, linear)[0]))
         linear = test.with_offset(linear)

@@ -1,4 +1,9 @@
-"""Penalized smoothed partial rank regression."""
+"""Penalized smoothed partial rank regression.
+
+``PartialRank`` states the objective. "The paper" is Dai and Li (2013), "Penalized smoothed partial
+rank estimator for the nonparametric transformation survival model with high-dimensional
+covariates". The mathematics on arrays is in ``estimators/partial_rank.py``.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,13 @@ from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.partial_rank import PartialRankResults
 from survaft.scoring.concordance import concordance
+
+_MIN_ANCHOR_Z = 3
+"""The anchor is weak unless its concordance is this many standard errors above 1/2.
+
+Every coefficient is a ratio to the anchor's, and a ratio is unstable when its denominator may be
+near zero. The value is a rule of thumb: a higher one would withhold the tests of more fits.
+"""
 
 
 class PartialRank(Model[PartialRankResults]):
@@ -61,7 +73,7 @@ class PartialRank(Model[PartialRankResults]):
     def __init__(
         self,
         time: Column,
-        event: Column | None,
+        event: Column,
         exog: Matrix | Table,
         *,
         anchor: Anchor | None = None,
@@ -72,13 +84,24 @@ class PartialRank(Model[PartialRankResults]):
         missing: str = "drop",
     ) -> None:
         width = None if bandwidth == "auto" else check_number("bandwidth", bandwidth, 0)
-        self._estimator = PartialRankEstimator(None, None, width)
+        self._estimator = PartialRankEstimator(
+            given_anchor=None, given_sign=None, given_bandwidth=width
+        )
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
             cluster=cluster,
-        )  # fmt: skip
-        if anchor is None:
-            return
+        )
+        if anchor is not None:  # its name can be looked up only once the data are read
+            column, sign = self._find_anchor(anchor)
+            self._estimator = replace(self._estimator, given_anchor=column, given_sign=sign)
+
+    def _find_anchor(self, anchor: Any) -> tuple[int, float | None]:
+        """Check the user's anchor, and return its column's position and its sign, if given."""
         name, sign = anchor if isinstance(anchor, (tuple, list)) else (anchor, None)
         if sign not in (None, 1, -1):
             raise ValueError(f"The anchor's sign must be 1 or -1; got {sign!r}.")
@@ -90,14 +113,15 @@ class PartialRank(Model[PartialRankResults]):
         column = self._columns.index(name)
         if np.ptp(self.data.sample.exog[:, column]) == 0:
             raise ValueError(f"The anchor {name!r} is constant in the rows used.")
-        self._estimator = PartialRankEstimator(column, sign, width)
+        return column, sign
 
     @property
     def title(self) -> str:
         return "Smoothed partial rank regression"
 
     def _arguments(self) -> dict[str, Any]:
-        column, sign = self._estimator.given_anchor, self._estimator.given_sign
+        column = self._estimator.given_anchor
+        sign = self._estimator.given_sign
         anchor = None if column is None else (self._columns[column], sign)
         return {"anchor": anchor, "bandwidth": self._estimator.given_bandwidth or "auto"}
 
@@ -106,19 +130,25 @@ class PartialRank(Model[PartialRankResults]):
         return replace(self._estimator, coordinate=solver == "coordinate")
 
     def _finish(self, estimate: Estimate) -> PartialRankResults:
-        if self._doubts(estimate.estimator):
+        """Make the results, with no tests if the anchor is discrete or weak."""
+        if self._assumption_notes(estimate.estimator):
             estimate = replace(estimate, untested="the anchor does not fix the scale")
         return super()._finish(estimate)
 
-    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
-        learnt, sample = cast(PartialRankEstimator, estimator), self.data.sample
-        values, name = sample.exog[:, learnt.anchor], self._columns[learnt.anchor]
-        c, influence = concordance(sample, learnt.sign * values)
+    def _assumption_notes(self, estimator: Estimator) -> tuple[str, ...]:
+        """Return a note if the fit's anchor has few values, or is weakly related to survival."""
+        learnt = cast(PartialRankEstimator, estimator)
+        sample = self.data.sample
+        name = self._columns[learnt.anchor]
+        values = sample.exog[:, learnt.anchor]
+        n_values = len(np.unique(values))
+        c_index, influence = concordance(sample, learnt.sign * values)
+        std_err = np.linalg.norm(sample.by_unit(influence))
         faults = []
-        if (count := len(np.unique(values))) <= FEW_VALUES:
-            faults.append(f"has only {count} values, which cannot fix the scale of the others")
-        if not c - 0.5 > 3 * np.linalg.norm(sample.by_unit(influence)):
-            faults.append(f"is weak (concordance {c:.2f}), so ratios to it are unstable")
+        if n_values <= FEW_VALUES:
+            faults.append(f"has only {n_values} values, which cannot fix the scale of the others")
+        if not c_index - 0.5 > _MIN_ANCHOR_Z * std_err:  # a concordance of NaN is weak too
+            faults.append(f"is weak (concordance {c_index:.2f}), so ratios to it are unstable")
         if not faults:
             return ()
         advice = "Choose a strong, continuous one, or use rank_aft."

@@ -1,4 +1,9 @@
-"""Rank regression for the accelerated failure time model."""
+"""Rank regression for the accelerated failure time model.
+
+``RankAFT`` states the objective. The penalized Gehan estimator is that of Cai, Huang and Tian
+(2009), "Regularized estimation for the accelerated failure time model". The mathematics on arrays
+is in ``estimators/rank.py``.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +36,17 @@ from survaft.solvers.exact_path import exact_path
 from survaft.solvers.path import PathSolver
 
 _RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
+"""The choices of ``rank_weights``, with their names in a summary's title."""
+_FIXED_RHO = {"logrank": 0.0, "prentice": 1.0}
+"""The powers of the Kaplan-Meier curve that give these two members of the G-rho family."""
+_EXACT_PATH_PILOT_TOL = 1e-9
+"""An adaptive lasso's weights move every knot, so the exact path solves their pilot fit tightly."""
+_WIDE_MIN_RATIO = 0.1
+"""With no more events than columns, the exact path stops here, where ``fit_path`` does by default.
+
+There is then no reliable plain fit for the path to end at.
+"""
+
 SMOOTHING = Support("method='smoothed'", remedy="Leave method out.")
 DOUBLE_SELECTION = Support("Double selection", remedy="Use screen(model, adjust=...).")
 PAIRWISE_SOLVERS = Support(
@@ -62,6 +78,7 @@ class RankAFT(Model[FitResults]):
         curve, or by its power ``rho``. Log-rank is efficient for extreme-value errors, and Prentice
         for logistic ones. Only Gehan's weights give a convex problem.
     rho : float, optional
+        The power for ``rank_weights="g-rho"``: 0 gives log-rank weights, and 1 Prentice's.
     weights : array or column name, optional
         Sampling weights. A pair of rows counts as the product of their weights.
     cluster : array or column name, optional
@@ -78,6 +95,7 @@ class RankAFT(Model[FitResults]):
     subject : array or column name, optional
         Labels of one subject's rows, for covariates that change or events that recur.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
 
     Examples
     --------
@@ -94,7 +112,7 @@ class RankAFT(Model[FitResults]):
     def __init__(
         self,
         time: Column,
-        event: Column | None,
+        event: Column,
         exog: Matrix | Table,
         *,
         rank_weights: str = "gehan",
@@ -113,13 +131,21 @@ class RankAFT(Model[FitResults]):
             raise ValueError("rho goes with rank_weights='g-rho': give both or neither.")
         self.rank_weights = rank_weights
         self.rho = None if rho is None else check_number("rho", rho, 0, closed=True)
-        self._estimator = RankEstimator(
-            {"logrank": 0.0, "prentice": 1.0}.get(rank_weights, self.rho)
-        )
+        # Gehan's weights are outside the G-rho family, and have rho = None.
+        self._estimator = RankEstimator(rho=_FIXED_RHO.get(rank_weights, self.rho))
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
-        )  # fmt: skip
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            subject=subject,
+        )
 
     @property
     def title(self) -> str:
@@ -150,7 +176,9 @@ class RankAFT(Model[FitResults]):
             The default is exact. ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. But
             for Gehan's weights, it is biased when many rows are censored at one time.
         n_resamples : int
+            The number of resamples, if the errors need any.
         seed : int or Generator, optional
+            The source of the resamples.
         n_jobs : int, optional
             Workers, as in joblib. The result does not depend on it.
         solver : {"newton", "admm"}, optional
@@ -164,7 +192,9 @@ class RankAFT(Model[FitResults]):
         check_choice("method", method, ["exact", "smoothed"])
         if method == "smoothed":
             SMOOTHING.check(self.data.sample.merged.follow_up)
-        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs, progress=progress
+        )
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
         return self._plain_results(estimator, options, method)
 
@@ -177,7 +207,7 @@ class RankAFT(Model[FitResults]):
         standardize: bool = True,
         max_knots: int = 200_000,
     ) -> ExactPathResults:
-        """Every knot of the Gehan lasso or adaptive lasso path.
+        """Find every knot of the Gehan lasso or adaptive lasso path.
 
         Parameters
         ----------
@@ -190,8 +220,9 @@ class RankAFT(Model[FitResults]):
             Past this many the path stops, with a warning. Knots grow as the square of the rows.
         """
         self._require_gehan("The exact path")
-        penalty, sample = as_penalty(penalty), self.data.sample.merged
-        spec = self._spec(penalty, standardize, tol=1e-9, solver=None)  # for any pilot fit
+        penalty = as_penalty(penalty)
+        sample = self.data.sample.merged
+        spec = self._spec(penalty, standardize, tol=_EXACT_PATH_PILOT_TOL, solver=None)
         spec = replace(spec, tol=spec.estimator.default_tol)
         grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
         if not spec.penalty.convex or spec.terms.l2.any() or grouped:
@@ -200,8 +231,10 @@ class RankAFT(Model[FitResults]):
                 "Use fit_path()."
             )
         if alpha_min_ratio is None:
-            alpha_min_ratio = 0 if sample.n_events > sample.exog.shape[1] else 0.1
+            alpha_min_ratio = 0 if sample.n_events > sample.exog.shape[1] else _WIDE_MIN_RATIO
         ratio = check_number("alpha_min_ratio", alpha_min_ratio, 0, 1, closed=True)
+
+        # The grid solver serves only to scale the columns and the penalty's weights.
         scaled = PathSolver(spec, sample)
         limit = check_count("max_knots", max_knots)
         knots = exact_path(sample, scaled.problem.design, scaled.terms.l1, ratio, limit)
@@ -227,7 +260,7 @@ class RankAFT(Model[FitResults]):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DoubleSelectionResults:
-        """Estimates, intervals and p-values that hold with far more columns than rows.
+        """Give estimates, intervals and p-values that hold with far more columns than rows.
 
         Each column is adjusted for those that a lasso finds to predict survival, for those that
         predict the column itself, and for the principal components that all share.
@@ -242,7 +275,7 @@ class RankAFT(Model[FitResults]):
             The number of those components. By default, all that stand above noise, up to 15, one
             for 8 events and one for 20 columns. Fewer give more power, and shrink real effects.
         seed : int or Generator
-            For the draws that set the lasso's alpha.
+            The source of the draws that set the lasso's alpha.
         n_jobs, progress
             As for :meth:`fit`.
 
@@ -256,12 +289,20 @@ class RankAFT(Model[FitResults]):
         """
         DOUBLE_SELECTION.check(self.data.sample.follow_up)
         options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
-        return fit_double_selection(self, self._estimator, columns, always, n_factors, options)
+        return fit_double_selection(
+            self,
+            self._estimator,
+            columns=columns,
+            always=always,
+            n_factors=n_factors,
+            options=options,
+        )
 
     def _arguments(self) -> dict[str, Any]:
         return {"rank_weights": self.rank_weights, "rho": self.rho}
 
     def _require_gehan(self, what: str) -> None:
+        """Refuse the pairwise algorithm ``what`` for other rank weights or other follow-up."""
         if self.rank_weights != "gehan":
             raise ValueError(f"{what} needs rank_weights='gehan'; got {self.rank_weights!r}.")
         replace(PAIRWISE_SOLVERS, what=what).check(self.data.sample.merged.follow_up)

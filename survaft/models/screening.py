@@ -1,10 +1,15 @@
-"""Screening the columns of a model one at a time."""
+"""Screening the columns of a model one at a time.
+
+The marginal statistics are defined in ``scoring/screening.py``. This module adds a p-value for each
+column, from the rank score test that its coefficient is zero in a model with only that column and
+those to adjust for. It also lets each column be judged on all the rows in which it is not missing.
+"""
 
 from __future__ import annotations
 
 import sys
 from collections import ChainMap, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,12 +46,14 @@ RANK_SCORE = Support("The rank score", EXACT_TIMES, "Use 'somers', which then ha
 _MANY_DROPPED = 0.1
 """A model that has lost this share of its rows gives tests that are plainly weaker."""
 _FRAMES_TO_CALLER = 3
-"""Past ``screen`` and its decorator."""
+"""From ``_model_and_gaps``, the user's frame is past those of ``screen`` and its decorator."""
+_TIE_DECIMALS = 10
+"""Statistics that agree to so many decimals are tied, so rounding error cannot order columns."""
 
 
 @dataclass(frozen=True)
 class ScreenResults:
-    """Columns from the strongest to the weakest.
+    """The results of :func:`screen`, with the columns from the strongest to the weakest.
 
     Attributes
     ----------
@@ -55,10 +62,11 @@ class ScreenResults:
     selected : list of str
         The names kept.
     pvalues : Series
-        Of each column's rank score test, in the same order. It allows for strata, weights, clusters
-        and ``adjust``, but not for the other columns. A constant column has NaN.
+        The p-value of each column's rank score test, in the same order. It allows for strata,
+        weights, clusters and ``adjust``, but not for the other columns. A constant column has
+        NaN.
     n_rows : Series
-        The rows on which each column was judged.
+        The number of rows on which each column was judged.
     """
 
     scores: pd.Series
@@ -67,11 +75,11 @@ class ScreenResults:
     n_rows: pd.Series | None = None
 
     def adjusted_pvalues(self, method: str = "fdr_bh") -> pd.Series:
-        """Corrected over all the columns, by any method of statsmodels' ``multipletests``."""
+        """Adjust the p-values for multiplicity, by a method of statsmodels' ``multipletests``."""
         return adjusted(self.pvalues, method)
 
     def summary_frame(self, method: str = "fdr_bh") -> pd.DataFrame:
-        """The statistic, ``p``, ``p_adjusted`` and the rows ``n`` of every column."""
+        """Tabulate the statistic, ``p``, ``p_adjusted`` and the rows ``n`` of every column."""
         frame = self.scores.to_frame().assign(
             p=self.pvalues, p_adjusted=self.adjusted_pvalues(method)
         )
@@ -85,7 +93,7 @@ class ScreenResults:
 
 @single_blas_thread()
 def screen(
-    *data: Model | str | Table | Matrix | Vector | None,
+    *data: Model | str | Table | Matrix | Vector,
     method: str | None = None,
     keep: int | None = None,
     adjust: ColumnKeys = (),
@@ -107,11 +115,15 @@ def screen(
         values go with longer survival, and columns are ranked by distance from no association.
         Only the last allows for strata and ``adjust``.
     keep : int, optional
-        By default, n / log n.
+        The number of columns to select. By default, n / log n.
     adjust : list of str
         Columns or terms to adjust each test for. They are not ranked themselves.
     **options
         Those of ``rank_aft``, such as ``weights``, with a formula or arrays.
+
+    Returns
+    -------
+    ScreenResults
 
     Examples
     --------
@@ -121,10 +133,11 @@ def screen(
     """
     model, gaps = _model_and_gaps(data, options)
     design = model.data.schema.design.columns
-    held = columns_named(design, adjust, "adjust")
-    method = ("score" if held.any() else "somers") if method is None else method
+    controls = columns_named(design, adjust, "adjust")
+    if method is None:
+        method = "score" if controls.any() else "somers"
     check_choice("The screening method", method, ["somers", "concordance", "correlation", "score"])
-    if held.any() and method != "score":
+    if controls.any() and method != "score":
         raise ValueError(f"method={method!r} cannot be adjusted. Leave it out, or use 'score'.")
     rule = Screen("somers" if method == "score" else method, keep)
     if method == "score":
@@ -132,92 +145,140 @@ def screen(
     for note in model.data.schema.notes:
         cautions.caution(note, ModelWarning)
 
-    values = np.full(len(held), np.nan)
-    z = np.full(len(held), np.nan)
-    n_rows = np.zeros(len(held), dtype=int)
-    for sample, columns in _own_rows(model.data, gaps, held):
+    n_columns = len(design.names)
+    values = np.full(n_columns, np.nan)
+    z = np.full(n_columns, np.nan)
+    n_rows = np.zeros(n_columns, dtype=int)
+    for sample, columns in _complete_samples(model.data, gaps, controls):
         n_rows[columns] = sample.size
         if not sample.n_events or len(sample) < 2:
             continue
         if RANK_SCORE.takes(sample.follow_up):
             names = [design.names[j] for j in columns]
-            z[columns] = _z_scores(
-                sample, names, held[columns], model._estimator.inference.rank_weights
-            )
+            rho = model._estimator.inference.rank_weights
+            z[columns] = _z_scores(sample, names, controls[columns], rho)
         values[columns] = z[columns] if method == "score" else rule.rank(sample, sample.exog)[0]
-    distance = np.abs(values - 0.5 * (method == "concordance"))
-    order = np.argsort(-np.nan_to_num(distance.round(10)), kind="stable")
-    order = order[~held[order]]
+
+    no_association = 0.5 if method == "concordance" else 0.0
+    strength = np.nan_to_num(np.abs(values - no_association).round(_TIE_DECIMALS))
+    order = np.argsort(-strength, kind="stable")
+    order = order[~controls[order]]
     scores = pd.Series(values, design.names, name=method).iloc[order]
     return ScreenResults(
-        scores,
-        list(scores.index[: rule.count(model.data.sample.n_subjects)]),
-        pd.Series(2 * ndtr(-np.abs(z[order])), scores.index, name="p"),
-        pd.Series(n_rows[order], scores.index, name="n"),
+        scores=scores,
+        selected=list(scores.index[: rule.count(model.data.sample.n_subjects)]),
+        pvalues=pd.Series(2 * ndtr(-np.abs(z[order])), scores.index, name="p"),
+        n_rows=pd.Series(n_rows[order], scores.index, name="n"),
     )
 
 
 def _model_and_gaps(
     data: tuple[Any, ...], options: dict[str, Any]
 ) -> tuple[Model, dict[str, Bools]]:
-    """A model that keeps the rows with missing covariates, and where each column had those."""
+    """Make a model from the arguments of ``screen``, and say where its covariates were missing.
+
+    Missing covariates are filled in, only so that the model keeps their rows. The gaps are a mask
+    of those rows for each variable that had any. A model that the user made has no gaps.
+    """
     if len(data) == 1 and isinstance(data[0], Model):
         if options:
             raise ValueError(f"{min(options)} is an option of the model. Give it there.")
-        read = data[0].data
-        if read.n_missing > _MANY_DROPPED * (read.nobs + read.n_missing):
-            cautions.caution(
-                f"The model dropped {read.n_missing:,} rows that lack some column, and has "
-                f"{read.nobs:,} left. To screen each column on its own rows, give screen the "
-                "formula and data, or the arrays, with any options of the model.",
-                ModelWarning,
-            )
+        _caution_dropped_rows(data[0].data)
         return data[0], {}
-    named = [value for value in options.values() if isinstance(value, str)]
-    named += options["strata"] if isinstance(options.get("strata"), list) else []
     if len(data) == 2:
+        formula, table = data
         caller = sys._getframe(_FRAMES_TO_CALLER)
         scope = ChainMap(caller.f_locals, caller.f_globals)
-        frame, names = covariates_only(data[0], as_frame(data[1]), scope)
-        frame, gaps = filled(frame, [name for name in names if name not in named])
-        frame = labelled_like(frame, data[1], options.values()) if gaps else data[1]
-        return RankAFT.from_formula(data[0], frame, eval_env=scope, **options), gaps
-    if len(data) != 3:
-        raise ValueError("screen takes a model, (formula, data) or (time, event, exog).")
-    time, event, exog = data
-    gaps = {}
-    if not hasattr(exog, "toarray"):
+        return _model_from_formula(formula, table, scope, options)
+    if len(data) == 3:
+        time, event, exog = data
+        return _model_from_arrays(time, event, exog, options)
+    raise ValueError("screen takes a model, (formula, data) or (time, event, exog).")
+
+
+def _caution_dropped_rows(data: Dataset) -> None:
+    """Warn if a model has dropped so many incomplete rows that screening it loses power."""
+    if data.n_missing > _MANY_DROPPED * (data.nobs + data.n_missing):
+        cautions.caution(
+            f"The model dropped {data.n_missing:,} rows that lack some column, and has "
+            f"{data.nobs:,} left. To screen each column on its own rows, give screen the "
+            "formula and data, or the arrays, with any options of the model.",
+            ModelWarning,
+        )
+
+
+def _model_from_formula(
+    formula: str, table: Table, scope: Mapping[str, Any], options: dict[str, Any]
+) -> tuple[Model, dict[str, Bools]]:
+    """Make a rank model from a formula, with its covariates' gaps filled, and return both."""
+    frame, covariates = covariates_only(formula, as_frame(table), scope)
+    frame, gaps = filled(frame, _not_options(covariates, options))
+    if gaps:
+        table = labelled_like(frame, table, options.values())
+    return RankAFT.from_formula(formula, table, eval_env=scope, **options), gaps
+
+
+def _model_from_arrays(
+    time: Any, event: Any, exog: Any, options: dict[str, Any]
+) -> tuple[Model, dict[str, Bools]]:
+    """Make a rank model from arrays, with its covariates' gaps filled, and return both."""
+    gaps: dict[str, Bools] = {}
+    is_sparse = hasattr(exog, "toarray")
+    if not is_sparse:
         frame = exog_frame(exog)
-        frame, gaps = filled(frame, [name for name in frame.columns if name not in named])
-        exog = labelled_like(frame, exog, [time, event, *options.values()]) if gaps else exog
+        frame, gaps = filled(frame, _not_options(frame.columns, options))
+        if gaps:
+            exog = labelled_like(frame, exog, [time, event, *options.values()])
     return RankAFT(time, event, exog, **options), gaps
 
 
-def _own_rows(data: Dataset, gaps: dict[str, Bools], held: Bools) -> Iterator[tuple[Sample, Ints]]:
-    """Samples of the columns that lack the same rows, with the ``held`` ones, and their places."""
+def _not_options(names: Iterable[str], options: dict[str, Any]) -> list[str]:
+    """Leave out the columns that options such as ``weights`` name, which must not be filled in."""
+    named = [value for value in options.values() if isinstance(value, str)]
+    if isinstance(options.get("strata"), list):
+        named += options["strata"]
+    return [name for name in names if name not in named]
+
+
+def _complete_samples(
+    data: Dataset, gaps: dict[str, Bools], controls: Bools
+) -> Iterator[tuple[Sample, Ints]]:
+    """Group the columns by the rows that they lack, and yield each group's complete rows.
+
+    Each sample has one group's columns and the ``controls``. It comes with the positions of those
+    columns in the design.
+    """
     if not gaps:
-        yield data.sample, np.arange(len(held))
+        yield data.sample, np.arange(len(controls))
         return
     missing = design_gaps(data, gaps)
-    missing |= missing[:, held].any(axis=1, keepdims=True)
-    groups = defaultdict(list)
-    for column in np.flatnonzero(~held):
-        groups[np.packbits(missing[:, column]).tobytes()].append(column)
-    for group in groups.values():
-        columns = np.union1d(group, np.flatnonzero(held)).astype(np.intp)
-        if len(rows := np.flatnonzero(~missing[:, group[0]])):
+    missing |= missing[:, controls].any(axis=1, keepdims=True)  # every test needs the controls
+    by_pattern = defaultdict(list)
+    for column in np.flatnonzero(~controls):
+        pattern = np.packbits(missing[:, column]).tobytes()
+        by_pattern[pattern].append(column)
+    for group in by_pattern.values():
+        columns = np.union1d(group, np.flatnonzero(controls)).astype(np.intp)
+        rows = np.flatnonzero(~missing[:, group[0]])
+        if len(rows):
             yield data.sample.with_columns(columns).take(rows), columns
 
 
-def _z_scores(sample: Sample, names: list[str], held: Bools, rho: float | None) -> Floats:
+def _z_scores(sample: Sample, names: list[str], controls: Bools, rho: float | None) -> Floats:
+    """Return each column's rank score z, at the fit of the ``controls`` alone, which get NaN.
+
+    ``rho`` is the power of the G-rho weights, or None for Gehan's.
+    """
     sample = sample.by_law.merged
     estimator = RankEstimator(rho)
-    cautions.caution_unbounded(names, estimates.find_unbounded(estimator, sample, names, held))
-    point = widen(fit_plain(estimator, sample.with_columns(held)), held, 0.0)
+    cautions.caution_unbounded(names, estimates.find_unbounded(estimator, sample, names, controls))
+    point = widen(fit_plain(estimator, sample.with_columns(controls)), controls, 0.0)
     cautions.caution_unconverged(not point.converged, "the fit of the columns to adjust for")
-    scores, z = ColumnScores(sample, point, estimator.rho), np.full(len(names), np.nan)
-    rest = np.flatnonzero(~held)
-    for block in column_blocks(len(sample), len(rest)):
-        targets = rest[block]
-        z[targets] = scores.at_zero(targets, scores.partialled(targets, np.flatnonzero(held)))
+    scores = ColumnScores(sample, point, estimator.rho)
+    z = np.full(len(names), np.nan)
+    tested = np.flatnonzero(~controls)
+    for block in column_blocks(len(sample), len(tested)):
+        targets = tested[block]
+        partialled = scores.partialled(targets, np.flatnonzero(controls))
+        z[targets] = scores.at_zero(targets, partialled)
     return z

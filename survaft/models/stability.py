@@ -1,4 +1,14 @@
-"""Stability selection."""
+"""Stability selection, after Meinshausen and Buhlmann.
+
+Columns are selected on many random halves of the rows, and those selected on at least a share
+``threshold`` of the halves are kept. If a half selects q of the p penalized columns on average, and
+the useless columns are exchangeable, the expected number of useless columns kept is at most
+
+    q^2 / ((2 threshold - 1) p).
+
+``expected_false`` is this bound at the observed q, and ``max_false`` solves it for q. The default
+q = sqrt(p / 2) makes it 1 at the default threshold of 0.75.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +35,13 @@ from survaft.selection.folds import random_splits
 from survaft.selection.pilots import learn
 from survaft.solvers.path import PathSolver, PathSpec
 
+_MIN_UNITS = 4
+"""The fewest events, in separate clusters, that leave two in each half."""
+_N_ALPHAS = 100
+"""The length of each half's grid. A finer one costs more, and overshoots ``max_selected`` less."""
+_ALPHA_MIN_RATIO = 0.01
+"""Each half's grid may go lower than ``fit_path``'s, since it stops once enough columns enter."""
+
 
 @dataclass(frozen=True)
 class StabilityResults:
@@ -33,9 +50,9 @@ class StabilityResults:
     Attributes
     ----------
     frequencies : Series
-        In the order of the model's columns.
+        The share of the halves that selected each column, in the order of the model's columns.
     selected : list of str
-        Those at or above the threshold, most frequent first.
+        The columns at or above the threshold, most frequent first.
     expected_false : float
         Meinshausen and Buhlmann's limit on the expected number of useless columns among them. It
         assumes that useless columns are exchangeable, and is infinite for a threshold up to 0.5.
@@ -74,7 +91,9 @@ def stability_selection(
     Parameters
     ----------
     model : any survaft model
+        The model itself, and not its results.
     penalty : Penalty or str
+        It must be able to set coefficients to zero.
     alpha : float, optional
         Select at this alpha. By default, follow each half's path until ``max_selected`` penalized
         columns have entered.
@@ -83,10 +102,15 @@ def stability_selection(
     max_false : float, optional
         In place of those two: select as many on each half as keeps ``expected_false`` within this.
     threshold : float
+        Keep the columns that are selected on at least this share of the halves.
     n_resamples : int
-        Halves are stratified by event, and keep clusters whole.
+        The number of halves. They are stratified by event, and keep clusters whole.
     screen, standardize, seed, n_jobs, progress
         As for ``fit_cv``.
+
+    Returns
+    -------
+    StabilityResults
 
     Examples
     --------
@@ -97,58 +121,98 @@ def stability_selection(
     ['x1', 'x2', 'x3', 'x4', 'x5']
     """
     threshold = check_number("threshold", threshold, 0, 1, closed=True)
-    spec = model._spec(as_penalty(penalty), standardize, None, None, screen=Screen.of(screen))
-    penalized, sample = spec.penalty.terms.sparse, model.data.sample
+    spec = model._spec(
+        as_penalty(penalty), standardize, tol=None, solver=None, screen=Screen.of(screen)
+    )
+    sample = model.data.sample
+    penalized = spec.penalty.terms.sparse
     if not penalized.any():
         raise ValueError(f"{penalty!r} sets no column to zero, so it selects nothing.")
-    if sample.n_units_with_events < 4:
+    if sample.n_units_with_events < _MIN_UNITS:
         raise ValueError("Stability selection needs at least four events, in separate clusters.")
     if sum(each is not None for each in (alpha, max_selected, max_false)) > 1:
         raise ValueError("Give alpha or max_selected, not both, or else max_false alone.")
-    margin = (2 * threshold - 1) * int(penalized.sum())
-    most = int(np.ceil(np.sqrt(penalized.sum() / 2))) if max_selected is None else max_selected
+    n_penalized = int(penalized.sum())
     if max_false is not None:
-        most = int(np.sqrt(check_number("max_false", max_false, 0) * max(margin, 0)))
-        if not most:
-            raise ValueError(
-                f"With {penalized.sum()} columns and a threshold of {threshold:g}, even one column "
-                f"from each half would exceed max_false={max_false:g}. Raise either."
-            )
+        max_selected = _max_selected_within(max_false, threshold, n_penalized)
+    elif max_selected is None:
+        max_selected = int(np.ceil(np.sqrt(n_penalized / 2)))
     alphas = None if alpha is None else np.array([check_number("alpha", alpha, 0)])
     count = check_count("n_resamples", n_resamples)
     check_repeats(f"{count:,} halves", "Use fewer resamples", count, sample.exog.shape)
+
     seeds = np.random.default_rng(seed).integers(2**63, size=count)
-    most, strict = check_count("max_selected", most), max_false is not None
-    task = partial(_select_on_half, spec, sample, alphas, most, strict)
+    max_selected = check_count("max_selected", max_selected)
+    strict = max_false is not None
+    task = partial(_select_on_half, spec, sample, alphas, max_selected, strict)
     outcomes = parallel_map(task, list(seeds), "halves", Options(n_jobs=n_jobs, progress=progress))
     failures = sum(not converged for _, converged in outcomes)
     cautions.caution_unconverged(failures > 0, f"{failures} of the halves")
+
     frequencies = pd.Series(np.mean([chosen for chosen, _ in outcomes], axis=0), model._columns)
     if strict and not frequencies[penalized].any():
         raise ValueError(
-            f"max_false={max_false:g} allows {most} columns from each half, and the first to enter "
-            "are more, as a group is. Raise max_false."
+            f"max_false={max_false:g} allows {max_selected} columns from each half, and the first "
+            "to enter are more, as a group is. Raise max_false."
         )
     ordered = frequencies.sort_values(ascending=False, kind="stable")
-    bound = float(frequencies[penalized].sum()) ** 2 / margin if margin > 0 else np.inf
-    return StabilityResults(frequencies, list(ordered.index[ordered >= threshold]), bound)
+    mean_selected = float(frequencies[penalized].sum())
+    denominator = _bound_denominator(threshold, n_penalized)
+    return StabilityResults(
+        frequencies=frequencies,
+        selected=list(ordered.index[ordered >= threshold]),
+        expected_false=mean_selected**2 / denominator if denominator > 0 else np.inf,
+    )
+
+
+def _bound_denominator(threshold: float, n_penalized: int) -> float:
+    """Return (2 threshold - 1) p. There is no bound on false selections unless it is positive."""
+    return (2 * threshold - 1) * n_penalized
+
+
+def _max_selected_within(max_false: float, threshold: float, n_penalized: int) -> int:
+    """Return the most columns that a half may select, for a bound within ``max_false``."""
+    denominator = max(_bound_denominator(threshold, n_penalized), 0)
+    max_selected = int(np.sqrt(check_number("max_false", max_false, 0) * denominator))
+    if not max_selected:
+        raise ValueError(
+            f"With {n_penalized} columns and a threshold of {threshold:g}, even one column "
+            f"from each half would exceed max_false={max_false:g}. Raise either."
+        )
+    return max_selected
 
 
 def _select_on_half(
-    spec: PathSpec, sample: Sample, alphas: Floats | None, most: int, strict: bool, seed: int
+    spec: PathSpec,
+    sample: Sample,
+    alphas: Floats | None,
+    max_selected: int,
+    strict: bool,
+    seed: int,
 ) -> tuple[Bools, bool]:
-    """If ``strict``, the step that would pass ``most`` is not taken."""
+    """Follow the path on a random half, until ``max_selected`` penalized columns have entered.
+
+    Returns the columns that entered at any alpha, and whether every fit converged. Several columns
+    can enter at one alpha. If ``strict``, those that would pass ``max_selected`` are all left out.
+    """
     rng = np.random.default_rng(seed)
-    half = random_splits(sample, 2, rng)[rng.integers(2)].held_out(sample)
+    halves = random_splits(sample, 2, rng)
+    half = halves[rng.integers(2)].held_out(sample)
     spec = learn(spec, half)
     solver = PathSolver(spec, half)
     if alphas is None:
-        alphas = solver.grid(100, 0.01) if solver.can_enter() else np.ones(1)
-    chosen, converged = np.zeros(sample.exog.shape[1], dtype=bool), True
+        # If no penalized column can enter, one fit at any alpha gives the unpenalized ones.
+        alphas = solver.grid(_N_ALPHAS, _ALPHA_MIN_RATIO) if solver.can_enter() else np.ones(1)
+    penalized = spec.terms.sparse
+    chosen = np.zeros(sample.exog.shape[1], dtype=bool)
+    converged = True
     for point in solver.solve(alphas):
-        wider, converged = chosen | (point.coef != 0), converged and point.converged
-        count = np.count_nonzero(wider & spec.terms.sparse)
-        chosen = wider & (chosen | ~spec.terms.sparse) if strict and count > most else wider
-        if count >= most:
+        converged = converged and point.converged
+        entered = chosen | (point.coef != 0)
+        n_entered = np.count_nonzero(entered & penalized)
+        if strict and n_entered > max_selected:
+            return chosen | (entered & ~penalized), converged
+        chosen = entered
+        if n_entered >= max_selected:
             break
     return chosen, converged

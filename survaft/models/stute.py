@@ -1,4 +1,9 @@
-"""Stute's weighted least squares, and Khan and Shaw's methods."""
+"""Stute's weighted least squares, and Khan and Shaw's methods.
+
+``StuteAFT`` states the objective. The four methods of ``fit_khan_shaw`` are from Khan and Shaw,
+"Variable selection for survival data with a class of adaptive elastic net techniques". The
+mathematics on arrays is in ``estimators/stute.py``.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +32,25 @@ from survaft.models.model_data import entry_point
 from survaft.penalties.adaptive import AdaptiveElasticNet, WeightedElasticNet
 from survaft.results.fit import FitResults
 from survaft.results.stute import StuteResults
-from survaft.selection.folds import make_splits
+from survaft.selection.folds import Split, make_splits
 from survaft.selection.khan_shaw import averaged_aicc
-from survaft.solvers.path import PathSolver
+from survaft.solvers.path import PathSolver, PathSpec
 
 _METHODS = {"aenet": AdaptiveElasticNet, "wenet": WeightedElasticNet}
+"""The penalty of each method. A name that ends in "cc" adds the censoring constraints."""
+
+# The thresholds of the warnings are our own rules of thumb. Stricter ones would warn of more fits.
+_MAX_TAIL_MASS = 0.1
+"""The most Kaplan-Meier mass that may lie beyond the follow-up with no warning.
+
+That mass is moved to the last time or dropped, so the bias of the estimate grows with it.
+"""
+_MIN_EFFECTIVE_SHARE = 1 / 4
+"""The weights are too uneven if the effective sample size is under this share of the events."""
+_MIN_EFFECTIVE_NOBS = 10
+"""An effective sample size under this is too small, even if it passes that share."""
+_EVEN_EFFECTIVE_SHARE = 1 / 2
+"""At this share of the events the weights are never blamed, however few the events are."""
 
 
 class StuteAFT(Model[StuteResults]):
@@ -79,7 +98,7 @@ class StuteAFT(Model[StuteResults]):
     def __init__(
         self,
         time: Column,
-        event: Column | None,
+        event: Column,
         exog: Matrix | Table,
         *,
         censoring_penalty: float = 0.0,
@@ -98,14 +117,24 @@ class StuteAFT(Model[StuteResults]):
         check_choice("weighting", weighting, ["kaplan-meier", "synthetic"])
         if weighting == "synthetic" and censoring_penalty:
             raise ValueError("censoring_penalty goes with weighting='kaplan-meier' only.")
+        efron = tail == "efron"
         self._estimator = StuteEstimator(
-            self.censoring_penalty, tail == "efron", weighting == "synthetic"
+            censoring_penalty=self.censoring_penalty,
+            efron=efron,
+            synthetic=weighting == "synthetic",
         )
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset,
-        )  # fmt: skip
-        self._jumps, self.tail_mass = kaplan_meier_jumps(self.data.sample, tail == "efron")
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+        )
+        self._jumps, self.tail_mass = kaplan_meier_jumps(self.data.sample, efron)
+        # A row with freq_weights shares its jump equally among its copies.
         self.effective_nobs = float(
             self._jumps.sum() ** 2 / (self._jumps @ (self._jumps / self.data.sample.copies))
         )
@@ -143,7 +172,7 @@ class StuteAFT(Model[StuteResults]):
         n_resamples: int = 200,
         progress: bool | None = None,
     ) -> StuteResults:
-        """One of Khan and Shaw's four methods, tuned as in their paper.
+        """Fit one of Khan and Shaw's four methods, tuned as in their paper.
 
         lambda1 and lambda2 are chosen by cross-validation. A constrained method then chooses the
         censoring penalty by their AICc score. The default grids are the paper's.
@@ -151,8 +180,13 @@ class StuteAFT(Model[StuteResults]):
         Parameters
         ----------
         method : {"AEnet", "WEnet", "AEnetCC", "WEnetCC"}
-        lambda2s, censoring_penalties : sequence of float
+            The adaptive or the weighted elastic net. "CC" adds the censoring constraints.
+        lambda2s : sequence of float
+            The strengths of the ridge part to choose among.
+        censoring_penalties : sequence of float
+            The values of ``censoring_penalty`` that a constrained method chooses among.
         unpenalized : list of str, optional
+            Columns or terms to leave out of the penalty.
         weigh_l1 : bool
             As for :class:`WeightedElasticNet`.
         cv, n_alphas, alpha_min_ratio, seed, n_jobs, progress
@@ -164,38 +198,58 @@ class StuteAFT(Model[StuteResults]):
         check_choice("method", name, [*_METHODS, *(each + "cc" for each in _METHODS)])
         if self.censoring_penalty or self._estimator.synthetic:
             raise ValueError("fit_khan_shaw needs Kaplan-Meier weights and no censoring_penalty.")
-        kind, rng = _METHODS[name.removesuffix("cc")], np.random.default_rng(seed)
-        if not weigh_l1 and kind is not WeightedElasticNet:
-            raise ValueError("weigh_l1 is for the methods WEnet and WEnetCC.")
-        given: dict[str, Any] = {"unpenalized": unpenalized} | (
-            {} if weigh_l1 else {"weigh_l1": False}
+        penalty_class = _METHODS[name.removesuffix("cc")]
+        rng = np.random.default_rng(seed)
+        penalty_options: dict[str, Any] = {"unpenalized": unpenalized}
+        if not weigh_l1:
+            if penalty_class is not WeightedElasticNet:
+                raise ValueError("weigh_l1 is for the methods WEnet and WEnetCC.")
+            penalty_options["weigh_l1"] = False
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=rng, n_jobs=n_jobs, progress=progress
         )
-        options = Options(cov_type, n_resamples, rng, n_jobs, progress)
+
+        # Both stages make their folds from this seed, so that they have the same folds.
         fold_seed = int(rng.integers(2**63))
         tuned = self.fit_cv(
-            [kind(lambda2=value, **given) for value in lambda2s], cv,
-            n_alphas=n_alphas, alpha_min_ratio=alpha_min_ratio, seed=fold_seed, n_jobs=n_jobs,
+            [penalty_class(lambda2=value, **penalty_options) for value in lambda2s],
+            cv,
+            n_alphas=n_alphas,
+            alpha_min_ratio=alpha_min_ratio,
+            seed=fold_seed,
+            n_jobs=n_jobs,
             progress=progress,
-        )  # fmt: skip
-        spec, alpha, table = tuned.path._spec, tuned.alpha_min, tuned.scores
+        )
+        spec = tuned.path._spec
+        alpha = tuned.alpha_min
+        table = tuned.scores
         if name.endswith("cc"):
-            sample = self.data.sample
             splits = make_splits(cv, self.data, 1, np.random.default_rng(fold_seed))[0]
-            specs, scores = [], []
-            for value in censoring_penalties:
-                value = check_number("censoring_penalties", value, 0, closed=True)
-                specs.append(
-                    replace(spec, estimator=replace(self._estimator, censoring_penalty=value))
-                )
-                (point,) = PathSolver(specs[-1], sample).solve([alpha])
-                scores.append(averaged_aicc(specs[-1], sample, point, splits))
-            spec = specs[int(np.argmin(scores))]
-            table = pd.DataFrame(
-                {"aicc": scores}, pd.Index(censoring_penalties, name="censoring_penalty")
-            )
-        fit = self._penalized_results(tuned.penalty, spec, alpha, None, refit, options)
+            spec, table = self._tune_censoring_penalty(spec, alpha, censoring_penalties, splits)
+        fit = self._penalized_results(
+            tuned.penalty, spec, alpha, near=None, refit=refit, options=options
+        )
         fit.tuning = table
         return fit
+
+    def _tune_censoring_penalty(
+        self, spec: PathSpec, alpha: float, values: Sequence[float], splits: list[Split]
+    ) -> tuple[PathSpec, pd.DataFrame]:
+        """Choose among ``values`` of the censoring penalty by Khan and Shaw's AICc, at ``alpha``.
+
+        Returns ``spec`` with the best value, and the table of every value's score.
+        """
+        sample = self.data.sample
+        candidates = []
+        scores = []
+        for value in values:
+            value = check_number("censoring_penalties", value, 0, closed=True)
+            candidate = replace(spec, estimator=replace(self._estimator, censoring_penalty=value))
+            (point,) = PathSolver(candidate, sample).solve([alpha])
+            candidates.append(candidate)
+            scores.append(averaged_aicc(candidate, sample, point, splits))
+        best = candidates[int(np.argmin(scores))]
+        return best, pd.DataFrame({"aicc": scores}, pd.Index(values, name="censoring_penalty"))
 
     def _arguments(self) -> dict[str, Any]:
         return {
@@ -204,25 +258,29 @@ class StuteAFT(Model[StuteResults]):
             "weighting": "synthetic" if self._estimator.synthetic else "kaplan-meier",
         }
 
-    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
+    def _assumption_notes(self, estimator: Estimator) -> tuple[str, ...]:
+        """Return a note on short follow-up or uneven weights, or else on dependent censoring."""
         faults = []
-        if self.tail_mass > 0.1:
+        if self.tail_mass > _MAX_TAIL_MASS:
             faults.append(
                 f"An estimated {self.tail_mass:.0%} of subjects outlive the follow-up, so "
                 "Stute's estimate is biased."
             )
         n_events = self.data.sample.n_events
-        if self.effective_nobs < min(max(10, n_events / 4), n_events / 2):
+        wanted = max(_MIN_EFFECTIVE_NOBS, _MIN_EFFECTIVE_SHARE * n_events)
+        if self.effective_nobs < min(wanted, _EVEN_EFFECTIVE_SHARE * n_events):
             faults.append(
                 f"The weights make the {n_events} events worth only {self.effective_nobs:.1f}."
             )
-        if not faults and censoring_depends_on_columns(self.data.sample):
+        if faults:
+            advice = "rank_aft does not need follow-up to reach the longest survival times."
+            return (" ".join([*faults, advice]),)
+        if censoring_depends_on_columns(self.data.sample):
             return (
                 "Censoring depends on the covariates, so Stute's estimate is biased. rank_aft and "
                 "buckley_james allow for that.",
             )
-        advice = "rank_aft does not need follow-up to reach the longest survival times."
-        return (" ".join([*faults, advice]),) if faults else ()
+        return ()
 
 
 @entry_point(StuteAFT)
