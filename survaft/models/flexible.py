@@ -1,29 +1,48 @@
-"""The likelihood model, for intervals and rounded times."""
+"""The likelihood model, for intervals and rounded times.
+
+The error's law is the smooth family of ``losses/error_law.py``. It is estimated together with the
+coefficients, by maximum likelihood with a penalty on its roughness. The mathematics on arrays is in
+``estimators/flexible.py``.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from survaft._checks import check_number, listing
+from survaft._typing import Column, Matrix, Table, Vector
 from survaft.data.intervals import Rounding, Upper
 from survaft.data.support import ALL_PRESENT_KINDS, FollowUp
 from survaft.estimators.flexible import FlexibleEstimator
 from survaft.exceptions import ModelWarning
 from survaft.fitting import cautions
 from survaft.fitting.record import Estimate
+from survaft.models.argument_types import (
+    Scope,
+    Strata,
+)
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.flexible import FlexibleResults
 
-_EVENTS_A_STRATUM = 10
-_RELIANCE = 2.0
-"""An error that grows by this factor with a freer law rests on the smoothing."""
+_MIN_EVENTS_PER_STRATUM = 10
+"""Each stratum has its own location, scale and shape to estimate.
+
+The value is a rule of thumb: a lower one would admit more strata, with less reliable laws.
+"""
+_MAX_RELIANCE = 2.0
+"""A standard error that would grow by more than this factor with a freer law gets a warning.
+
+Roughly three quarters or more of the information on that coefficient then comes from the smoothing.
+"""
 
 
-class FlexibleAFT(Model):
+class FlexibleAFT(Model[FlexibleResults]):
     """log(time) = x'b + error, by maximum likelihood, with a smooth estimate of the error's law.
 
     It takes intervals, rounded times, delayed entry and start-stop rows. There is no intercept: the
@@ -38,9 +57,10 @@ class FlexibleAFT(Model):
         The unit to which the times were rounded, or the time between visits. Rounded times may be
         zero.
     rounding : {"up", "down", "nearest", "visit"}, optional
-        How. The default is ``"up"``: a time t stands for (t - resolution, t]. ``"visit"`` is for
-        events recorded on the day of the visit that found them. Such an event is read in the same
-        way, but the days need not be multiples of the resolution, and censoring times are exact.
+        How the times were rounded. The default is ``"up"``: a time t stands for
+        (t - resolution, t]. ``"visit"`` is for events recorded on the day of the visit that found
+        them. Such an event is read in the same way, but the days need not be multiples of the
+        resolution, and censoring times are exact.
     smoothing : float, optional
         The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
         at the normal.
@@ -61,41 +81,58 @@ class FlexibleAFT(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column,
+        exog: Matrix | Table,
         *,
-        resolution: Any = None,
+        resolution: float | timedelta | np.timedelta64 | None = None,
         rounding: str | None = None,
         smoothing: float | None = None,
-        weights: Any = None,
-        cluster: Any = None,
-        strata: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
-        entry: Any = None,
-        subject: Any = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        strata: Strata | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
+        entry: Column | None = None,
+        subject: Column | None = None,
         missing: str = "drop",
     ) -> None:
         if smoothing is not None and smoothing != np.inf:
             smoothing = check_number("smoothing", smoothing, 0)
         self._estimator = FlexibleEstimator(smoothing)
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            subject=subject,
             rounding=Rounding.checked(resolution, rounding),
-        )  # fmt: skip
-        sample, levels = self.data.sample, self.data.schema.strata_levels
-        few = np.bincount(sample.strata_or_zeros, sample.copies * sample.event) < _EVENTS_A_STRATUM
-        if len(levels) > 1 and few.any():
+        )
+        self._check_strata()
+
+    def _check_strata(self) -> None:
+        """Refuse strata that have too few events to estimate their own error laws."""
+        sample = self.data.sample
+        levels = self.data.schema.strata_levels
+        n_events = np.bincount(sample.strata_or_zeros, sample.copies * sample.event)
+        too_few = n_events < _MIN_EVENTS_PER_STRATUM
+        if len(levels) > 1 and too_few.any():
+            names = listing(levels[k] for k in np.flatnonzero(too_few))
             raise ValueError(
-                f"Each stratum's law needs {_EVENTS_A_STRATUM} events, and there are fewer in "
-                f"{listing(levels[k] for k in np.flatnonzero(few))}. Merge strata, make them a "
-                "term of the formula, or use cluster=."
+                f"Each stratum's law needs {_MIN_EVENTS_PER_STRATUM} events, and there are fewer "
+                f"in {names}. Merge strata, make them a term of the formula, or use cluster=."
             )
 
     @classmethod
-    def from_intervals(cls, left: Any, right: Any, exog: Any, **options: Any) -> Self:
+    def from_intervals(
+        cls, left: Vector, right: Vector, exog: Matrix | Table, **options: Any
+    ) -> Self:
         """Make the model from arrays, for events in (left, right].
 
         Equal ends are an exact time. A left end of 0 or NaN, and a right end of infinity or NaN,
@@ -105,29 +142,136 @@ class FlexibleAFT(Model):
 
     @property
     def title(self) -> str:
-        return (
-            f"{'Log-normal' if self._estimator.smoothing == np.inf else 'Flexible'} AFT regression"
-        )
+        if self._estimator.smoothing == np.inf:
+            return "Log-normal AFT regression"
+        return "Flexible AFT regression"
 
     def _arguments(self) -> dict[str, Any]:
         return {"smoothing": self._estimator.smoothing}
 
-    def _finish(self, estimate: Estimate) -> FitResults:
+    def _finish(self, estimate: Estimate) -> FlexibleResults:
+        """Check how far a plain fit's errors rely on the smoothing, and make the results."""
         plain = estimate.penalty is None and estimate.point.alpha == 0
         if plain and estimate.point.converged and estimate.covariance is not None:
-            leaning = self._estimator.reliance(self.data.sample.merged, estimate.point) > _RELIANCE
-            if (
-                leaning := leaning & (estimate.unbounded is None or ~estimate.unbounded.columns)
-            ).any():
-                notes = cautions.caution(
-                    "The data cannot identify the errors' law, as when there are few visit times "
-                    f"and few covariate values. So {cautions.named(self._columns, leaning)} and "
-                    "its error rest on the law being smooth and near the normal. Compare with "
-                    "smoothing=0.3.",
-                    ModelWarning,
-                )
-                estimate = replace(estimate, notes=estimate.notes + notes)
+            estimate = replace(estimate, notes=estimate.notes + self._caution_reliance(estimate))
         return super()._finish(estimate)
 
+    def _caution_reliance(self, estimate: Estimate) -> tuple[str, ...]:
+        """Warn of coefficients that the smoothing identifies more than the data do.
 
-flexible_aft = FlexibleAFT.from_formula
+        Returns the warning's text, if there is one, for the summary.
+        """
+        reliance = self._estimator.reliance(self.data.sample.merged, estimate.point)
+        reliant = reliance > _MAX_RELIANCE
+        if estimate.unbounded is not None:  # those coefficients have a warning of their own
+            reliant = reliant & ~estimate.unbounded.columns
+        if not reliant.any():
+            return ()
+        return cautions.caution(
+            "The data cannot identify the errors' law, as when there are few visit times "
+            f"and few covariate values. So {cautions.named(self._columns, reliant)} and "
+            "its error rest on the law being smooth and near the normal. Compare with "
+            "smoothing=0.3.",
+            ModelWarning,
+        )
+
+
+@entry_point(FlexibleAFT)
+def flexible_aft(
+    formula: str,
+    data: Table,
+    *,
+    resolution: float | timedelta | np.timedelta64 | None = None,
+    rounding: str | None = None,
+    smoothing: float | None = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    strata: Strata | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    entry: Column | None = None,
+    subject: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> FlexibleAFT:
+    """Make a likelihood model of log survival time, with a smooth error law, from a formula.
+
+    The model is log(time) = x'b + error, and the error's law is estimated together with b. It
+    takes intervals, rounded times, delayed entry and start-stop rows.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)``, ``Surv(start, stop, event)`` or
+        ``Interval(left, right)`` on the left. On the right, ``.`` stands for every column that is
+        not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    resolution : float, optional
+        The unit to which the times were rounded, or the time between visits. Rounded times may be
+        zero.
+    rounding : {"up", "down", "nearest", "visit"}, optional
+        How the times were rounded. The default is ``"up"``: a time t stands for
+        (t - resolution, t]. ``"visit"`` is for events recorded on the day of the visit that found
+        them. Such an event is read in the same way, but the days need not be multiples of the
+        resolution, and censoring times are exact.
+    smoothing : float, optional
+        The weight of the law's roughness. By default the data choose it. ``np.inf`` holds the law
+        at the normal.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    strata : array or column name, optional
+        Labels of groups with error laws of their own. A list of column names makes a stratum of
+        each combination.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    entry : array or column name, optional
+        The time from which each row is at risk. ``Surv(start, stop, event)`` says the same.
+    subject : array or column name, optional
+        Labels of one subject's start-stop rows.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    FlexibleAFT
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    FlexibleAFT : The same model from arrays, with its objective and its methods.
+    rank_aft : For exact times, with no estimate of the law.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> model = sa.flexible_aft("Interval(lower, upper) ~ C(treat)", sa.datasets.load_bcdeter())
+    >>> bool(-0.7 < model.fit().params.item() < -0.3)
+    True
+    """
+    return FlexibleAFT.from_formula(
+        formula,
+        data,
+        resolution=resolution,
+        rounding=rounding,
+        smoothing=smoothing,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        freq_weights=freq_weights,
+        offset=offset,
+        entry=entry,
+        subject=subject,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

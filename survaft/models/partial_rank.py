@@ -1,23 +1,41 @@
-"""Penalized smoothed partial rank regression."""
+"""Penalized smoothed partial rank regression.
+
+``PartialRank`` states the objective. "The paper" is Dai and Li (2013), "Penalized smoothed partial
+rank estimator for the nonparametric transformation survival model with high-dimensional
+covariates". The mathematics on arrays is in ``estimators/partial_rank.py``.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 
 from survaft._checks import check_choice, check_number, suggestion
+from survaft._typing import Column, Matrix, Table, Vector
 from survaft.estimators.base import Estimator
 from survaft.estimators.partial_rank import FEW_VALUES, PartialRankEstimator
 from survaft.fitting.record import Estimate
+from survaft.models.argument_types import (
+    Anchor,
+    Scope,
+)
 from survaft.models.base import Model
+from survaft.models.model_data import entry_point
 from survaft.results.fit import FitResults
 from survaft.results.partial_rank import PartialRankResults
 from survaft.scoring.concordance import concordance
 
+_MIN_ANCHOR_Z = 3
+"""The anchor is weak unless its concordance is this many standard errors above 1/2.
 
-class PartialRank(Model):
+Every coefficient is a ratio to the anchor's, and a ratio is unstable when its denominator may be
+near zero. The value is a rule of thumb: a higher one would withhold the tests of more fits.
+"""
+
+
+class PartialRank(Model[PartialRankResults]):
     """g(time) = x'b + error, where both the increasing function g and the error law are unknown.
 
     It minimizes -R(b) + penalty, where
@@ -54,25 +72,36 @@ class PartialRank(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column,
+        exog: Matrix | Table,
         *,
-        anchor: Any = None,
-        bandwidth: Any = "auto",
-        weights: Any = None,
-        cluster: Any = None,
-        freq_weights: Any = None,
+        anchor: Anchor | None = None,
+        bandwidth: float | Literal["auto"] = "auto",
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        freq_weights: Column | None = None,
         missing: str = "drop",
     ) -> None:
         width = None if bandwidth == "auto" else check_number("bandwidth", bandwidth, 0)
-        self._estimator = PartialRankEstimator(None, None, width)
+        self._estimator = PartialRankEstimator(
+            given_anchor=None, given_sign=None, given_bandwidth=width
+        )
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
             cluster=cluster,
-        )  # fmt: skip
-        if anchor is None:
-            return
+        )
+        if anchor is not None:  # its name can be looked up only once the data are read
+            column, sign = self._find_anchor(anchor)
+            self._estimator = replace(self._estimator, given_anchor=column, given_sign=sign)
+
+    def _find_anchor(self, anchor: Any) -> tuple[int, float | None]:
+        """Check the user's anchor, and return its column's position and its sign, if given."""
         name, sign = anchor if isinstance(anchor, (tuple, list)) else (anchor, None)
         if sign not in (None, 1, -1):
             raise ValueError(f"The anchor's sign must be 1 or -1; got {sign!r}.")
@@ -84,14 +113,15 @@ class PartialRank(Model):
         column = self._columns.index(name)
         if np.ptp(self.data.sample.exog[:, column]) == 0:
             raise ValueError(f"The anchor {name!r} is constant in the rows used.")
-        self._estimator = PartialRankEstimator(column, sign, width)
+        return column, sign
 
     @property
     def title(self) -> str:
         return "Smoothed partial rank regression"
 
     def _arguments(self) -> dict[str, Any]:
-        column, sign = self._estimator.given_anchor, self._estimator.given_sign
+        column = self._estimator.given_anchor
+        sign = self._estimator.given_sign
         anchor = None if column is None else (self._columns[column], sign)
         return {"anchor": anchor, "bandwidth": self._estimator.given_bandwidth or "auto"}
 
@@ -99,24 +129,106 @@ class PartialRank(Model):
         check_choice("solver", "newton" if solver is None else solver, ["newton", "coordinate"])
         return replace(self._estimator, coordinate=solver == "coordinate")
 
-    def _finish(self, estimate: Estimate) -> FitResults:
-        if self._doubts(estimate.estimator):
+    def _finish(self, estimate: Estimate) -> PartialRankResults:
+        """Make the results, with no tests if the anchor is discrete or weak."""
+        if self._assumption_notes(estimate.estimator):
             estimate = replace(estimate, untested="the anchor does not fix the scale")
         return super()._finish(estimate)
 
-    def _doubts(self, estimator: Estimator) -> tuple[str, ...]:
-        learnt, sample = cast(PartialRankEstimator, estimator), self.data.sample
-        values, name = sample.exog[:, learnt.anchor], self._columns[learnt.anchor]
-        c, influence = concordance(sample, learnt.sign * values)
+    def _assumption_notes(self, estimator: Estimator) -> tuple[str, ...]:
+        """Return a note if the fit's anchor has few values, or is weakly related to survival."""
+        learnt = cast(PartialRankEstimator, estimator)
+        sample = self.data.sample
+        name = self._columns[learnt.anchor]
+        values = sample.exog[:, learnt.anchor]
+        n_values = len(np.unique(values))
+        c_index, influence = concordance(sample, learnt.sign * values)
+        std_err = np.linalg.norm(sample.by_unit(influence))
         faults = []
-        if (count := len(np.unique(values))) <= FEW_VALUES:
-            faults.append(f"has only {count} values, which cannot fix the scale of the others")
-        if not c - 0.5 > 3 * np.linalg.norm(sample.by_unit(influence)):
-            faults.append(f"is weak (concordance {c:.2f}), so ratios to it are unstable")
+        if n_values <= FEW_VALUES:
+            faults.append(f"has only {n_values} values, which cannot fix the scale of the others")
+        if not c_index - 0.5 > _MIN_ANCHOR_Z * std_err:  # a concordance of NaN is weak too
+            faults.append(f"is weak (concordance {c_index:.2f}), so ratios to it are unstable")
         if not faults:
             return ()
         advice = "Choose a strong, continuous one, or use rank_aft."
         return (f"The anchor {name!r} {' and '.join(faults)}. {advice}",)
 
 
-partial_rank = PartialRank.from_formula
+@entry_point(PartialRank)
+def partial_rank(
+    formula: str,
+    data: Table,
+    *,
+    anchor: Anchor | None = None,
+    bandwidth: float | Literal["auto"] = "auto",
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    freq_weights: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> PartialRank:
+    """Make a smoothed partial rank regression model from a formula.
+
+    The model is g(time) = x'b + error, where both the increasing function g and the error law are
+    unknown. Only the direction of b is identified, so the coefficient of one column, the anchor,
+    is fixed at +1 or -1.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    anchor : str or (str, sign), optional
+        By default, the continuous column with the strongest marginal concordance, which gives the
+        sign too. Unless it is continuous and clearly related to survival, there are no tests.
+    bandwidth : "auto" or float
+        In the units of the anchor. By default, a fifth of the 5% quantile of the pairs' score
+        differences, from a pilot fit whose bandwidth is the anchor's standard deviation.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    PartialRank
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    PartialRank : The same model from arrays, with its objective and its methods.
+    rank_aft : Takes g to be the logarithm, and so gives time ratios.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> formula = "Surv(time, status == 2) ~ age + np.log(bili)"
+    >>> model = sa.partial_rank(formula, pbc, anchor="np.log(bili)")
+    >>> float(model.fit().params["np.log(bili)"])
+    -1.0
+    """
+    return PartialRank.from_formula(
+        formula,
+        data,
+        anchor=anchor,
+        bandwidth=bandwidth,
+        weights=weights,
+        cluster=cluster,
+        freq_weights=freq_weights,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )

@@ -1,4 +1,9 @@
-"""Rank regression for the accelerated failure time model."""
+"""Rank regression for the accelerated failure time model.
+
+``RankAFT`` states the objective. The penalized Gehan estimator is that of Cai, Huang and Tian
+(2009), "Regularized estimation for the accelerated failure time model". The mathematics on arrays
+is in ``estimators/rank.py``.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +15,19 @@ import numpy as np
 from survaft._checks import check_choice, check_count, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
+from survaft._typing import Column, Matrix, Seed, Table, Vector
 from survaft.data.support import EXACT_TIMES, FollowUp, Support
 from survaft.estimators.rank import RankEstimator
 from survaft.exceptions import ConvergenceWarning
 from survaft.fitting import cautions
+from survaft.models.argument_types import (
+    ColumnKeys,
+    Scope,
+    Strata,
+)
 from survaft.models.base import Model
 from survaft.models.double_selection import fit_double_selection
+from survaft.models.model_data import entry_point
 from survaft.penalties.base import Penalty, as_penalty
 from survaft.results.double_selection import DoubleSelectionResults
 from survaft.results.exact_path import ExactPathResults
@@ -24,6 +36,17 @@ from survaft.solvers.exact_path import exact_path
 from survaft.solvers.path import PathSolver
 
 _RANK_WEIGHTS = {"gehan": "Gehan", "logrank": "log-rank", "prentice": "Prentice", "g-rho": "G-rho"}
+"""The choices of ``rank_weights``, with their names in a summary's title."""
+_FIXED_RHO = {"logrank": 0.0, "prentice": 1.0}
+"""The powers of the Kaplan-Meier curve that give these two members of the G-rho family."""
+_EXACT_PATH_PILOT_TOL = 1e-9
+"""An adaptive lasso's weights move every knot, so the exact path solves their pilot fit tightly."""
+_WIDE_MIN_RATIO = 0.1
+"""With no more events than columns, the exact path stops here, where ``fit_path`` does by default.
+
+There is then no reliable plain fit for the path to end at.
+"""
+
 SMOOTHING = Support("method='smoothed'", remedy="Leave method out.")
 DOUBLE_SELECTION = Support("Double selection", remedy="Use screen(model, adjust=...).")
 PAIRWISE_SOLVERS = Support(
@@ -31,7 +54,7 @@ PAIRWISE_SOLVERS = Support(
 )
 
 
-class RankAFT(Model):
+class RankAFT(Model[FitResults]):
     """log(time) = x'b + error, with an unknown error law, fitted by ranks of the residuals.
 
     With r = log(time) - x'b, the Gehan estimate minimizes
@@ -55,6 +78,7 @@ class RankAFT(Model):
         curve, or by its power ``rho``. Log-rank is efficient for extreme-value errors, and Prentice
         for logistic ones. Only Gehan's weights give a convex problem.
     rho : float, optional
+        The power for ``rank_weights="g-rho"``: 0 gives log-rank weights, and 1 Prentice's.
     weights : array or column name, optional
         Sampling weights. A pair of rows counts as the product of their weights.
     cluster : array or column name, optional
@@ -71,6 +95,7 @@ class RankAFT(Model):
     subject : array or column name, optional
         Labels of one subject's rows, for covariates that change or events that recur.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
 
     Examples
     --------
@@ -86,19 +111,19 @@ class RankAFT(Model):
 
     def __init__(
         self,
-        time: Any,
-        event: Any,
-        exog: Any,
+        time: Column,
+        event: Column,
+        exog: Matrix | Table,
         *,
         rank_weights: str = "gehan",
         rho: float | None = None,
-        weights: Any = None,
-        cluster: Any = None,
-        strata: Any = None,
-        freq_weights: Any = None,
-        offset: Any = None,
-        entry: Any = None,
-        subject: Any = None,
+        weights: Column | None = None,
+        cluster: Column | None = None,
+        strata: Strata | None = None,
+        freq_weights: Column | None = None,
+        offset: Column | None = None,
+        entry: Column | None = None,
+        subject: Column | None = None,
         missing: str = "drop",
     ) -> None:
         check_choice("rank_weights", rank_weights, _RANK_WEIGHTS)
@@ -106,13 +131,21 @@ class RankAFT(Model):
             raise ValueError("rho goes with rank_weights='g-rho': give both or neither.")
         self.rank_weights = rank_weights
         self.rho = None if rho is None else check_number("rho", rho, 0, closed=True)
-        self._estimator = RankEstimator(
-            {"logrank": 0.0, "prentice": 1.0}.get(rank_weights, self.rho)
-        )
+        # Gehan's weights are outside the G-rho family, and have rho = None.
+        self._estimator = RankEstimator(rho=_FIXED_RHO.get(rank_weights, self.rho))
         self._read(
-            time, event, exog, missing, weights=weights, freq_weights=freq_weights,
-            cluster=cluster, offset=offset, strata=strata, entry=entry, subject=subject,
-        )  # fmt: skip
+            time,
+            event,
+            exog,
+            missing,
+            weights=weights,
+            freq_weights=freq_weights,
+            cluster=cluster,
+            offset=offset,
+            strata=strata,
+            entry=entry,
+            subject=subject,
+        )
 
     @property
     def title(self) -> str:
@@ -126,11 +159,11 @@ class RankAFT(Model):
         *,
         method: str | None = None,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         solver: str | None = None,
         progress: bool | None = None,
-        start_params: Any = None,
+        start_params: Vector | None = None,
     ) -> FitResults:
         """Fit with no penalty.
 
@@ -143,7 +176,9 @@ class RankAFT(Model):
             The default is exact. ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. But
             for Gehan's weights, it is biased when many rows are censored at one time.
         n_resamples : int
+            The number of resamples, if the errors need any.
         seed : int or Generator, optional
+            The source of the resamples.
         n_jobs : int, optional
             Workers, as in joblib. The result does not depend on it.
         solver : {"newton", "admm"}, optional
@@ -157,7 +192,9 @@ class RankAFT(Model):
         check_choice("method", method, ["exact", "smoothed"])
         if method == "smoothed":
             SMOOTHING.check(self.data.sample.merged.follow_up)
-        options = Options(cov_type, n_resamples, seed, n_jobs, progress)
+        options = Options(
+            cov_type=cov_type, n_resamples=n_resamples, seed=seed, n_jobs=n_jobs, progress=progress
+        )
         estimator = replace(self._with_solver(solver), smoothed=method == "smoothed")
         return self._plain_results(estimator, options, method)
 
@@ -170,7 +207,7 @@ class RankAFT(Model):
         standardize: bool = True,
         max_knots: int = 200_000,
     ) -> ExactPathResults:
-        """Every knot of the Gehan lasso or adaptive lasso path.
+        """Find every knot of the Gehan lasso or adaptive lasso path.
 
         Parameters
         ----------
@@ -183,8 +220,9 @@ class RankAFT(Model):
             Past this many the path stops, with a warning. Knots grow as the square of the rows.
         """
         self._require_gehan("The exact path")
-        penalty, sample = as_penalty(penalty), self.data.sample.merged
-        spec = self._spec(penalty, standardize, tol=1e-9, solver=None)  # for any pilot fit
+        penalty = as_penalty(penalty)
+        sample = self.data.sample.merged
+        spec = self._spec(penalty, standardize, tol=_EXACT_PATH_PILOT_TOL, solver=None)
         spec = replace(spec, tol=spec.estimator.default_tol)
         grouped = len(spec.terms.members) or spec.penalty.latent(spec.terms)
         if not spec.penalty.convex or spec.terms.l2.any() or grouped:
@@ -193,8 +231,10 @@ class RankAFT(Model):
                 "Use fit_path()."
             )
         if alpha_min_ratio is None:
-            alpha_min_ratio = 0 if sample.n_events > sample.exog.shape[1] else 0.1
+            alpha_min_ratio = 0 if sample.n_events > sample.exog.shape[1] else _WIDE_MIN_RATIO
         ratio = check_number("alpha_min_ratio", alpha_min_ratio, 0, 1, closed=True)
+
+        # The grid solver serves only to scale the columns and the penalty's weights.
         scaled = PathSolver(spec, sample)
         limit = check_count("max_knots", max_knots)
         knots = exact_path(sample, scaled.problem.design, scaled.terms.l1, ratio, limit)
@@ -212,15 +252,15 @@ class RankAFT(Model):
     @single_blas_thread()
     def fit_double_selection(
         self,
-        columns: Any = None,
+        columns: ColumnKeys | None = None,
         *,
-        always: Any = (),
+        always: ColumnKeys = (),
         n_factors: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DoubleSelectionResults:
-        """Estimates, intervals and p-values that hold with far more columns than rows.
+        """Give estimates, intervals and p-values that hold with far more columns than rows.
 
         Each column is adjusted for those that a lasso finds to predict survival, for those that
         predict the column itself, and for the principal components that all share.
@@ -235,7 +275,7 @@ class RankAFT(Model):
             The number of those components. By default, all that stand above noise, up to 15, one
             for 8 events and one for 20 columns. Fewer give more power, and shrink real effects.
         seed : int or Generator
-            For the draws that set the lasso's alpha.
+            The source of the draws that set the lasso's alpha.
         n_jobs, progress
             As for :meth:`fit`.
 
@@ -249,12 +289,20 @@ class RankAFT(Model):
         """
         DOUBLE_SELECTION.check(self.data.sample.follow_up)
         options = Options(seed=seed, n_jobs=n_jobs, progress=progress)
-        return fit_double_selection(self, self._estimator, columns, always, n_factors, options)
+        return fit_double_selection(
+            self,
+            self._estimator,
+            columns=columns,
+            always=always,
+            n_factors=n_factors,
+            options=options,
+        )
 
     def _arguments(self) -> dict[str, Any]:
         return {"rank_weights": self.rank_weights, "rho": self.rho}
 
     def _require_gehan(self, what: str) -> None:
+        """Refuse the pairwise algorithm ``what`` for other rank weights or other follow-up."""
         if self.rank_weights != "gehan":
             raise ValueError(f"{what} needs rank_weights='gehan'; got {self.rank_weights!r}.")
         replace(PAIRWISE_SOLVERS, what=what).check(self.data.sample.merged.follow_up)
@@ -266,4 +314,96 @@ class RankAFT(Model):
         return replace(self._estimator, admm=solver == "admm")
 
 
-rank_aft = RankAFT.from_formula
+@entry_point(RankAFT)
+def rank_aft(
+    formula: str,
+    data: Table,
+    *,
+    rank_weights: str = "gehan",
+    rho: float | None = None,
+    weights: Column | None = None,
+    cluster: Column | None = None,
+    strata: Strata | None = None,
+    freq_weights: Column | None = None,
+    offset: Column | None = None,
+    entry: Column | None = None,
+    subject: Column | None = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    eval_env: Scope = 0,
+) -> RankAFT:
+    """Make a rank regression model of log survival time from a formula.
+
+    The model is log(time) = x'b + error, with no intercept and an unknown error law, so exp(b) is
+    a time ratio. Censoring may depend on the covariates.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula with ``Surv(time, event)`` or ``Surv(start, stop, event)`` on the left.
+        On the right, ``.`` stands for every column that is not otherwise used.
+    data : DataFrame
+        A mapping of columns, a record array, or a polars or pyarrow table also serves.
+    rank_weights : {"gehan", "logrank", "prentice", "g-rho"}
+        How events are weighted: by the number at risk, equally, by the residuals' Kaplan-Meier
+        curve, or by its power ``rho``. Log-rank is efficient for extreme-value errors, and Prentice
+        for logistic ones. Only Gehan's weights give a convex problem.
+    rho : float, optional
+        The power for ``rank_weights="g-rho"``: 0 gives log-rank weights, and 1 Prentice's.
+    weights : array or column name, optional
+        Sampling weights.
+    cluster : array or column name, optional
+        Labels of dependent rows. Standard errors allow for them, and folds keep them together.
+    strata : array or column name, optional
+        Labels of groups with error laws of their own. A list of column names makes a stratum of
+        each combination.
+    freq_weights : array or column name, optional
+        Counts. Estimates and errors are those of the rows repeated so many times.
+    offset : array or column name, optional
+        A part of the log time whose coefficient is known to be 1.
+    entry : array or column name, optional
+        The time from which each row is at risk. ``Surv(start, stop, event)`` says the same.
+    subject : array or column name, optional
+        Labels of one subject's start-stop rows.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value.
+    subset : boolean mask or index labels, optional
+        The rows to use.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find names that are not columns: this many frames above the caller, or here.
+
+    Returns
+    -------
+    RankAFT
+        The model, not yet fitted. Call ``fit()``, or ``fit_cv()`` for a penalized fit.
+
+    See Also
+    --------
+    RankAFT : The same model from arrays, with its objective and its methods.
+    flexible_aft : For times known only to lie in intervals.
+    buckley_james : For an intercept, robust losses or a working correlation.
+
+    Examples
+    --------
+    >>> import survaft as sa
+    >>> pbc = sa.datasets.load_pbc()
+    >>> model = sa.rank_aft("Surv(time, status == 2) ~ age + edema", pbc)
+    >>> model.fit().params.round(2).to_dict()
+    {'age': -0.02, 'edema': -2.22}
+    """
+    return RankAFT.from_formula(
+        formula,
+        data,
+        rank_weights=rank_weights,
+        rho=rho,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        freq_weights=freq_weights,
+        offset=offset,
+        entry=entry,
+        subject=subject,
+        missing=missing,
+        subset=subset,
+        eval_env=eval_env,
+    )
