@@ -8,5 +8,6 @@ autodoc_default_options = {
     "members": True,
     "exclude-members": "set_fit_request, set_score_request, set_predict_request",
 }
+myst_heading_anchors = 3
 napoleon_use_ivar = True
 html_theme = "alabaster"

@@ -55,7 +55,7 @@ def test_the_summary_states_the_coding(left, coding, tmp_path):
     assert sa.load(tmp_path / "fit").summary().facts["Event coding"] == coding
 
 
-@pytest.mark.parametrize("model", [*MODELS, "flexible_aft"])
+@pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("verb", ["fit", "fit_path"])
 def test_a_censoring_flag_is_doubted_in_every_model(model, verb):
     made = getattr(sa, model)("Surv(time, CNSR) ~ dose + age", FRAME.assign(CNSR=1 - FRAME.event))

@@ -78,7 +78,7 @@ def test_arrays_stay_aligned_when_rows_are_dropped(model):
 
 
 def test_read_only_strided_and_masked_arrays(model):
-    kind = getattr(sa, model).__self__
+    kind = type(make(model, CLEAN))
     table = np.asfortranarray(
         np.repeat(CLEAN[["time", "event", "age", "dose"]].to_numpy(), 2, axis=0)
     )
