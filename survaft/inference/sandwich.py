@@ -1,4 +1,26 @@
-"""Sandwich covariances."""
+"""Sandwich covariances, for any estimator that solves an equation U(b) = 0.
+
+Near the true b, U(b + d) is about U(b) + A d. If U has the variance V, the estimate has the
+covariance
+
+    c A^-1 V A^-T,   where c = G / (G - 1) * (n - 1) / (n - k)
+
+for n rows in G independent units, and k parameters. With no clusters, c is n / (n - k). A is called
+the slope, and both it and V come from the estimator's ``slope_and_variance``.
+
+The default error of a Gehan fit is computed in these steps:
+
+1. ``sandwich_at`` whitens the columns and takes the residuals at the estimate.
+2. ``rank_sandwich.rank_slope`` finds A, by smoothing the pairs' comparisons with a kernel.
+3. ``rank_variance`` finds V. For independent rows of equal weight that is ``floored_variance``, and
+   otherwise ``robust_variance``. For very many rows, ``binned`` gives A and the parts of V.
+4. ``sandwich_covariance`` applies the formula above, and ``sandwich_at`` undoes the whitening.
+5. ``fitting/wald_diagnostics.py`` widens the result, with the help of ``leverage``, if there are
+   weights or clusters or one row decides a coefficient. It also marks the errors that fail.
+
+Asking for ``cov_type="sandwich"`` by name leaves out the floor of step 3 and the widening of step
+5. Those two corrections are our own.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +38,19 @@ from survaft.solvers.point import Point
 if TYPE_CHECKING:
     from survaft.estimators.base import Estimator
 
+_SINGULAR = 1e-12
+"""A slope whose least singular value is under this share of its largest has no usable inverse."""
+
 
 def sandwich_covariance(sample: Sample, slope: Floats, variance: Floats) -> Floats:
-    """slope^-1 variance slope^-T with the usual factor for degrees of freedom; NaN if singular."""
-    n, k, n_units = sample.size, len(slope), sample.n_units
+    """Return c A^-1 V A^-T, or a matrix of NaN if the slope A is singular."""
+    n = sample.size
+    k = len(slope)
+    n_units = sample.n_units
     if n_units < 2 or not np.isfinite(slope).all():
         return np.full((k, k), np.nan)
     left, values, right = np.linalg.svd(slope)
-    if not values[-1] > 1e-12 * values[0]:
+    if not values[-1] > _SINGULAR * values[0]:
         return np.full((k, k), np.nan)
     correction = n_units / (n_units - 1) * (n - 1) / max(n - k, 1)
     inverse = (right.T / values) @ left.T
@@ -41,37 +68,45 @@ def sandwich_at(
     """The covariance of any intercept and the coefficients of these columns.
 
     ``curvature`` is a penalty's local quadratic approximation. It adds to the slope (Fan and Li,
-    2001; Cai, Huang and Tian, 2009).
+    2001; Cai, Huang and Tian, 2009). ``corrected`` asks for the default's corrections to V.
     """
     is_whole = columns.all() and curvature is None
     if is_whole and (pilot_whitening := estimator.pilot_whitening(sample)) is not None:
-        design, matrix = pilot_whitening.design(sample.exog), pilot_whitening.matrix
+        # A long design is whitened a block at a time, as it is read, and is never copied.
+        design = pilot_whitening.design(sample.exog)
+        to_user = pilot_whitening.matrix
     else:
-        design, matrix = _coordinates(estimator, sample, columns, curvature is None)
+        design, to_user = _coordinates(estimator, sample, columns, whiten=curvature is None)
     resid = residuals(sample, point)
     slope, variance = estimator.at(sample, point).slope_and_variance(
         sample, design, resid, corrected
     )
     if curvature is not None:
-        to_slopes = matrix[len(matrix) - len(curvature) :]
+        to_slopes = to_user[len(to_user) - len(curvature) :]  # an intercept has no penalty
         slope += (to_slopes.T * curvature) @ to_slopes
-    covariance = matrix @ sandwich_covariance(sample, slope, variance) @ matrix.T
+    covariance = to_user @ sandwich_covariance(sample, slope, variance) @ to_user.T
     return (covariance + covariance.T) / 2
 
 
 def pulls_at(estimator: Estimator, sample: Sample, point: Point, columns: Bools) -> Floats:
-    """To first order, those parameters less what they would be without a copy of each row."""
-    design, matrix = _coordinates(estimator, sample, columns, True)
+    """Each row's pull (its dfbeta) on any intercept and the coefficients of these columns.
+
+    A pull is the estimate less what it would be without one copy of the row, to first order.
+    """
+    design, to_user = _coordinates(estimator, sample, columns, whiten=True)
     slope, influence = estimator.at(sample, point).sandwich(
         sample, design, residuals(sample, point)
     )
-    return influence / sample.copies[:, None] @ (matrix @ np.linalg.pinv(slope)).T
+    return influence / sample.copies[:, None] @ (to_user @ np.linalg.pinv(slope)).T
 
 
 def bounded_pulls(
     estimator: Estimator, sample: Sample, point: Point, columns: Bools, unbounded: Unbounded | None
 ) -> tuple[Floats, Bools]:
-    """The pulls on all the parameters, with NaN for those held fixed; and which mean something."""
+    """The rows' pulls on all the parameters, and a mask of the parameters whose pulls are valid.
+
+    A parameter that is held fixed has NaN. One with no finite estimate is outside the mask.
+    """
     moving = columns & (np.arange(len(columns)) != estimator.fixed_column)
     known = point.among_params(moving)
     if unbounded is not None:
@@ -84,12 +119,18 @@ def bounded_pulls(
 
 
 def residuals(sample: Sample, point: Point) -> Floats:
-    """Shifted first, so that a column with a huge offset cannot blur ties among the residuals."""
-    used = np.flatnonzero(point.coef)
-    exog, coef = sample.exog, point.coef
-    if 4 * len(used) < len(coef):
-        exog, coef = exog[:, used], coef[used]
-    resid, origin = sample.log_time.copy(), exog[0]
+    """The log times less their fitted values. With no intercept, they are so up to a constant.
+
+    Columns are measured from the first row, so that one with a huge mean cannot blur ties.
+    """
+    exog = sample.exog
+    coef = point.coef
+    used = np.flatnonzero(coef)
+    if 4 * len(used) < len(coef):  # copying the columns in use pays only if they are few
+        exog = exog[:, used]
+        coef = coef[used]
+    resid = sample.log_time.copy()
+    origin = exog[0]
     for rows in cached_blocks(*exog.shape):
         resid[rows] -= (exog[rows] - origin) @ coef
     return resid if point.intercept is None else resid - point.predict(sample.exog[0])
@@ -102,7 +143,9 @@ def _coordinates(
     exog = sample.exog if columns.all() else sample.exog[:, columns]
     if whiten and columns.any():
         whitening = Whitening(exog, sample.weights, by_column=True)
-        design, centre, matrix = whitening.design, whitening.centre, whitening.matrix
+        design = whitening.design
+        centre = whitening.centre
+        matrix = whitening.matrix
     else:
         centre, deviation = column_moments(exog, sample.weights)
         design = scale_columns(exog, centre, deviation, by_column=True)
