@@ -1,4 +1,29 @@
-"""Rank score tests, and the intervals that invert them (Wei, Ying and Lin, 1990)."""
+"""Rank score tests, and the intervals that invert them (Wei, Ying and Lin, 1990).
+
+At the true coefficients, the rank score U of ``rank_sandwich`` has mean zero, and a variance that
+can be estimated with no density. Wald's test also needs the slope of U, which few events and ties
+ruin. The score test does not. For the hypothesis L b = t, it takes these steps:
+
+1. Write the hypothesis as b = offset + F c, where the columns of F span the null space of L. Fit c
+   by the rank estimator, and take the residuals there.
+2. Partial the free directions out of the tested ones, with the martingale variance M standing in
+   for the slope:
+
+       T = L' - F (F' M F)^-1 F' M L'.
+
+   The score S of the columns x T then hardly moves with c. If subjects have several rows, the
+   slope has another shape than M, and is estimated after all.
+3. Compare S' V^-1 S with a chi-squared law on the rank of V, which is the variance of S from
+   ``rank_variance.score_variance``. S is -T'U, so it is positive where the data favour a larger
+   L b.
+
+The statistic is reported as it is, but the p-value has two corrections. ``nuisance_inflation`` is
+our own allowance for the fitted c. And for independent subjects of equal weight, ``saddlepoint``
+replaces the normal tail. benchmarks/misfit.py measures the level.
+
+An interval holds the values that the test accepts. ``linearity`` says when the test contradicts
+Wald's, and ``fitting/wald_diagnostics.py`` lists every case in which it takes the place of Wald's.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +49,24 @@ if TYPE_CHECKING:
 
 _MOST_ROWS_TO_REFIT = 3000
 """With more, the score is nearly linear in the other coefficients, and Newton steps do."""
+_MOST_NEWTON_STEPS = 12
+"""If so many do not settle, the score is not linear after all, and a full fit is made."""
+_NEWTON_CHI_SQUARED = 0.05
+"""The steps stop when the free scores' chi-squared is below this: under a quarter of an error."""
+_FIT_TOLERANCE = 1e-9
+"""A fit under a hypothesis is nearly exact, since the score depends on the residuals' order."""
+_ACCEPTABLE_GAP = 1e-6
+"""A fit that stops short of that tolerance still counts as converged within this gap."""
+_ROUNDING = 1e-10
+"""An eigenvalue below this share of the largest is zero, up to rounding."""
+_LEAST_PAIR_VARIANCE = 1e-13
+"""One pair's term has a variance of the order n^-4. Under this share of that, there is none."""
+_Z_TOLERANCE = 1e-3
+"""The search for a limit stops when its z is this near the goal, since each trial costs a fit."""
+_STEP_TOLERANCE = 1e-4
+"""The score jumps, and may never come that near. So it also stops within this share of a step."""
+_INFINITE_SPANS = 50
+"""A limit is infinite if it lies beyond a step that moves the residuals by so many ranges."""
 
 
 class Scores(NamedTuple):
@@ -38,115 +81,139 @@ class Scores(NamedTuple):
 
     @property
     def statistic(self) -> float:
+        """The chi-squared, with no correction."""
         return float(self.values @ self.values)
 
     @property
     def pvalue(self) -> float:
+        """The p-value, with the correction ``factor``."""
         return float(chdtrc(self.df, self.statistic * self.factor**2)) if self.df else 1.0
 
 
 def nuisance_inflation(sample: Sample, n_fitted: int) -> float:
-    """By what factor a score's variance grows when so many other coefficients are fitted.
+    """The factor by which a score's variance grows when so many other coefficients are fitted.
 
-    Fitted residuals are narrower than errors, which a rank takes for more evidence. This is the
-    usual n / (n - p), with a censored row counted as half.
+    Fitted residuals are narrower than errors, which a rank takes for more evidence. The factor is
+    the usual n / (n - p). Counting a censored row as half a row in n is our own, empirical choice.
     """
-    room = (sample.n_subjects + sample.n_events) / 2
-    return room / max(room - n_fitted, 1)
+    n = (sample.n_subjects + sample.n_events) / 2
+    return n / max(n - n_fitted, 1)
 
 
 class InvertedTest:
-    """A test of linear constraints on one sample, whose fit is near ``coef``, and its intervals."""
+    """A test of linear constraints on one sample, whose fit is near ``coef``, and its intervals.
+
+    A subclass supplies ``_test``, which works on whitened columns.
+    """
 
     def __init__(self, sample: Sample, coef: Floats) -> None:
         self._sample = sample.merged
         whitening = Whitening(self._sample.exog, self._sample.weights)
-        self._design, self._to_user = whitening.design, whitening.matrix
-        self._estimate, self._centre = whitening.to_internal(coef), whitening.centre
+        self._design = whitening.design
+        self._to_user = whitening.matrix
+        self._estimate = whitening.to_internal(coef)
+        self._centre = whitening.centre
         self.converged = True
-        """Whether every fit under a hypothesis has."""
+        """Whether every fit under a hypothesis has converged so far."""
 
     def test(self, matrix: Floats, target: Floats) -> Scores:
-        """Of the independent constraints matrix b = target.
+        """Test the linearly independent constraints matrix b = target.
 
         A single score is positive where the data favour a larger value than ``target``.
         """
         matrix = matrix @ self._to_user
         length = np.linalg.norm(matrix, axis=1)
-        matrix, target = matrix / length[:, None], target / length
-        return self._test(matrix, np.linalg.pinv(matrix) @ target, linalg.null_space(matrix))
+        matrix = matrix / length[:, None]
+        target = target / length
+        return self._test(
+            matrix, offset=np.linalg.pinv(matrix) @ target, free=linalg.null_space(matrix)
+        )
 
     def _test(self, matrix: Floats, offset: Floats, free: Floats) -> Scores:
-        """Of the hypothesis that the whitened coefficients are offset + free c."""
+        """Test that the whitened coefficients are offset + free c, for some c.
+
+        The rows of ``matrix`` are the tested directions, and are orthogonal to ``free``.
+        """
         raise NotImplementedError
 
     def z(self, contrast: Floats, value: float) -> float:
+        """The corrected normal deviate for contrast'b = value, positive if the data favour more."""
         scores = self.test(contrast[None], np.array([value]))
         return float(scores.values[0] * scores.factor)
 
     def limit(self, contrast: Floats, z: float) -> float:
-        """The value of contrast'b at which its score reaches ``z``. It may be infinite."""
+        """The value of contrast'b at which its deviate reaches ``z``. It may be infinite.
+
+        Steps from the estimate double until they pass it, and Brent's method then closes in.
+        """
         from scipy.optimize import brentq
 
         @cache
         def excess(value: float) -> float:
             found = self.z(contrast, value) - z
-            return 0.0 if abs(found) < 1e-3 else found
+            return 0.0 if abs(found) < _Z_TOLERANCE else found
 
         sample = self._sample
         near = float(contrast @ self._to_user @ self._estimate)
         span = float(np.ptp(sample.log_time) + np.ptp(self._design @ self._estimate))
         unit = float(np.linalg.norm(contrast @ self._to_user))
+        # The first step is a rough guess at z standard errors.
         step = unit * max(abs(z), 1) * float(np.std(sample.log_time)) / np.sqrt(sample.n_events)
-        side = np.sign(excess(near)) or -np.sign(z)
-        while excess(far := near + side * step) * side > 0:
-            if step > 50 * unit * span:  # the column alone now orders the residuals
+        side = np.sign(excess(near)) or -np.sign(z)  # the deviate falls as the value rises
+        far = near + side * step
+        while excess(far) * side > 0:
+            if step > _INFINITE_SPANS * unit * span:  # the column alone now orders the residuals
                 return -np.sign(z) * np.inf
-            near, step = far, 2 * step
-        return float(brentq(excess, near, far, xtol=1e-4 * step, disp=False))
+            near = far
+            step = 2 * step
+            far = near + side * step
+        return float(brentq(excess, near, far, xtol=_STEP_TOLERANCE * step, disp=False))
 
 
 class RankScore(InvertedTest):
-    """Tests by a rank ``estimator``.
-
-    The coefficients that a hypothesis leaves free are fitted under it, and partialled out of the
-    score. No slope is needed, which is the part that few events and ties ruin.
-    """
+    """The score test of a rank ``estimator`` with the weights ``rho``, by the steps above."""
 
     def __init__(
         self, sample: Sample, estimator: Estimator, rho: float | None, coef: Floats
     ) -> None:
         super().__init__(sample, coef)
-        self._estimator, self._rho = estimator, rho
+        self._estimator = estimator
+        self._rho = rho
 
     def _test(self, matrix: Floats, offset: Floats, free: Floats) -> Scores:
         coef = self._fit(offset, free)
         sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
         x = self._design[sets.order]
-        tested = matrix.T
-        if free.size:
-            if self._sample.subject is None:
-                information = martingale_variance(sets, x, self._rho)
-            else:  # covariates that change act through the whole past, so the slope has a new shape
-                information = self._slope_and_variance[0].T
-            inverse = np.linalg.pinv(free.T @ information @ free, 1e-10)
-            tested = tested - free @ inverse @ free.T @ information @ tested
-        x = x @ tested
+        x = x @ self._partialled(sets, x, matrix.T, free)
         score = rank_subgradient(sets, self._rho)[sets.order] @ x
+
         values, vectors = np.linalg.eigh(score_variance(self._sample, sets, x, self._rho))
         # Where no risk set varies in some direction, the score is zero in it too.
-        informed = values > max(1e-10 * values[-1], 1e-13 / sets.size**4)
+        informed = values > max(_ROUNDING * values[-1], _LEAST_PAIR_VARIANCE / sets.size**4)
         vectors = vectors[:, informed]
         whiten = vectors / np.sqrt(values[informed])
         standard = score @ whiten
+
         factor = nuisance_inflation(self._sample, free.shape[1]) ** -0.5
         if self._sample.is_simple:
             statistic = float(standard @ standard) * factor**2
             factor *= joint_tail_factor(sets, x @ whiten, self._rho, statistic)
-        return Scores(vectors @ standard, len(standard), factor)
+        # Rotating back undoes the eigenvectors' arbitrary signs.
+        return Scores(values=vectors @ standard, df=len(standard), factor=factor)
+
+    def _partialled(self, sets: RiskSets, x: Floats, tested: Floats, free: Floats) -> Floats:
+        """The matrix T: the ``tested`` directions less their regression on the ``free`` ones."""
+        if not free.size:
+            return tested
+        if self._sample.subject is None:
+            information = martingale_variance(sets, x, self._rho)
+        else:  # covariates that change act through the whole past, so the slope has a new shape
+            information = self._slope_and_variance[0].T
+        inverse = np.linalg.pinv(free.T @ information @ free, _ROUNDING)
+        return tested - free @ inverse @ free.T @ information @ tested
 
     def _fit(self, offset: Floats, free: Floats) -> Floats:
-        """The fit among offset + free c."""
+        """The rank estimate among the whitened coefficients offset + free c."""
         if not free.size:
             return offset
         sample = self._sample
@@ -155,26 +222,28 @@ class RankScore(InvertedTest):
         design = self._design @ free
         held = replace(sample, log_time=sample.log_time - self._design @ offset, exog=design)
         start = None if sample.span is None else self._estimate @ free
-        solution = self._estimator.solve_plain(held, design, start, 1e-9)
-        self.converged &= solution.converged or solution.gap < 1e-6
+        solution = self._estimator.solve_plain(held, design, start, _FIT_TOLERANCE)
+        self.converged &= solution.converged or solution.gap < _ACCEPTABLE_GAP
         return offset + free @ solution.coef
 
     @cached_property
     def _slope_and_variance(self) -> tuple[Floats, Floats]:
+        """The slope of U at the unconstrained estimate, and the scatter of its influence terms."""
         resid = self._sample.log_time - self._design @ self._estimate
         slope, influence = rank_sandwich(self._sample, self._design.copy("F"), resid, self._rho)
         influence = self._sample.by_copy(influence)
         return slope, influence.T @ influence
 
     def _newton(self, offset: Floats, free: Floats) -> Floats | None:
+        """The fit under a hypothesis by Newton steps with a fixed slope, or None if they fail."""
         slope, variance = self._slope_and_variance
         inverse = free @ np.linalg.pinv(free.T @ slope @ free) @ free.T
         precision = free @ np.linalg.pinv(free.T @ variance @ free) @ free.T
         coef = offset + inverse @ slope @ (self._estimate - offset)
-        for _ in range(12):
+        for _ in range(_MOST_NEWTON_STEPS):
             sets = RiskSets(self._sample, self._sample.log_time - self._design @ coef)
             score = rank_subgradient(sets, self._rho) @ self._design
-            if score @ precision @ score < 0.05:
+            if score @ precision @ score < _NEWTON_CHI_SQUARED:
                 return coef
             coef = coef + inverse @ score
         return None
