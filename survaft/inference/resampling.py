@@ -1,4 +1,15 @@
-"""Bootstrap, perturbation and subsample covariances, for any way of refitting."""
+"""Bootstrap, perturbation and subsample covariances, for any way of refitting.
+
+Each resample gives new weights to the n independent units, and the model is fitted again:
+
+- the bootstrap counts how often each is among n draws with replacement;
+- perturbation gives each a standard exponential weight, so that no unit is ever lost;
+- a subsample keeps m = 0.632 n of them, drawn without replacement.
+
+The covariance is that of the refitted parameters. A subsample's deviations from the estimate are
+first multiplied by sqrt(m / (n - m)). Where resamples break up small strata, the factor comes from
+``pair_inflation`` instead, for all three kinds.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +31,11 @@ from survaft.inference.pair_inflation import PairInflation
 from survaft.solvers.point import Point
 
 SUBSAMPLE_FRACTION = 0.632
+"""1 - 1/e, which is the share of the units that a bootstrap sample holds on average."""
 _BATCH = 10
+"""The resamples that a worker takes at a time."""
 _NOTABLE_FAILURES = 0.05
+"""Failed resamples may be the extreme ones, and this share could be both 2.5% tails."""
 
 Outcome = TypeVar("Outcome")
 Refit = Callable[[Sample], Point | None]
@@ -38,16 +52,21 @@ class Scheme:
 
     def __init__(self, sample: Sample, kind: str, degree: int = 1) -> None:
         blocks = whole_strata(sample)
-        self.sample, self.kind, self.whole_strata = sample, kind, blocks is not None
+        self.sample = sample
+        self.kind = kind
+        self.whole_strata = blocks is not None
         self._units = sample.units if blocks is None else blocks
         self._power = 1 if blocks is None else 1 / degree
         self._by_copy = sample.copies_are_units and blocks is None
-        self._n = n = sample.size if self._by_copy else int(self._units.max()) + 1
-        self._size = min(max(round(SUBSAMPLE_FRACTION * n), 1), n - 1)
+        self._n = sample.size if self._by_copy else int(self._units.max()) + 1
+        self._size = min(max(round(SUBSAMPLE_FRACTION * self._n), 1), self._n - 1)
 
     @property
     def stretch(self) -> float:
-        """Subsamples share rows with the sample, so their variance is (n - m) / m of the right."""
+        """The factor on a resample's deviation from the estimate.
+
+        Subsamples share rows with the sample, so their variance is (n - m) / m of the right one.
+        """
         return np.sqrt(self._size / (self._n - self._size)) if self.kind == "subsample" else 1.0
 
     def plain_weights(self, drawn: Sample) -> Floats:
@@ -55,10 +74,13 @@ class Scheme:
         return self.sample.weights * (drawn.weights / self.sample.weights) ** (1 / self._power)
 
     def perturbed_weights(self, rng: np.random.Generator) -> Floats:
+        """The rows' weights, each multiplied by its unit's exponential draw."""
         return self.sample.weights * (rng.exponential(size=self._n) ** self._power)[self._units]
 
     def draw(self, rng: np.random.Generator) -> Sample:
-        sample, n = self.sample, self._n
+        """One resample. Rows that are not drawn are left out."""
+        sample = self.sample
+        n = self._n
         if self._by_copy:
             if self.kind == "perturbation":
                 return perturbed(sample, rng)
@@ -76,14 +98,15 @@ class Scheme:
 
 
 def perturbed(sample: Sample, rng: np.random.Generator) -> Sample:
-    """With an exponential weight on every copy of every row."""
+    """The sample with an exponential weight on every copy of every row, ignoring clusters."""
     draws = rng.exponential(size=len(sample)) if sample.counts is None else rng.gamma(sample.counts)
     return replace(sample, weights=sample.own_weights * draws)
 
 
 def draw_copies(counts: Floats, size: int, rng: np.random.Generator) -> Floats:
     """How many of each row's copies are among so many drawn without replacement."""
-    if (total := counts.sum()) < 1e9:  # NumPy's limit
+    total = counts.sum()
+    if total < 1e9:  # NumPy's limit
         return rng.multivariate_hypergeometric(counts.astype(np.int64), size).astype(float)
     return rng.binomial(counts.astype(np.int64), size / total).astype(float)
 
@@ -102,7 +125,10 @@ def resample(
     scheme: Scheme,
     options: Options,
 ) -> list[Outcome]:
-    """The statistic on each resample that has one. Own seeds make workers irrelevant."""
+    """The statistic on each resample that has one.
+
+    Each resample has its own seed, so the result does not depend on the number of workers.
+    """
     _check_affordable(scheme, options.n_resamples)
     seeds = np.random.default_rng(options.seed).integers(2**63, size=options.n_resamples)
     batches = [seeds[start : start + _BATCH] for start in range(0, len(seeds), _BATCH)]
@@ -116,6 +142,7 @@ def resample(
 
 
 def too_many_failed(n_failed: int, n_resamples: int) -> bool:
+    """Whether so many resamples had no usable fit that the user should be warned."""
     return n_failed > _NOTABLE_FAILURES * n_resamples
 
 
@@ -129,46 +156,65 @@ def resampled_covariance(
     rho: float | None = None,
     reweigher: Callable[[], Callable[[Floats], Floats | None] | None] | None = None,
 ) -> Covariance:
-    """``degree`` and ``rho`` describe the rank score, for a sample with strata."""
-    scheme, gauge = Scheme(sample, str(options.cov_type), degree), None
+    """The covariance of the parameters at ``positions``. It is NaN if over half the refits fail.
+
+    ``degree`` and ``rho`` describe the rank score, for a sample with strata. ``reweigher`` may
+    supply a faster refit for perturbation, which takes new weights and returns the parameters.
+    """
+    scheme = Scheme(sample, str(options.cov_type), degree)
+    inflation = None
     if sample.strata is not None and not scheme.whole_strata:
-        gauge = PairInflation.if_needed(sample, estimate, positions, rho)
-    quick = reweigher() if reweigher and scheme.kind == "perturbation" and not gauge else None
-    if quick is None or sample.counts is not None:
-        outcomes = resample(partial(_fit_and_gauge, refit, gauge), scheme, options)
+        inflation = PairInflation.if_needed(sample, estimate, positions, rho)
+    fast_refit = None
+    if reweigher is not None and scheme.kind == "perturbation" and inflation is None:
+        fast_refit = reweigher()
+
+    if fast_refit is None or sample.counts is not None:
+        outcomes = resample(partial(_fit_and_read_inflation, refit, inflation), scheme, options)
     else:
-        outcomes = [(params, np.empty(0)) for params in _reweighted(quick, refit, scheme, options)]
+        fits = _reweighted(fast_refit, refit, scheme, options)
+        outcomes = [(params, np.empty(0)) for params in fits]
     draws = np.array([params[positions] for params, _ in outcomes])
-    draws, estimate = draws.reshape(len(draws), len(positions)), estimate[positions]
-    matrix = np.full((len(estimate), len(estimate)), np.nan)
+    draws = draws.reshape(len(draws), len(positions))  # there may be none
+
+    matrix = np.full((len(positions), len(positions)), np.nan)
     if len(draws) >= max(options.n_resamples / 2, 2):
-        stretch = gauge.stretch([each for _, each in outcomes]) if gauge else scheme.stretch
-        draws = draws + (stretch - 1) * (draws - estimate)
+        readings = [reading for _, reading in outcomes]
+        stretch = scheme.stretch if inflation is None else inflation.stretch(readings)
+        draws = draws + (stretch - 1) * (draws - estimate[positions])
         centred = draws - draws.mean(axis=0)
         matrix = centred.T @ centred / (len(draws) - 1)
-    return Covariance(scheme.kind, positions, matrix, draws, options.n_resamples - len(draws))
+    n_failed = options.n_resamples - len(draws)
+    return Covariance(scheme.kind, positions, matrix, draws=draws, n_failed=n_failed)
 
 
 def _reweighted(
-    quick: Callable[[Floats], Floats | None], refit: Refit, scheme: Scheme, options: Options
+    fast_refit: Callable[[Floats], Floats | None], refit: Refit, scheme: Scheme, options: Options
 ) -> Iterator[Floats]:
-    """On one thread, since each of these fits takes less time than handing it to another."""
-    rng, count = np.random.default_rng(options.seed), options.n_resamples
+    """The parameters for each perturbation, from ``fast_refit`` or, where that fails, ``refit``.
+
+    They run on one thread, since each takes less time than handing it to another.
+    """
+    rng = np.random.default_rng(options.seed)
+    count = options.n_resamples
     _check_affordable(scheme, count)
     for _ in with_progress(range(count), count, "resamples", options.progress):
         weights = scheme.perturbed_weights(rng)
-        if (params := quick(weights)) is not None:
+        if (params := fast_refit(weights)) is not None:
             yield params
         elif (point := refit(replace(scheme.sample, weights=weights))) is not None:
             yield point.params
 
 
-def _fit_and_gauge(
-    refit: Refit, gauge: PairInflation | None, drawn: Sample, rng: np.random.Generator
+def _fit_and_read_inflation(
+    refit: Refit, inflation: PairInflation | None, drawn: Sample, rng: np.random.Generator
 ) -> tuple[Floats, Floats] | None:
-    if (point := refit(drawn)) is None:
+    """A resample's parameters, and its reading for any ``inflation``; or None if it has no fit."""
+    point = refit(drawn)
+    if point is None:
         return None
-    return point.params, gauge.read(drawn) if gauge else np.empty(0)
+    reading = np.empty(0) if inflation is None else inflation.read(drawn)
+    return point.params, reading
 
 
 def _run_batch(
