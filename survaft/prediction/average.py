@@ -1,4 +1,12 @@
-"""Survival averaged over a sample's rows."""
+"""Survival averaged over a sample's rows.
+
+For rows with the shares w_i and the linear predictors x_i'b, the average curve is
+
+    S(t) = sum_i w_i S_e(log t - x_i'b),
+
+where S_e is the residuals' curve in row i's stratum. Its restricted mean is the rows' own,
+averaged. Its quantiles are not, and are found by a search.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +19,23 @@ from survaft.prediction.curve import ResidualCurve
 from survaft.prediction.smooth import SmoothCurve
 
 _MOST_STEPS = 4000
+"""A thinned curve has so many steps. That bounds its memory, and moves it by about 1 in 8,000."""
+_SEARCH_POINTS = 17
+"""Each round of a quantile's search reads so many times, and narrows its bracket 16-fold."""
+_SEARCH_ROUNDS = 9
+"""So many rounds leave about 1e-11 of the range of log times."""
+_MARGIN = 1e-6
+"""The first bracket reaches this far beyond the outermost steps, so that it holds them."""
+_ROUNDING = 1e-12
+"""A curve within this share of a level has reached it."""
 
 
 @dataclass(frozen=True)
 class AverageCurve:
-    """For each stratum: its residuals' curve, and its rows' linear predictors and shares."""
+    """An average of rows' survival curves.
+
+    Each of its ``parts`` is a stratum: its curve, and its rows' linear predictors and shares.
+    """
 
     parts: list[tuple[ResidualCurve, Floats, Floats]]
 
@@ -32,8 +52,13 @@ class AverageCurve:
         weights: Floats,
         most: int,
     ) -> AverageCurve:
-        """A stratum with over ``most`` rows keeps the means of so many runs of them."""
-        order, parts = np.lexsort((linear, strata)), []
+        """The average over rows with these ``linear`` predictors, ``strata`` and ``weights``.
+
+        If a stratum has over ``most`` distinct predictors, they are cut into that many runs, and
+        each run is replaced by its mean.
+        """
+        order = np.lexsort((linear, strata))
+        parts = []
         for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
             values, run = np.unique(linear[rows], return_inverse=True)
             if len(values) > most:
@@ -44,10 +69,12 @@ class AverageCurve:
         return cls(parts)
 
     def survival(self, times: Floats) -> Floats:
+        """The average survival at each time."""
         each = (w @ curve.survival_at(x, 0 * x, times)[0] for curve, x, w in self.parts)
         return np.minimum(sum(each, np.zeros(len(times))), 1)
 
     def rmst(self, tau: float) -> float:
+        """The restricted mean survival time: the area under the average curve up to ``tau``."""
         return float(sum(w @ curve.restricted_mean(x, 0 * x, tau)[0] for curve, x, w in self.parts))
 
     def quantile(self, q: float) -> float:
@@ -55,23 +82,26 @@ class AverageCurve:
         edges = [
             x[[0, -1]] + curve.steps[[0, -1]] for curve, x, _ in self.parts if len(curve.steps)
         ]
-        low, high = np.min(edges) - 1e-6, np.max(edges) + 1e-6
-        for _ in range(9):
-            grid = np.linspace(low, high, 17)
-            reached = self.survival(np.exp(grid)) <= (1 - q) * (1 + 1e-12)
+        low = np.min(edges) - _MARGIN
+        high = np.max(edges) + _MARGIN
+        for _ in range(_SEARCH_ROUNDS):
+            grid = np.linspace(low, high, _SEARCH_POINTS)
+            reached = self.survival(np.exp(grid)) <= (1 - q) * (1 + _ROUNDING)
             if not reached.any():
                 return np.inf
-            low, high = grid[max(int(reached.argmax()) - 1, 0)], grid[reached.argmax()]
+            first = int(reached.argmax())
+            low = grid[max(first - 1, 0)]
+            high = grid[first]
         return float(np.exp(high))
 
     def share_beyond(self, time: float) -> float:
-        """Of the rows whose curve has ended, above zero, before this time."""
+        """The share of the rows for which this time lies beyond what the data show."""
         times = np.array([time])
         return float(sum(w @ curve.survival_at(x, 0 * x, times)[1] for curve, x, w in self.parts))
 
 
 def thinned(curve: ResidualCurve) -> ResidualCurve:
-    """With few enough steps to keep one for each resample. It moves by about 1 in 8,000."""
+    """The curve with few enough steps that one can be kept for each resample."""
     if len(curve.steps) <= _MOST_STEPS:
         return curve
     edges = np.linspace(0, len(curve.steps), _MOST_STEPS + 1).astype(np.intp)

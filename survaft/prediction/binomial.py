@@ -3,6 +3,9 @@
 Resamples can only move events that happened. Before the first event, or after the last survivor,
 they all agree, and their interval has no width. But if none of n subjects has failed, survival is
 only known to be above (alpha / 2)^(1 / n), the exact binomial limit. No interval is narrower.
+
+That limit is exp(-h), for the cumulative hazard h = -log(alpha / 2) / n that could go unseen. Our
+own rule makes every interval wide enough to allow for so much hazard.
 """
 
 from __future__ import annotations
@@ -18,10 +21,13 @@ from survaft.prediction.question import Question
 from survaft.prediction.subjects import Subjects
 from survaft.solvers.point import Point
 
+_ROUNDING = 1e-12
+"""A difference of running totals below this share of them is zero, up to rounding."""
+
 
 @dataclass(frozen=True)
 class BinomialLimits:
-    """For answers of the kind ``which``, each of which rests on ``at_risk`` subjects."""
+    """The least widths for answers of the kind ``which``, each from ``at_risk`` subjects."""
 
     which: str
     at_risk: Floats
@@ -29,6 +35,7 @@ class BinomialLimits:
     def widened(
         self, values: Floats, low: Floats, high: Floats, alpha: float
     ) -> tuple[Floats, Floats]:
+        """The limits ``low`` and ``high`` of these ``values``, moved out if they are too near."""
         with np.errstate(divide="ignore"):
             unseen_hazard = -np.log(alpha / 2) / self.at_risk
         if self.which == "count":
@@ -42,7 +49,7 @@ class BinomialLimits:
 def binomial_limits(
     question: Question, subjects: Subjects, point: Point, sample: Sample
 ) -> BinomialLimits | None:
-    """None for the questions whose resamples always vary."""
+    """The least widths for these subjects, or None for a question whose resamples always vary."""
     if question.which not in ("survival", "count", "rmst"):
         return None
     times = np.array([question.tau]) if question.times is None else question.times
@@ -73,12 +80,14 @@ def _most_at_risk(sample: Sample, start: Floats, stop: Floats) -> Floats:
 def effective_at_risk(sample: Sample, log_times: Floats) -> Floats:
     """Kish's effective number of the rows that have entered, and not left, at each log time."""
 
+    def total_before(edges: Floats, weights: Floats) -> Floats:
+        order = edges.argsort()
+        return np.append(0, weights[order].cumsum())[edges[order].searchsorted(log_times)]
+
     def total(weights: Floats) -> Floats:
-        sums = []
-        for edges in (sample.log_entry, sample.observed):
-            order = edges.argsort()
-            sums.append(np.append(0, weights[order].cumsum())[edges[order].searchsorted(log_times)])
-        return np.where(sums[0] - sums[1] > 1e-12 * sums[0], sums[0] - sums[1], 0)
+        entered = total_before(sample.log_entry, weights)
+        at_risk = entered - total_before(sample.observed, weights)
+        return np.where(at_risk > _ROUNDING * entered, at_risk, 0)
 
     squares = total(sample.shares**2 / sample.copies)
     return total(sample.shares) ** 2 / np.where(squares > 0, squares, np.inf)

@@ -1,4 +1,14 @@
-"""The Kaplan-Meier curve of exp(residual), and what it says about a subject's survival time."""
+"""The Kaplan-Meier curve of the residuals, and what it says about a subject's survival time.
+
+Let S be that curve. A subject with the linear predictor x'b, who is known to have survived to the
+time g, has
+
+    P(T > t | T > g) = S(log t - x'b) / S(log g - x'b).
+
+Quantiles and restricted means are those of this curve. Where covariates change, log t - x'b gives
+way to the log of the subject's clock: see ``subjects``. Beyond the last residual S is unknown. It
+is held at its last value, and the answers that rest on that are flagged.
+"""
 
 from __future__ import annotations
 
@@ -6,14 +16,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from survaft._typing import Bools, Floats
+from survaft._typing import Bools, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.losses.kaplan_meier import LawMaker, law_rows, tail_mass
 from survaft.losses.risk_sets import RiskSets
 
 _HEAVY_TAIL = 0.05
 """A last event that inherits this much mass does not close the curve."""
-_ENOUGH_AT_RISK, _NOTABLE_HAZARD = 10, 0.1
+_ENOUGH_AT_RISK = 10
+"""After late entry, the curve is trusted from where so many are at risk. It is a rule of thumb."""
+_NOTABLE_HAZARD = 0.1
+"""The stretch before that matters if the cumulative hazard passes this by twice that time.
+
+The value is empirical. A lower one would warn where almost nobody could have failed unseen.
+"""
+_OPEN_TAIL = 0.01
+"""If less survives the last event, holding the curve there errs by under one percentage point."""
+_NO_SURVIVORS = 1e-9
+"""A share of survivors below this is zero, up to rounding."""
+_ROUNDING = 1e-12
+"""A residual this near to a step, or a survival this near to a level, has reached it."""
 
 
 @dataclass(frozen=True)
@@ -34,81 +56,101 @@ class ResidualCurve:
 
     @classmethod
     def of(cls, sample: Sample, resid: Floats) -> ResidualCurve:
+        """The curve of one stratum's residuals. With start-stop rows, see ``stratum_curves``."""
         if sample.span is not None:
-            return cls._after_entry(
-                RiskSets(sample, resid), sample.copies[sample.span[:, 0] == 0].sum()
-            )
+            from_zero = sample.copies[sample.span[:, 0] == 0].sum()
+            return cls._after_entry(RiskSets(sample, resid), from_zero)
         law = LawMaker(sample)(resid)
         events = law.order[sample.event[law.order]]
         remaining = np.append(np.cumsum(law.jumps()[events][::-1])[::-1], 0) + law.tail_mass
         if not law.tail_mass and tail_mass(law, sample) > _HEAVY_TAIL:
-            events, remaining = events[:-1], remaining[:-1]
+            events = events[:-1]
+            remaining = remaining[:-1]
         return cls(resid[events], np.minimum(remaining / remaining[0], 1), float(resid.max()))
 
     @classmethod
     def _after_entry(cls, sets: RiskSets, from_zero: float) -> ResidualCurve:
+        """The curve of start-stop rows, of which ``from_zero`` are at risk from time zero."""
         deaths = np.bincount(sets.tie_start, sets.weights * sets.event, len(sets.resid))
         at = np.flatnonzero(deaths)
-        steps, jumps = sets.resid[at], np.minimum(deaths[at] / sets.at_risk[at], 1)
+        steps = sets.resid[at]
+        jumps = np.minimum(deaths[at] / sets.at_risk[at], 1)
         hazard = np.append(0, np.cumsum(jumps))
-        # A risk set that dies out must not end the curve of those who enter later.
+        # A risk set that dies out must not end the curve of those who enter later. There the curve
+        # falls by exp(-jump), as Nelson and Aalen's does.
         final = sets.tie_stop[at] == len(deaths)
-        falls = np.where((jumps > 1 - 1e-9) & ~final, np.exp(-1), 1 - jumps)
+        falls = np.where((jumps > 1 - _NO_SURVIVORS) & ~final, np.exp(-1), 1 - jumps)
         survival = np.append(1, np.cumprod(falls))
-        if final.any() and survival[-1] < 1e-9 and survival[-2] > _HEAVY_TAIL:
+        if final.any() and survival[-1] < _NO_SURVIVORS and survival[-2] > _HEAVY_TAIL:
             survival[-1] = survival[-2]
+
         at_risk = sets.n_at_risk
         enough = min(_ENOUGH_AT_RISK, at_risk.max() / 2)
         first = float(sets.resid[np.argmax(at_risk >= enough)])
-        near = hazard[np.searchsorted(steps, first + np.log(2))]
-        matters = from_zero < enough and near > _NOTABLE_HAZARD
-        return cls(steps, survival, float(sets.resid[-1]), first if matters else -np.inf, hazard)
+        early_hazard = hazard[np.searchsorted(steps, first + np.log(2))]
+        misses_early_events = from_zero < enough and early_hazard > _NOTABLE_HAZARD
+        return cls(
+            steps,
+            survival,
+            last=float(sets.resid[-1]),
+            first=first if misses_early_events else -np.inf,
+            hazard=hazard,
+        )
 
     def moved(self, shift: float) -> ResidualCurve:
-        ends = {"first": self.first + shift, "last": self.last + shift}
-        return replace(self, steps=self.steps + shift, **ends)  # type: ignore[arg-type]
+        """The curve of the residuals plus ``shift``."""
+        return replace(
+            self, steps=self.steps + shift, first=self.first + shift, last=self.last + shift
+        )
 
     @property
     def is_open(self) -> bool:
         """Whether a share of the subjects that matters outlives the last event."""
-        return bool(self.survival[-1] > 0.01)
+        return bool(self.survival[-1] > _OPEN_TAIL)
 
     def _resid(self, linear: Floats, times: Floats | float) -> Floats:
         with np.errstate(divide="ignore"):
             return np.log(times) - linear
 
     def _at(self, resid: Floats) -> Floats:
-        return self.survival[np.searchsorted(self.steps, resid + 1e-12, side="right")]
+        """Survival just after each residual."""
+        return self.survival[self._steps_passed(resid)]
+
+    def _steps_passed(self, resid: Floats) -> Ints:
+        return np.searchsorted(self.steps, resid + _ROUNDING, side="right")
 
     def _alive(self, linear: Floats, given: Floats) -> Floats:
+        """Each subject's chance of surviving to ``given``, or NaN where there is none."""
         alive = self._at(self._resid(linear, given))
         return np.where(alive > 0, alive, np.nan)
 
     def survival_at(self, linear: Floats, given: Floats, times: Floats) -> tuple[Floats, Bools]:
+        """Survival to each of the ``times``, with a row for each subject."""
         return self.survival_between(
             self._resid(linear, given), self._resid(linear[:, None], times)
         )
 
     def count_between(self, start: Floats, resid: Floats) -> tuple[Floats, Bools]:
-        """From each subject's log clock at ``start`` to those in its row of ``resid``."""
+        """Expected events from each subject's log clock ``start`` to each in its row of ``resid``.
+
+        This is the rise in the cumulative hazard.
+        """
         assert self.hazard is not None
-        before, after = (
-            self.hazard[np.searchsorted(self.steps, each + 1e-12, side="right")]
-            for each in (start, resid)
-        )
+        before = self.hazard[self._steps_passed(start)]
+        after = self.hazard[self._steps_passed(resid)]
         return np.maximum(after - before[:, None], 0), np.asarray((resid > self.last).any(axis=1))
 
     def survival_between(self, start: Floats, resid: Floats) -> tuple[Floats, Bools]:
+        """Survival from each subject's log clock ``start`` to each in its row of ``resid``."""
         alive = self._at(start)
         chance = np.minimum(self._at(resid) / np.where(alive > 0, alive, np.nan)[:, None], 1)
-        return chance, np.asarray(
-            ((resid > self.last) & self.is_open | np.isnan(chance)).any(axis=1)
-        )
+        beyond = ((resid > self.last) & self.is_open) | np.isnan(chance)
+        return chance, np.asarray(beyond.any(axis=1))
 
     def quantile(self, linear: Floats, given: Floats, q: float) -> tuple[Floats, Bools]:
         """The first time by which a share q has had the event, or NaN if the curve never says."""
         level = (1 - q) * self._alive(linear, given)
-        step = np.searchsorted(-self.survival[1:], -level * (1 + 1e-12))
+        step = np.searchsorted(-self.survival[1:], -level * (1 + _ROUNDING))
         times = np.exp(linear + np.append(self.steps, np.nan)[step])
         return times, np.isnan(times)
 
@@ -116,6 +158,7 @@ class ResidualCurve:
         self, linear: Floats, given: Floats, tau: float | None
     ) -> tuple[Floats, Bools]:
         """E min(T, tau). With no tau, each subject's horizon is where its curve stops."""
+        # Times and areas are in units of exp(last), so that none overflows.
         edges = np.append(0, np.exp(self.steps - self.last))
         areas = np.append(0, np.cumsum(np.diff(edges) * self.survival[:-1]))
 
@@ -132,12 +175,14 @@ class ResidualCurve:
 
 
 def stratum_curves(sample: Sample, resid: Floats) -> dict[int, ResidualCurve]:
+    """The curve of each group that has an error law of its own, by the group's code."""
     if sample.span is not None:
         sample = sample.on_clock(resid)
         resid = sample.log_time
     if sample.strata is None and sample.margin is None:
         return {0: ResidualCurve.of(sample, resid)}
-    responses, laws = replace(sample, exog=sample.exog[:, :0], strata=None), sample.laws
+    responses = replace(sample, exog=sample.exog[:, :0], strata=None)
+    laws = sample.laws
     return {
         int(laws[rows[0]]): ResidualCurve.of(responses.take(rows), resid[rows])
         for rows in law_rows(sample)

@@ -1,4 +1,8 @@
-"""Those whom a prediction is for: rows of new data, or subjects whose covariates change."""
+"""Those whom a prediction is for: rows of new data, or subjects whose covariates change.
+
+A subject's clock at the time t is the integral of exp(-x(s)'b) from 0 to t. Its log is the residual
+at which the error law is read. With fixed covariates, that is log t - x'b.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,10 @@ from survaft.solvers.point import Point
 
 @dataclass(frozen=True)
 class Paths:
-    """Each row holds from ``start`` to ``stop``, for the subject numbered ``owner``."""
+    """Covariates that change over time.
+
+    Each row holds from ``start`` to ``stop``, for the subject numbered ``owner``.
+    """
 
     owner: Ints
     start: Floats
@@ -37,11 +44,11 @@ class Paths:
 
     def clock(self, linear: Floats, times: Floats) -> Floats:
         """Each subject's log clock at the times in its row."""
-        lengths = np.clip(times[self.owner], self.start[:, None], self.stop[:, None])
-        shift, clocks = np.median(linear), np.zeros(times.shape)
-        np.add.at(
-            clocks, self.owner, (lengths - self.start[:, None]) * np.exp(shift - linear)[:, None]
-        )
+        ends = np.clip(times[self.owner], self.start[:, None], self.stop[:, None])
+        shift = np.median(linear)  # taken out and put back, so that exp does not overflow
+        rates = np.exp(shift - linear)[:, None]
+        clocks = np.zeros(times.shape)
+        np.add.at(clocks, self.owner, (ends - self.start[:, None]) * rates)
         with np.errstate(divide="ignore"):
             return np.log(clocks) - shift
 
@@ -50,7 +57,9 @@ class Paths:
 class Subjects:
     """The complete rows of some data, and where they belong in it.
 
-    With ``paths``, ``exog`` and ``offset`` are by row, and the rest is by subject.
+    ``index`` labels all the rows, and ``complete`` marks those that the other fields describe.
+    ``given`` is the time that each is known to have survived. With ``paths``, ``exog`` and
+    ``offset`` are by row, and the rest is by subject.
     """
 
     index: pd.Index
@@ -62,13 +71,16 @@ class Subjects:
     paths: Paths | None = None
 
     def linear(self, point: Point) -> Floats:
+        """The linear predictor of each row, with any offset."""
         return point.predict(self.exog) + self.offset
 
     def any_row(self, mask: Bools) -> Bools:
+        """For each subject, whether ``mask`` holds for any of its rows."""
         return mask if self.paths is None else np.bincount(self.paths.owner, mask) > 0
 
     @property
     def row_strata(self) -> Ints:
+        """The stratum of each row of ``exog``."""
         return self.strata if self.paths is None else self.strata[self.paths.owner]
 
     def clock(self, point: Point, times: Floats) -> Floats:
@@ -82,12 +94,14 @@ class Subjects:
     def answer(
         self, question: Question, curves: dict[int, ResidualCurve], point: Point
     ) -> tuple[Floats, Bools]:
+        """The answers, with a row for each subject, and a mask of those that reach beyond the data.
+
+        A question with ``times`` allows covariates that change.
+        """
         if question.times is None or (self.paths is None and question.which == "survival"):
             return question.answer(curves, self.linear(point), self.strata, self.given)
-        start, resid = (
-            self.clock(point, self.given[:, None])[:, 0],
-            self.clock(point, question.times),
-        )
+        start = self.clock(point, self.given[:, None])[:, 0]
+        resid = self.clock(point, question.times)
         values, beyond = question.between(curves, self.strata, start, resid)
         if question.which == "hazard":  # times the rate at which the log clock runs
             linear = self.linear(point)[:, None]
@@ -96,12 +110,13 @@ class Subjects:
         return values, beyond
 
     def too_early(self, curves: dict[int, ResidualCurve], point: Point) -> Bools:
-        """Those whose curve starts where few were at risk."""
+        """A mask of the subjects whose curve starts where, after late entry, few were at risk."""
         first = np.array([getattr(curves.get(k), "first", -np.inf) for k in np.unique(self.strata)])
         start = self.clock(point, self.given[:, None])[:, 0]
         return np.asarray(start < first[np.unique(self.strata, return_inverse=True)[1]])
 
     def label(self, values: Floats, question: Question) -> pd.Series | pd.DataFrame:
+        """The answers with the data's own labels, and with NaN for its incomplete rows."""
         full = np.full((len(self.index), values.shape[1]), np.nan)
         full[self.complete] = values
         if question.times is None:
@@ -110,23 +125,34 @@ class Subjects:
 
 
 def rows_used(data: Dataset, given: Any) -> Subjects:
+    """The rows that a model was fitted to, as subjects who have survived to ``given``."""
     sample = data.sample
     if isinstance(given, str):
         raise ValueError("given can name a column only of newdata. Pass the frame too.")
     given = data.align(given, "given").to_numpy() if np.ndim(given) else given
-    offset, everyone = sample.with_offset(np.zeros(len(sample))), np.ones(len(sample), dtype=bool)
     return Subjects(
-        data.index, everyone, sample.exog, sample.laws, _lived(given, len(sample)), offset
+        index=data.index,
+        complete=np.ones(len(sample), dtype=bool),
+        exog=sample.exog,
+        strata=sample.laws,
+        given=_lived(given, len(sample)),
+        offset=sample.with_offset(np.zeros(len(sample))),
     )
 
 
 def _lived(given: Any, n_rows: int) -> Floats:
+    """The time that each row is known to have survived, which is zero unless ``given``."""
     return np.broadcast_to(check_times("given", 0 if given is None else given), n_rows)
 
 
 def new_subjects(
     schema: Schema, newdata: Any, timed: bool, given: Any, offset: Any, path: bool
 ) -> Subjects:
+    """Code new data as the model's were coded.
+
+    ``timed`` says that the question needs a curve, and so each row's stratum. With ``path``, the
+    rows are stretches of their subjects' histories, and not subjects themselves.
+    """
     frame, complete, exog = schema.new_rows(newdata)
     frame = labelled_like(frame, newdata, [given, offset])
     if offset is None and "offset" in schema.row_options:
@@ -135,56 +161,73 @@ def new_subjects(
         scalar = np.ndim(offset) == 0 and not isinstance(offset, str)
         offset = per_row([offset] * len(frame) if scalar else offset, frame, "offset")
         known = offset.notna().to_numpy()
-        exog, complete = exog[known[complete]], complete & known
+        exog = exog[known[complete]]
+        complete = complete & known
         offset = read_offset(offset[complete])
     strata = schema.strata_of(frame) if timed else None
     if np.ndim(given) or isinstance(given, str):
         given = per_row(given, frame, "given").to_numpy()[complete]
     codes = np.zeros(len(exog), dtype=np.intp) if strata is None else strata[complete]
     rows = Subjects(
-        frame.index,
-        complete,
-        exog,
-        codes,
-        _lived(given, len(exog)),
-        0.0 if offset is None else offset,
+        index=frame.index,
+        complete=complete,
+        exog=exog,
+        strata=codes,
+        given=_lived(given, len(exog)),
+        offset=0.0 if offset is None else offset,
     )
     return _as_paths(rows, schema, frame) if path else rows
 
 
 def _as_paths(rows: Subjects, schema: Schema, frame: pd.DataFrame) -> Subjects:
-    """A row holds until the next one's start. The first holds from zero, and the last for ever."""
+    """Join rows into their subjects' paths. With no column of subjects, they are all one path.
+
+    A row holds until the next one's start. The first holds from zero, and the last for ever.
+    """
     if "entry" not in schema.row_options:
         raise ValueError("path=True needs a model of Surv(start, stop, event).")
     start = as_durations(schema.row_values(frame, "entry"), "The start")[0]
     name = schema.row_options.get("subject") or "subject"
-    named = name in frame.columns
-    for other in () if named else filter(IDENTIFIER.search, frame.columns):
+    has_subjects = name in frame.columns
+    if not has_subjects:
+        _check_one_subject(frame, name)
+    owner, labels = pd.factorize(frame[name] if has_subjects else pd.Series(0, frame.index))
+    if not (rows.complete & (start >= 0) & (owner >= 0)).all():
+        raise ValueError("A path needs complete rows, each with a start from zero up.")
+
+    order = np.lexsort((start, owner))
+    is_first = np.append(True, np.diff(owner[order]) != 0)  # in that order, of its subject's rows
+    for fault, between_rows in [
+        ("two rows with one start", np.diff(start[order]) == 0),
+        ("more than one stratum", np.diff(rows.strata[order]) != 0),
+    ]:
+        bad = between_rows & ~is_first[1:]
+        if not bad.any():
+            continue
+        if has_subjects:
+            who = listing(labels[np.unique(owner[order[1:]][bad])])
+            raise ValueError(f"Subject {who} has {fault}.")
+        raise ValueError(f"The path has {fault}. For several subjects, give the column {name!r}.")
+
+    is_last = np.append(is_first[1:], True)
+    stop = np.empty(len(start))
+    stop[order] = np.where(is_last, np.inf, np.roll(start[order], -1))
+    first = order[is_first]
+    start[first] = 0
+    return replace(
+        rows,
+        index=labels.rename(name if has_subjects else None),
+        complete=rows.complete[first],
+        strata=rows.strata[first],
+        given=rows.given[first],
+        paths=Paths(owner, start, stop),
+    )
+
+
+def _check_one_subject(frame: pd.DataFrame, name: str) -> None:
+    """Refuse rows that seem to be of several subjects, under a column other than ``name``."""
+    for other in filter(IDENTIFIER.search, frame.columns):
         if frame[other].nunique() > 1:
             raise ValueError(
                 f"{other!r} seems to tell subjects apart. Name it {name!r}, or drop it."
             )
-    owner, labels = pd.factorize(frame[name] if named else pd.Series(0, frame.index))
-    if not (rows.complete & (start >= 0) & (owner >= 0)).all():
-        raise ValueError("A path needs complete rows, each with a start from zero up.")
-    order = np.lexsort((start, owner))
-    opens = np.append(True, np.diff(owner[order]) != 0)
-    for fault, bad in [
-        ("two rows with one start", np.diff(start[order]) == 0),
-        ("more than one stratum", np.diff(rows.strata[order]) != 0),
-    ]:
-        if (bad := bad & ~opens[1:]).any():
-            who = (
-                f"Subject {listing(labels[np.unique(owner[order[1:]][bad])])}"
-                if named
-                else "The path"
-            )
-            several = "" if named else f" For several subjects, give the column {name!r}."
-            raise ValueError(f"{who} has {fault}.{several}")
-    stop, first = np.empty(len(start)), order[opens]
-    stop[order] = np.where(np.append(opens[1:], True), np.inf, np.roll(start[order], -1))
-    start[first] = 0
-    return replace(
-        rows, index=labels.rename(name if named else None), complete=rows.complete[first],
-        strata=rows.strata[first], given=rows.given[first], paths=Paths(owner, start, stop),
-    )  # fmt: skip
