@@ -4,6 +4,9 @@ Clumps with the period P show in the periodogram |mean of exp(2 pi i t / P)| ove
 near 1 if every event is near a multiple of P, and near the heaped share if only some are. A skewed
 law has a large amplitude at long periods too, but that falls steadily as the period shortens. So
 what counts is the rise over the least amplitude at any longer period.
+
+This rule is our own, and its thresholds are empirical. Lower ones would find milder heaping, and
+take more smooth laws for clumped. ``visit_gaps`` finds the clumps that are few or uneven.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from survaft.inference.visit_gaps import clump_centres
 _MOST_EVENTS = 20_000
 """So many give the amplitude to 0.005, which is far below the least rise."""
 _BINS = 4096
+"""The length of the Fourier transform, which then spans 64 interquartile ranges."""
 _BINS_IN_A_RANGE = 64
 """Bins in the interquartile range. The shortest period then has eight."""
 _SHORTEST = 1 / 8
@@ -38,11 +42,21 @@ _UNEVEN = 1.4
 """Visits are uneven if one gap is so many times another: a skipped visit doubles it."""
 _REPEATED_ROWS = 3
 """With fewer events than this for each distinct time, ties are taken for repeated rows."""
+_UNITS_A_PERIOD = 3
+"""A period must span so many units of any rounding, or the rounding itself would pass for one."""
+_WIDTHS_A_PERIOD = 2
+"""It must also span so many of the recorded intervals, which already allow for finer clumps."""
+_PERIOD_SLACK = 1.05
+"""The smooth part of the law shifts a peak by a few percent, so the longest period has slack."""
+_NEAR_A_MULTIPLE = 0.25
+"""A time within this share of a period from a multiple is nearer the clump than the trough."""
+_HALF_UNIT_TOLERANCE = 1e-6
+"""An interval's end this near to half a unit is at it, up to rounding."""
 
 
 @dataclass(frozen=True)
 class Clumps:
-    """Their ``period`` if they are evenly spaced, and else their ``centres``."""
+    """Clumps of event times: their ``period`` if they are evenly spaced, else their ``centres``."""
 
     period: float | None = None
     centres: Floats | None = None
@@ -64,32 +78,29 @@ def find_clumps(sample: Sample) -> Clumps | None:
 
 
 def _period(sample: Sample, rows: Ints) -> float | None:
-    """Times that are all whole multiples of one unit are rounded, and not clumped, at that unit."""
-    if sample.bounds is None:
-        recorded, width = np.exp(sample.observed[rows]), 0.0
-    else:
-        recorded = sample.bounds[rows, 1]
-        width = float(np.median(recorded - sample.bounds[rows, 0]))
-        if width and abs(np.median(recorded / width % 1) - 0.5) < 1e-6:  # rounded to the nearest
-            recorded = recorded - width / 2
+    """The period of any regular clumps among the events in ``rows``.
+
+    Times that are all whole multiples of one unit are rounded, and not clumped, at that unit.
+    """
+    recorded, width = _recorded_times(sample, rows)
     times, which = np.unique(recorded, return_inverse=True)
     if len(times) < _LEAST_CLUMPS:
         return None
     copies = np.ones(len(rows)) if sample.counts is None else sample.counts[rows]
     counts = np.bincount(which, copies).astype(np.float64)
     shares = counts / counts.sum()
+    # The quartiles, and the range without its outliers.
     first, lower, upper, last = times[np.searchsorted(shares.cumsum(), [0.02, 0.25, 0.75, 0.98])]
     if upper == lower:
         return None
 
-    step = (upper - lower) / _BINS_IN_A_RANGE
-    bins = (np.round(times / step) % _BINS).astype(np.intp)
-    amplitude = np.abs(np.fft.rfft(np.bincount(bins, shares, _BINS)))
-    with np.errstate(divide="ignore"):
-        periods = _BINS * step / np.arange(len(amplitude))
-    # A period must span three units of any rounding, and two of the intervals' widths.
-    shortest = max(_SHORTEST * (upper - lower), 3 * np.diff(times).min(), 2 * width)
-    longest = 1.05 * (last - first) / (_LEAST_CLUMPS - 1)
+    periods, amplitude = _periodogram(times, shares, step=(upper - lower) / _BINS_IN_A_RANGE)
+    shortest = max(
+        _SHORTEST * (upper - lower),
+        _UNITS_A_PERIOD * np.diff(times).min(),
+        _WIDTHS_A_PERIOD * width,
+    )
+    longest = _PERIOD_SLACK * (last - first) / (_LEAST_CLUMPS - 1)
     allowed = (periods >= shortest) & (periods <= longest)
     rise = np.where(allowed, amplitude - np.minimum.accumulate(amplitude), 0)
     peak = int(rise.argmax())
@@ -100,8 +111,31 @@ def _period(sample: Sample, rows: Ints) -> float | None:
     return period if _repeats(times, counts, period) else None
 
 
+def _recorded_times(sample: Sample, rows: Ints) -> tuple[Floats, float]:
+    """The times as they were written down, and the usual width of their intervals, if any."""
+    if sample.bounds is None:
+        return np.exp(sample.observed[rows]), 0.0
+    ends = sample.bounds[rows, 1]
+    width = float(np.median(ends - sample.bounds[rows, 0]))
+    if width and abs(np.median(ends / width % 1) - 0.5) < _HALF_UNIT_TOLERANCE:
+        return ends - width / 2, width  # they were rounded to the nearest unit
+    return ends, width
+
+
+def _periodogram(times: Floats, shares: Floats, step: float) -> tuple[Floats, Floats]:
+    """Periods, from the longest down, and the amplitude at each, for times binned by ``step``."""
+    bins = (np.round(times / step) % _BINS).astype(np.intp)
+    amplitude = np.abs(np.fft.rfft(np.bincount(bins, shares, _BINS)))
+    with np.errstate(divide="ignore"):
+        periods: Floats = _BINS * step / np.arange(len(amplitude))
+    return periods, amplitude
+
+
 def _independent_events(sample: Sample, counts: Floats) -> float:
-    """Events in one cluster may share a time, and so do the repeated rows of a resample."""
+    """The effective number of events, given the ``counts`` at each distinct time.
+
+    Events in one cluster may share a time, and so do the repeated rows of a resample.
+    """
     n_events = min(counts.sum(), sample.n_units_with_events)
     if counts.mean() >= _REPEATED_ROWS:
         return float(n_events)
@@ -110,6 +144,7 @@ def _independent_events(sample: Sample, counts: Floats) -> float:
 
 
 def _mean_phase(times: Floats, shares: Floats, period: float) -> complex:
+    """The mean of exp(2 pi i t / period). It is real and positive for clumps at the multiples."""
     return complex(shares @ np.exp(2j * np.pi * times / period))
 
 
@@ -130,11 +165,11 @@ def _refined(times: Floats, shares: Floats, period: float) -> float:
     The smooth part of the law shifts the periodogram's peak by a few percent.
     """
     phase = _mean_phase(times, shares, period)
-    if phase.real < abs(phase) / 2:
+    if phase.real < abs(phase) / 2:  # the clumps are over a sixth of a period off the multiples
         return float(period)
     for _ in range(3):
         multiple = np.round(times / period)
-        near = (multiple > 0) & (np.abs(times / period - multiple) < 0.25)
+        near = (multiple > 0) & (np.abs(times / period - multiple) < _NEAR_A_MULTIPLE)
         if not near.any():
             break
         spacings = times[near] / multiple[near]
