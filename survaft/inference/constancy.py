@@ -6,6 +6,9 @@ term is tested by the chi-squared of its own columns' changes. The global test i
 
 The change in a main effect would depend on where its partner in an interaction is zero. So a term
 is tested with no change allowed in the terms that extend it, as in a Type II analysis of variance.
+
+The rule for which terms are reported as misfits is our own. benchmarks/misfit.py measures how often
+it reports one under a true model.
 """
 
 from __future__ import annotations
@@ -24,6 +27,8 @@ from survaft.inference.rank_trend import Trend, pseudo_inverse, rank_trend
 GLOBAL = "global"
 _CLEAR = 0.01
 """The chance that a true model is called a misfit: it is shared among the terms."""
+_CLEAR_GLOBALLY = _CLEAR / 10
+"""A global p below this lowers the bar for the terms. It adds little to the chance above."""
 _SUSPECT = 0.05
 """If only the global test is clear, the likeliest term is named if its own p is below this."""
 _LARGE = 0.2
@@ -60,6 +65,7 @@ class Constancy:
 
     @property
     def p(self) -> Floats:
+        """The p-value of each term, and then the global one."""
         return np.asarray(chdtrc(self.df, self.statistic))
 
     @property
@@ -69,7 +75,7 @@ class Constancy:
         clear = p < _CLEAR / max(int(np.count_nonzero(self.df[:-1])), 1)
         large = np.abs(self.drift[:-1]) > _LARGE
         suspects = [k for k in np.argsort(p) if large[k]]
-        if self.p[-1] < _CLEAR / 10:  # several terms may each fall short
+        if self.p[-1] < _CLEAR_GLOBALLY:  # several terms may each fall short
             clear |= p < _CLEAR
             if not clear.any():
                 return [self.terms[k] for k in suspects[:1] if p[k] < _SUSPECT]
@@ -77,8 +83,10 @@ class Constancy:
 
     @classmethod
     def untested(cls, terms: tuple[str, ...]) -> Constancy:
+        """A record in which no term has a test."""
         nothing = np.full(len(terms) + 1, np.nan)
-        return cls(terms, nothing, np.zeros(len(nothing), dtype=np.intp), nothing.copy())
+        df = np.zeros(len(nothing), dtype=np.intp)
+        return cls(terms, statistic=nothing, df=df, drift=nothing.copy())
 
 
 def constancy_test(
@@ -88,7 +96,7 @@ def constancy_test(
     terms: dict[str, Ints],
     extensions: dict[str, Ints],
 ) -> Constancy:
-    """At the residuals of a rank fit with the weights ``rho``.
+    """Test each term, and all together, at the residuals of a rank fit with the weights ``rho``.
 
     ``terms`` has each one's columns, and ``extensions`` those of any terms that extend it.
     """
@@ -125,7 +133,7 @@ def _changes(trend: Trend, held: Ints) -> tuple[Floats, Floats]:
 
 
 def _chi_squared(values: Floats, covariance: Floats, least: float) -> tuple[float, int]:
-    """Over the directions whose variance is above ``least``, and their number."""
+    """The chi-squared over the directions whose variance is above ``least``, and their number."""
     if not len(values):
         return np.nan, 0
     variances, axes = eigh(covariance)

@@ -1,4 +1,4 @@
-"""A covariance estimate."""
+"""The record of a fit's covariance, from a sandwich or from resamples."""
 
 from __future__ import annotations
 
@@ -12,15 +12,17 @@ class Covariance:
     """The covariance of the parameters at ``positions``, counting any intercept as the first."""
 
     kind: str
+    """The ``cov_type`` that gave it."""
     positions: Ints
     matrix: Floats
     draws: Floats | None = None
     """A row for each resample that succeeded, spread as widely as the estimate itself."""
     n_failed: int = 0
+    """The number of resamples that had no usable fit."""
     corrected: bool = False
     """Whether it has the default's corrections for small samples."""
 
     def mapped(self, change: Floats, estimate: Floats) -> Covariance:
-        """With every deviation from the ``estimate`` multiplied by a matrix."""
+        """A copy in which every deviation from the ``estimate`` is multiplied by ``change``."""
         draws = None if self.draws is None else estimate + (self.draws - estimate) @ change.T
         return replace(self, matrix=change @ self.matrix @ change.T, draws=draws)

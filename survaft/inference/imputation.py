@@ -1,4 +1,13 @@
-"""Exact times that stand in for intervals, so that rank scores can be read on them."""
+"""Exact times that stand in for intervals, so that rank scores can be read on them.
+
+An event whose residual lies in (l, r] is put at the residual e with
+
+    S(e) = (1 - u) S(l) + u S(r),
+
+where S is the fitted law's survival function. A uniform u would give a draw from the law within the
+interval. Our own choice is to take u from the golden-ratio sequence, which is evenly spread over
+any run of rows.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +23,12 @@ from survaft.losses.error_law import ErrorLaw, inverse, transform
 
 _FAR = 8.0
 """A normal score beyond this leaves a chance that rounding cannot tell from 0 or 1."""
+_AFTER_ENTRY = 1 + 1e-9
+"""A placed time is at least this multiple of its entry, so that the row is at risk at it."""
 
 
 def placed_by_law(sample: Sample, linear: Floats, law: ErrorLaw) -> Sample:
-    """Each event at one quantile of the fitted law within its interval. ``linear`` is x'b.
+    """Put each event at one quantile of the fitted law within its interval. ``linear`` is x'b.
 
     The quantiles are spread evenly over similar rows, which adds less noise than random ones and
     needs no seed. A rounded censoring is placed evenly within its unit. The places follow the
@@ -48,7 +59,7 @@ def placed_by_law(sample: Sample, linear: Floats, law: ErrorLaw) -> Sample:
     span = None
     if sample.span is not None:
         start = sample.span[:, 0]
-        time = np.maximum(time, start * (1 + 1e-9))
+        time = np.maximum(time, start * _AFTER_ENTRY)
         span = np.column_stack([start, time])
     time = np.maximum(time, np.finfo(float).tiny)
     placed = replace(sample, log_time=np.log(time), recorded=None, bounds=None, span=span)
@@ -57,7 +68,9 @@ def placed_by_law(sample: Sample, linear: Floats, law: ErrorLaw) -> Sample:
 
 def _conditional_quantiles(law: ErrorLaw, k: int, ends: Floats, share: Floats) -> Floats:
     """Residuals with this ``share`` of their interval's chance below them, in the k-th law."""
-    params, location, scale = law.params[k], law.location[k], law.scale[k]
+    params = law.params[k]
+    location = law.location[k]
+    scale = law.scale[k]
     scores = np.clip(transform(params, (ends - location) / scale)[0], -_FAR, _FAR)
     before, after = log_ndtr(-scores).T
     log_survival = np.logaddexp(before + np.log1p(-share), after + np.log(share + 1e-300))

@@ -19,7 +19,9 @@ from survaft.inference.rank_sandwich import event_terms, influence_terms
 from survaft.losses.risk_sets import RiskSets
 
 _STEP = 3.0
-"""Of the differences that give the slope, in standard errors. Shorter ones add noise to the law."""
+"""The difference step for the slope, in standard errors. Shorter ones add noise to the law."""
+_ROUNDING = 1e-10
+"""An eigenvalue of the pulls' correlation matrix below this is zero, up to rounding."""
 
 
 def cumulative_hazard(sample: Sample, resid: Floats) -> Floats:
@@ -30,7 +32,10 @@ def cumulative_hazard(sample: Sample, resid: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Process:
-    """W for each column of ``sets``, up to each of ``times``."""
+    """Which W to compute: for each column of ``sets``, a mask of rows, up to each of ``times``.
+
+    ``by_maximum`` judges it by its largest size, and not by its root mean square.
+    """
 
     sets: Bools
     times: Floats
@@ -39,7 +44,10 @@ class Process:
 
 @dataclass(frozen=True)
 class Paths:
-    """Each has a row for each time and a column for each set. ``null`` has many."""
+    """The ``observed`` W, with a row for each time and a column for each set.
+
+    ``null`` stacks many such arrays, drawn from the law that W has under a true model.
+    """
 
     observed: Floats
     null: Floats
@@ -53,10 +61,12 @@ class Paths:
 
     @property
     def statistic(self) -> float:
+        """The size of the observed path."""
         return float(self._size(self.observed))
 
     @property
     def pvalue(self) -> float:
+        """The share of paths, the observed one included, that are at least as large as it."""
         return float((1 + np.sum(self._size(self.null) >= self.statistic)) / (1 + len(self.null)))
 
 
@@ -68,29 +78,51 @@ def null_paths(
     n_paths: int,
     rng: np.random.Generator,
 ) -> list[Paths]:
-    """``pulls`` has each row's influence on each slope, with all its copies."""
+    """The observed path of each process, and ``n_paths`` draws from its null law.
+
+    ``pulls`` has each row's influence on each coefficient, with all its copies.
+    """
+    moves, pulls = _principal_moves(sample, pulls)
+    slopes = _slopes(sample, resid, moves, processes)
+    sets = RiskSets(sample, resid)
+    root_n = np.sqrt(sample.size)
+    return [
+        Paths(
+            observed=_sums(_martingales(sets, each.times), each.sets) * root_n,
+            null=_draws(sample, sets, each, pulls, slope, n_paths, rng) * root_n,
+            by_maximum=each.by_maximum,
+        )
+        for each, slope in zip(processes, slopes, strict=True)
+    ]
+
+
+def _principal_moves(sample: Sample, pulls: Floats) -> tuple[Floats, Floats]:
+    """Change to coefficients that are uncorrelated, and have standard errors of one.
+
+    Return how the fitted values move with each of those, and the rows' pulls on them.
+    """
     exog = sample.exog - sample.shares @ sample.exog
     scale = np.linalg.norm(sample.by_copy(pulls), axis=0)
     scale[scale == 0] = 1
     by_copy = sample.by_copy(pulls / scale)
     values, vectors = eigh(by_copy.T @ by_copy)
-    lengths, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
-    moves, pulls = exog @ (scale[:, None] * vectors * lengths), pulls / scale @ (vectors / lengths)
-    slopes = [np.empty((len(lengths), len(each.times), each.sets.shape[1])) for each in processes]
+    kept = values > _ROUNDING
+    lengths = np.sqrt(values[kept])
+    vectors = vectors[:, kept]
+    return exog @ (scale[:, None] * vectors * lengths), pulls / scale @ (vectors / lengths)
+
+
+def _slopes(sample: Sample, resid: Floats, moves: Floats, processes: list[Process]) -> list[Floats]:
+    """The slope of each process by move, time and set, from central differences."""
+    n_moves = moves.shape[1]
+    slopes = [np.empty((n_moves, len(each.times), each.sets.shape[1])) for each in processes]
     for k, move in enumerate(moves.T):
-        up, down = (RiskSets(sample, resid - side * _STEP * move) for side in (1, -1))
+        up = RiskSets(sample, resid - _STEP * move)
+        down = RiskSets(sample, resid + _STEP * move)
         for slope, each in zip(slopes, processes, strict=True):
             change = _martingales(up, each.times) - _martingales(down, each.times)
             slope[k] = _sums(change, each.sets) / (2 * _STEP)
-    sets = RiskSets(sample, resid)
-    return [
-        Paths(
-            _sums(_martingales(sets, each.times), each.sets) * np.sqrt(sample.size),
-            _draws(sample, sets, each, pulls, slope, n_paths, rng) * np.sqrt(sample.size),
-            each.by_maximum,
-        )
-        for each, slope in zip(processes, slopes, strict=True)
-    ]
+    return slopes
 
 
 def _martingales(sets: RiskSets, times: Floats) -> Floats:
@@ -101,6 +133,7 @@ def _martingales(sets: RiskSets, times: Floats) -> Floats:
 
 
 def _sums(martingales: Floats, members: Bools) -> Floats:
+    """The total of the ``martingales`` at each time, over the members of each set."""
     blocks = column_blocks(*members.shape)
     return np.hstack([martingales.T @ members[:, block].astype(float) for block in blocks])
 
@@ -114,10 +147,10 @@ def _draws(
     n_paths: int,
     rng: np.random.Generator,
 ) -> Floats:
+    """Normal paths whose covariance is the scatter of the independent units' terms in W."""
     n_times, n_sets = slope.shape[1:]
-    terms = np.empty(
-        (sample.n_units if sample.cluster is not None else len(sample), n_times, n_sets)
-    )
+    n_terms = len(sample) if sample.cluster is None else sample.n_units
+    terms = np.empty((n_terms, n_times, n_sets))
     for k, time in enumerate(process.times):
         counted = event_terms(sets, 0.0) * (sets.resid <= time)
         for block in column_blocks(len(sample), n_sets):
@@ -127,5 +160,6 @@ def _draws(
     checkpoint()
     flat = terms.reshape(len(terms), -1)
     values, vectors = eigh(flat.T @ flat)
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T  # the root that has no choices
+    # The symmetric root does not depend on the eigenvectors' signs, so a seed gives the same paths.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
     return (rng.standard_normal((n_paths, len(values))) @ root).reshape(n_paths, n_times, n_sets)

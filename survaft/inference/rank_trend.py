@@ -89,7 +89,7 @@ def rank_trend(sample: Sample, resid: Floats, rho: float | None) -> Trend:
 
 
 def pseudo_inverse(matrix: Floats) -> Floats:
-    """Of a covariance matrix. A direction with no variance gets none in the inverse."""
+    """The pseudo-inverse of a covariance matrix. A direction with no variance gets none in it."""
     values, vectors = eigh(matrix)
     kept = values > _ROUNDING * abs(values[-1])
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
@@ -250,7 +250,7 @@ class _Scores:
         return pseudo_inverse(variance * self._sample.size) @ (self._efficient_weight @ self.values)
 
     def trend(self, values: Floats) -> Trend:
-        """From these ``values`` of the two scores, which may be those of a larger sample."""
+        """T and its variance, from ``values`` of the two scores that may be a larger sample's."""
         sample = self._sample
         a, c = self._efficient_weight
         own_slope = a * self._own + c * self._cross

@@ -40,6 +40,7 @@ _LEVELS = 5
 _MOST_TILT = 30.0
 """The largest t a (x_j - x_k). Further on, a risk set's sum would be lost in rounding."""
 _MOST_STEPS = 60
+"""So many halvings would close any bracket to rounding, even if no Newton step were taken."""
 _SETTLED = 1e-3
 """The error, in standard deviations of the tilted score, at which Newton's method stops."""
 
@@ -80,7 +81,7 @@ class _Draws:
         weights = (event_factors(sets, rho) * sets.at_risk)[events]
         weights = weights / weights.max()
         level = np.ceil(_LEVELS * weights - 1e-9)
-        self._groups = []
+        self._groups = []  # each has its weight, its events' rows, and their numbers of copies
         for each in np.unique(level):
             rows = events[level == each]
             copies = sets.n_events[rows] * 1.0
@@ -97,13 +98,15 @@ class _Draws:
 
     def _cumulants(self, x: Floats, t: Floats) -> Floats:
         """K, K' and K'' of the uncentred sum, for columns that run from -1 to 0."""
-        sets, cumulants = self._sets, np.zeros((3, len(t)))
+        sets = self._sets
+        cumulants = np.zeros((3, len(t)))
         for weight, rows, copies in self._groups:
             terms = sets.weights[:, None] * np.exp(weight * t * x)
             total = np.maximum(sets.sum_from(terms)[rows], _least_total(sets, rows))
             terms *= x
             mean = np.clip(sets.sum_from(terms)[rows] / total, -1, 0)
             terms *= x
+            # Values within a range of 1 have a variance of at most 1/4.
             variance = np.clip(sets.sum_from(terms)[rows] / total - mean**2, 0, 0.25)
             cumulants[0] += copies @ np.log(total / sets.at_risk[rows, None])
             cumulants[1] += weight * copies @ mean
@@ -125,7 +128,7 @@ class _Draws:
 
     def _log_tails(self, x: Floats, target: Floats, start: Floats) -> Floats:
         """The log chance of reaching each ``target``, by Newton's method within a bracket."""
-        t = np.minimum(start, _MOST_TILT / 10)
+        t = np.minimum(start, _MOST_TILT / 10)  # the normal law's t overshoots in a skewed tail
         low = np.zeros(len(t))
         high = np.full(len(t), np.inf)
         cumulants = np.empty((3, len(t)))
@@ -153,8 +156,11 @@ class _Draws:
 
     def _joint_cumulants(self, x: Floats, t: Floats) -> tuple[float, Floats, Floats]:
         """K of the uncentred sums, with its gradient and its Hessian."""
-        sets, tilt = self._sets, x @ t
-        value, gradient, hessian = 0.0, np.zeros(len(t)), np.zeros((len(t), len(t)))
+        sets = self._sets
+        tilt = x @ t
+        value = 0.0
+        gradient = np.zeros(len(t))
+        hessian = np.zeros((len(t), len(t)))
         for weight, rows, copies in self._groups:
             terms = sets.weights * np.exp(weight * (tilt - tilt.max()))
             total = np.maximum(sets.sum_from(terms)[rows], _least_total(sets, rows)[:, 0])
@@ -168,12 +174,16 @@ class _Draws:
         return value, gradient, hessian
 
     def joint_factor(self, x: Floats) -> float:
-        """The root of w^2 over the normal chi-squared."""
+        """The root of the ratio of w^2 to the normal chi-squared.
+
+        w^2 / 2 is the maximum of t's - K(t), which Newton steps find, halved where they overshoot.
+        """
         total, expected = self._observed(x)
         t = np.zeros(len(total))
         _, gradient, hessian = self._joint_cumulants(x, t)
         normal = float((total - expected) @ pseudo_inverse(hessian) @ (total - expected))
-        best, length = 0.0, 1.0
+        best = 0.0
+        length = 1.0
         for _ in range(_MOST_STEPS):
             checkpoint()
             step = length * pseudo_inverse(hessian) @ (total - gradient)
@@ -182,8 +192,11 @@ class _Draws:
             length /= 2
             if np.ptp(x @ (t + step)) <= _MOST_TILT:
                 value, *derivatives = self._joint_cumulants(x, t + step)
-                if (reached := float((t + step) @ total - value)) > best:
-                    t, best, length = t + step, reached, 1.0
+                reached = float((t + step) @ total - value)
+                if reached > best:
+                    t = t + step
+                    best = reached
+                    length = 1.0
                     gradient, hessian = derivatives
         return float(np.sqrt(2 * best / normal)) if normal > 0 else 1.0
 

@@ -11,7 +11,8 @@ the slope, and both it and V come from the estimator's ``slope_and_variance``.
 The default error of a Gehan fit is computed in these steps:
 
 1. ``sandwich_at`` whitens the columns and takes the residuals at the estimate.
-2. ``rank_sandwich.rank_slope`` finds A, by smoothing the pairs' comparisons with a kernel.
+2. ``rank_sandwich.rank_slope`` finds A, by smoothing the pairs' comparisons with a kernel. On
+   start-stop rows it takes differences of U instead.
 3. ``rank_variance`` finds V. For independent rows of equal weight that is ``floored_variance``, and
    otherwise ``robust_variance``. For very many rows, ``binned`` gives A and the parts of V.
 4. ``sandwich_covariance`` applies the formula above, and ``sandwich_at`` undoes the whitening.
