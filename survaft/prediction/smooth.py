@@ -27,7 +27,7 @@ _MOSTLY_SEEN = 0.99
 _NOTABLE_EARLY_SHARE = 0.05
 """Answers below ``least`` are flagged if over this share of the law lies there.
 
-Some always lies below the first event, so a lower value would flag sound fits.
+Some always lies below the least residual, so a lower value would flag sound fits.
 """
 _NOTABLE_AREA = 0.01
 """A mean is flagged if over this share of it comes from beyond the last residual."""
