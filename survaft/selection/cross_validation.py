@@ -1,4 +1,8 @@
-"""Fitting paths on folds and scoring them."""
+"""Cross-validation: each candidate's path is fitted on every fold, and scored on the rest.
+
+All of a candidate's folds share one grid of alphas. Whatever else it learns from data, such as
+adaptive weights, is learnt again from each fold's training rows.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,12 @@ from survaft.solvers.path import PathSolver, PathSpec
 from survaft.solvers.point import Point
 
 _LEAST_RATIO = 1e-4
+"""A grid stops growing at about this share of its first alpha, where the fit is nearly plain.
+
+Ridge goes on to the square of it, since its first grid already reaches this far.
+"""
+_EXTENSION = 0.1
+"""Each lengthening multiplies a grid's last alpha by this."""
 
 Memo = dict[tuple[str, bytes, bytes], object]
 """Pilot fits of one sample, shared by the penalties that are tuned together."""
@@ -70,6 +80,10 @@ def cross_validate(
     options: Options,
     keep_held: bool = False,
 ) -> list[Curve]:
+    """Return each candidate's path on all rows, with its mean held-out score at each alpha.
+
+    With ``keep_held``, the curves also hold the predictions that were scored.
+    """
     n_fits = sum(map(len, rounds)) * sum(len(each.alphas) for each in candidates)
     check_size(
         f"Cross-validation with {n_fits:,} fits",
@@ -80,39 +94,55 @@ def cross_validate(
     tests = [[without_exog(split.held_out(responses)) for split in splits] for splits in rounds]
     for folds in tests:
         criterion.check_folds(folds)
+    # The first task, with no split, fits all the rows.
     splits: list[Split | None] = [None, *(split for splits in rounds for split in splits)]
     task = partial(_fit_split, sample, candidates, learn)
     whole, *fitted = parallel_map(task, splits, "folds", options)
-    held = []
+
+    held = []  # by candidate, round and fold
     for k in range(len(candidates)):
-        each = (fits[k].predicted for fits in fitted)
-        held.append([[HeldOut(test, next(each)) for test in folds] for folds in tests])
+        predictions = (fits[k].predicted for fits in fitted)
+        held.append([[HeldOut(test, next(predictions)) for test in folds] for folds in tests])
     criterion = criterion.calibrated([folds for repeats in held for folds in repeats])
+
     curves = []
     for k, repeats in enumerate(held):
         # Repeats reuse the same rows, so they steady the standard error but do not shrink it.
         mean, error = np.mean([criterion.score(folds) for folds in repeats], axis=0)
         faults = [fault for fits in fitted for fault in fits[k].faults]
         kept = pooled([fold for folds in repeats for fold in folds]) if keep_held else None
-        fault = next(filter(None, faults), None)
-        curves.append(Curve(whole[k].points, mean, error, len(faults), fault, kept))
+        curves.append(
+            Curve(
+                points=whole[k].points,
+                mean=mean,
+                error=error,
+                n_unconverged=len(faults),
+                fault=next(filter(None, faults), None),
+                held=kept,
+            )
+        )
     return curves
 
 
 def lengthened(
     candidates: list[Candidate], curves: list[Curve], criterion: Criterion, sample: Sample
 ) -> list[Candidate] | None:
-    """Grids that reach ten times further, if the best score of all is at the end of its own."""
+    """Return grids that reach ten times further, if the best score of all is at the end of its own.
+
+    Return None if it is not, if that fit is saturated, or if its alpha is already negligible.
+    """
     sign = -1 if criterion.greater_is_better else 1
     scores = np.nan_to_num(sign * np.array([curve.mean for curve in curves]), nan=np.inf)
     winner, best = np.unravel_index(np.argmin(scores), scores.shape)
-    alphas, sparse = candidates[winner].alphas, candidates[winner].spec.terms.sparse
-    size = np.count_nonzero(curves[winner].points[-1].coef[sparse])
-    if not 0 < best == len(alphas) - 1 or size >= sample.n_events:
+    alphas = candidates[winner].alphas
+    sparse = candidates[winner].spec.terms.sparse
+    n_selected = np.count_nonzero(curves[winner].points[-1].coef[sparse])
+    if not 0 < best == len(alphas) - 1 or n_selected >= sample.n_events:
         return None
-    if alphas[-1] < 2 * (_LEAST_RATIO if sparse.any() else _LEAST_RATIO**2) * alphas[0]:
+    least_ratio = _LEAST_RATIO if sparse.any() else _LEAST_RATIO**2
+    if alphas[-1] < 2 * least_ratio * alphas[0]:  # the 2 keeps rounding from deciding
         return None
-    factors = np.geomspace(1, 0.1, len(alphas))
+    factors = np.geomspace(1, _EXTENSION, len(alphas))
     return [
         replace(each, alphas=each.alphas * factors) if row.argmin() == best else each
         for each, row in zip(candidates, scores, strict=True)
@@ -122,10 +152,12 @@ def lengthened(
 def _fit_split(
     sample: Sample, candidates: list[Candidate], learn: Learn, split: Split | None
 ) -> list[_Fitted]:
+    """Fit every candidate on one split's training rows, or with no split on all the rows."""
     if split is None:
         paths = [PathSolver(each.spec, sample).solve(each.alphas) for each in candidates]
         return [_Fitted(list(points), np.empty(0)) for points in paths]
-    train, test = split.fitted(sample), split.held_out(sample)
+    train = split.fitted(sample)
+    test = split.held_out(sample)
     memo: Memo = {}
     return [
         _fit_fold(replace(each, spec=learn(each.spec, train, memo)), train, test)
@@ -134,6 +166,7 @@ def _fit_split(
 
 
 def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
+    """Fit one candidate's path on the training rows, and predict the test rows at each alpha."""
     spec = candidate.spec
     solver = PathSolver(spec, train)
     points = list(solver.solve(candidate.alphas))
@@ -147,7 +180,10 @@ def _fit_fold(candidate: Candidate, train: Sample, test: Sample) -> _Fitted:
 
 
 def _predict(fits: list[Point | None], exog: Floats, centre: Floats) -> Floats:
-    """A column a fit, or NaN for none. It is one product, since small ones hold the GIL."""
+    """Return the linear predictors, with a column for each fit and NaN where there is no fit.
+
+    They come from one matrix product, since many small ones would hold the GIL.
+    """
     coefs = np.array([np.zeros_like(centre) if fit is None else fit.coef for fit in fits])
     intercepts = [np.nan if fit is None else fit.intercept or 0.0 for fit in fits]
     used = np.flatnonzero(coefs.any(axis=0))

@@ -21,10 +21,20 @@ from survaft.inference.column_scores import ColumnScores
 from survaft.selection.neighbours import Neighbours, common_factors
 from survaft.selection.noise_level import Selection, open_sides, select_at_noise_level
 
+_CELLS_PER_BLOCK = 200_000
+_MOST_IN_A_BLOCK = 250
+"""Columns are tested in blocks of this size, which shares out the work and bounds its memory."""
+_LEAST_SCORE = 1e-9
+"""The size at which a score is held so that it keeps its sign, and never crosses zero."""
+
 
 @dataclass(frozen=True)
 class ColumnTests:
-    """A row for each tested column. ``scores`` is its z as a function of ``values``."""
+    """The score tests of the ``targets``, with a row of each array for each tested column.
+
+    ``z`` tests a coefficient of zero. ``scores`` holds the z statistics at the coefficients in
+    ``values``, from which the estimate and the confidence limits are interpolated.
+    """
 
     targets: Ints
     z: Floats
@@ -34,7 +44,7 @@ class ColumnTests:
 
 
 def with_factors(sample: Sample, always: Bools, count: int | None) -> tuple[Sample, Bools]:
-    """The other columns' common factors as further columns, which are always in."""
+    """Append the other columns' common factors, and add them to those ``always`` in."""
     factors = common_factors(sample.with_columns(~always), count)
     wider = replace(sample, exog=np.hstack([sample.exog, factors]))
     return wider, np.append(always, np.ones(factors.shape[1], dtype=bool))
@@ -48,7 +58,11 @@ def double_selection(
     term: Ints,
     options: Options,
 ) -> tuple[Selection, ColumnTests, dict[int, tuple[float, int]]]:
-    """Also the chi-squared and degrees of freedom of each wide ``term`` that is tested whole."""
+    """Select the columns that predict survival, and test each of the ``targets``.
+
+    ``term`` numbers each column's term. The last result has the chi-squared and degrees of freedom
+    of each term of several columns that are all targets.
+    """
     n, p = sample.exog.shape
     check_size(
         f"Double selection for {len(targets):,} of {p:,} columns",
@@ -61,29 +75,40 @@ def double_selection(
     )
     scores = ColumnScores(sample, selection.point, estimator.rho)
     neighbours = Neighbours(sample, always)
-    size = int(np.clip(200_000 // n, 1, 250))
+    size = int(np.clip(_CELLS_PER_BLOCK // n, 1, _MOST_IN_A_BLOCK))
     blocks = [targets[start : start + size] for start in range(0, len(targets), size)]
     task = partial(_test_block, scores, neighbours, selection.chosen, term)
     parts = parallel_map(task, blocks, f"columns, in blocks of {size}", options)
     tests = ColumnTests(targets, *map(np.concatenate, zip(*parts, strict=True)))
+    # Where the data put no limit on a coefficient, its score may approach zero but not cross it.
     side = open_sides(sample)[targets, None]
-    one_sided = side * np.maximum(side * tests.scores, 1e-9)
+    one_sided = side * np.maximum(side * tests.scores, _LEAST_SCORE)
     tests = replace(tests, scores=np.where(side == 0, tests.scores, one_sided))
-    joint, widths = {}, np.bincount(term)
-    for wide in np.flatnonzero(
-        (np.bincount(term[targets], None, len(widths)) == widths) & (widths > 1)
-    ):
-        own, controls = np.flatnonzero(term == wide), selection.chosen.copy()
+    return selection, tests, _joint_tests(scores, neighbours, selection.chosen, term, targets)
+
+
+def _joint_tests(
+    scores: ColumnScores, neighbours: Neighbours, chosen: Bools, term: Ints, targets: Ints
+) -> dict[int, tuple[float, int]]:
+    """Test each factor or spline as a whole, adjusted for the neighbours of all its columns."""
+    widths = np.bincount(term)
+    n_tested = np.bincount(term[targets], minlength=len(widths))
+    joint = {}
+    for wide in np.flatnonzero((n_tested == widths) & (widths > 1)):
+        own = np.flatnonzero(term == wide)
+        controls = chosen.copy()
         controls[np.concatenate(neighbours.of(own))] = True
         joint[int(wide)] = scores.joint(own, np.flatnonzero(controls & (term != wide)))
-    return selection, tests, joint
+    return joint
 
 
 def controls_of(targets: Ints, neighbours: list[Ints], chosen: Bools, term: Ints) -> list[Ints]:
+    """Return each target's controls: the ``chosen``, its neighbours, and the rest of its term."""
     controls = []
     for target, found in zip(targets, neighbours, strict=True):
         mask = chosen | (term == term[target])
-        mask[found], mask[target] = True, False
+        mask[found] = True
+        mask[target] = False
         controls.append(np.flatnonzero(mask))
     return controls
 
@@ -91,6 +116,7 @@ def controls_of(targets: Ints, neighbours: list[Ints], chosen: Bools, term: Ints
 def _test_block(
     scores: ColumnScores, neighbours: Neighbours, chosen: Bools, term: Ints, targets: Ints
 ) -> tuple[Floats, Floats, Floats, Ints]:
+    """Test some columns, and return the fields of ``ColumnTests`` that follow ``targets``."""
     controls = controls_of(targets, neighbours.of(targets), chosen, term)
     x = scores.instruments(targets, controls)
     z = scores.at_zero(targets, x)

@@ -1,4 +1,9 @@
-"""Splits of a sample into rows to fit and rows to score."""
+"""Splits of a sample into rows to fit and rows to score.
+
+A round is a list of splits that scores no row twice, such as the five of 5-fold cross-validation.
+A cluster is never divided between the two sides. The copies of a row with a frequency weight can
+be, since they stand for independent subjects.
+"""
 
 from __future__ import annotations
 
@@ -28,11 +33,13 @@ class Split:
     """The copies of each row that are scored, if rows are shared between the two sides."""
 
     def fitted(self, sample: Sample) -> Sample:
+        """Return the training part of the sample."""
         if self.held is not None:
             return sample.recounted(sample.copies - self.held)
         return sample.take(self.train)
 
     def held_out(self, sample: Sample) -> Sample:
+        """Return the sample that is scored."""
         if self.held is not None:
             return sample.recounted(self.held)
         return self.test if isinstance(self.test, Sample) else sample.take(self.test)
@@ -41,7 +48,7 @@ class Split:
 def make_splits(
     cv: Any, data: Dataset, repeats: int, rng: np.random.Generator
 ) -> list[list[Split]]:
-    """The splits of each repeat. Within a repeat, no row is scored twice."""
+    """Read the user's ``cv`` argument, and return the splits of each round."""
     sample = data.sample
     check_count("repeats", repeats)
     if isinstance(cv, Integral):
@@ -78,6 +85,7 @@ def make_splits(
 
 
 def numbered_splits(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Split]:
+    """Return one round of random folds, or refuse if the events are too few for so many."""
     _check_fold_count(n_folds, sample)
     splits = random_splits(sample, n_folds, rng)
     for split in splits:
@@ -86,16 +94,18 @@ def numbered_splits(sample: Sample, n_folds: int, rng: np.random.Generator) -> l
 
 
 def scores_every_row(splits: list[Split], sample: Sample) -> bool:
+    """Return whether each row of the sample is held out by at least one of the splits."""
     rows = [split.test for split in splits if not isinstance(split.test, Sample)]
     return bool(rows) and len(np.unique(np.concatenate(rows))) == len(sample)
 
 
 def _is_pair(item: Any) -> bool:
+    """Return whether this looks like (rows to fit, rows to score), and not a fold's label."""
     return isinstance(item, (list, tuple)) and len(item) == 2 and np.ndim(item[0]) == 1
 
 
 def _among_rows_used(pairs: list[Any], data: Dataset) -> list[list[Ints]]:
-    """Pairs of positions, or masks, in the data as given. They lose the rows that the data lost."""
+    """Translate positions or masks in the data as given to positions among the rows kept."""
     if not pairs or not all(map(_is_pair, pairs)):
         raise ValueError("cv must give pairs of the positions to fit and to score.")
     position = np.full(len(data.input_index), -1)
@@ -104,10 +114,11 @@ def _among_rows_used(pairs: list[Any], data: Dataset) -> list[list[Ints]]:
         sides = [[position[np.asarray(side)] for side in pair] for pair in pairs]
     except IndexError:
         raise ValueError(f"cv must give positions among the {len(position)} rows.") from None
-    reach = 1 + max(np.max(side) for pair in pairs for side in pair)
-    if reach == len(data.rows) <= data.rows[-1]:
+    # Splits that end just at the number of rows kept were probably made after dropping the others.
+    n_split = 1 + max(np.max(side) for pair in pairs for side in pair)
+    if n_split == len(data.rows) <= data.rows[-1]:
         raise ValueError(
-            f"cv splits the {reach} rows that were kept. Split all {len(position)} rows of the "
+            f"cv splits the {n_split} rows that were kept. Split all {len(position)} rows of the "
             "data, or drop the others first."
         )
     return [[side[side >= 0] for side in pair] for pair in sides]
@@ -117,10 +128,14 @@ def random_splits(sample: Sample, n_folds: int, rng: np.random.Generator) -> lis
     """Folds with equal shares of the events. Copies of a row are dealt as rows would be."""
     if not sample.copies_are_units:
         return _from_labels(stratified_labels(sample, n_folds, rng))
-    left, splits = sample.copies, []
-    for to_go in range(n_folds, 0, -1):
-        kinds = (left * sample.event, left * ~sample.event)
-        held = np.add(*(draw_copies(each, round(each.sum()) // to_go, rng) for each in kinds))
+    left = sample.copies
+    splits = []
+    for folds_left in range(n_folds, 0, -1):
+        events = left * sample.event
+        censored = left * ~sample.event
+        held_events = draw_copies(events, round(events.sum()) // folds_left, rng)
+        held_censored = draw_copies(censored, round(censored.sum()) // folds_left, rng)
+        held = held_events + held_censored
         splits.append(Split(np.flatnonzero(sample.copies - held), np.flatnonzero(held), held))
         left = left - held
     return splits
@@ -140,22 +155,23 @@ def stratified_labels(sample: Sample, n_folds: int, rng: np.random.Generator) ->
 def ordered_splits(sample: Sample, n_folds: int) -> list[Split]:
     """Folds that need no seed and ignore row order: clusters dealt by events, then by time."""
     units = sample.units
-    events, times = np.bincount(units, sample.event), np.bincount(units, sample.log_time)
+    events = np.bincount(units, sample.event)
+    times = np.bincount(units, sample.log_time)
     if sample.n_units_with_events < 2:
         raise ValueError("A pilot fit needs at least two events in each training set.")
     if sample.copies_are_units:
         return random_splits(sample, min(n_folds, sample.n_events), np.random.default_rng(0))
     fold = np.empty(len(events), dtype=np.intp)
-    fold[np.lexsort((times, -events))] = np.arange(len(events)) % min(
-        n_folds, int(np.count_nonzero(events))
-    )
+    n_folds = min(n_folds, int(np.count_nonzero(events)))
+    fold[np.lexsort((times, -events))] = np.arange(len(events)) % n_folds
     return _from_labels(fold[units])
 
 
 def _check_fold_count(n_folds: int, sample: Sample) -> None:
+    """Refuse more folds than can each have an event, unless that is leave-one-out."""
     what = "events" if sample.cluster is None else "clusters with events"
-    one_each = n_folds == sample.n_units and not sample.copies_are_units
-    if n_folds > sample.n_units_with_events and not one_each:
+    is_leave_one_out = n_folds == sample.n_units and not sample.copies_are_units
+    if n_folds > sample.n_units_with_events and not is_leave_one_out:
         raise ValueError(
             f"{sample.n_units_with_events} {what} are too few for {n_folds} folds. "
             "Use fewer folds, or cv='loo'."
@@ -172,6 +188,7 @@ def _check_affordable(n_folds: int, n_rows: int) -> None:
 
 
 def _from_labels(labels: Ints) -> list[Split]:
+    """Return a split for each of the labels 0, 1, ..., which holds out the rows that have it."""
     n_folds = int(labels.max()) + 1
     _check_affordable(n_folds, len(labels))
     return [
@@ -181,6 +198,7 @@ def _from_labels(labels: Ints) -> list[Split]:
 
 
 def _into_rounds(pairs: Any) -> list[list[Split]]:
+    """Group a splitter's pairs into rounds. A new one starts when a row is scored again."""
     rounds: list[list[Split]] = [[]]
     seen: set[int] = set()
     for train, test in pairs:
@@ -193,6 +211,7 @@ def _into_rounds(pairs: Any) -> list[list[Split]]:
 
 
 def _check_split(split: Split, sample: Sample) -> None:
+    """Refuse a split that names unknown rows, leaves no event to fit, or divides a cluster."""
     held: Any = [] if isinstance(split.test, Sample) else split.test
     if np.append(split.train, held).max(initial=0) >= len(sample):
         raise ValueError(

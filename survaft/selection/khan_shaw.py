@@ -18,11 +18,13 @@ def averaged_aicc(spec: PathSpec, sample: Sample, point: Point, splits: list[Spl
     Those columns are fitted again without each fold. CV-S is the weighted squared error of the
     average of these fits.
     """
-    k, n_events = np.count_nonzero(point.coef), sample.n_events
+    k = np.count_nonzero(point.coef)
+    n_events = sample.n_events
     if k >= n_events - 1:
         return np.inf
-    spec = replace(spec, terms=replace(spec.terms, l1=np.where(point.coef, spec.terms.l1, np.inf)))
-    fits = [next(PathSolver(spec, s.fitted(sample)).solve([point.alpha])) for s in splits]
+    l1 = np.where(point.coef, spec.terms.l1, np.inf)  # an infinite weight excludes a column
+    spec = replace(spec, terms=replace(spec.terms, l1=l1))
+    fits = [next(PathSolver(spec, split.fitted(sample)).solve([point.alpha])) for split in splits]
     predicted = np.mean([fit.predict(sample.exog) for fit in fits], axis=0)
     error = spec.estimator.criteria()["squared_error"].measure(sample, predicted)[0]
     return float(n_events * np.log(error) + 2 * k * n_events / (n_events - k - 1))

@@ -24,6 +24,8 @@ from survaft.solvers.point import Point
 
 @dataclass(frozen=True)
 class Trained:
+    """A fit to an outer fold's training rows, with its error laws if it predicts times."""
+
     point: Point
     curves: dict[int, ResidualCurve] | None
     centre: float
@@ -37,6 +39,8 @@ class Trained:
 
 @dataclass(frozen=True)
 class OuterFold:
+    """What one outer fold learnt. ``penalty`` is the position of the best in the user's list."""
+
     tuned: Trained
     baseline: Trained | None
     """The plain fit of the unpenalized columns, if there are some and they have one."""
@@ -46,6 +50,12 @@ class OuterFold:
 
 @dataclass(frozen=True)
 class Procedure:
+    """The whole of tuning and fitting, as a function that can be run on each outer fold.
+
+    ``n_folds`` counts the inner folds. ``one_error`` asks for the one-standard-error alpha in place
+    of the best, and ``free`` marks the unpenalized columns.
+    """
+
     specs: list[PathSpec]
     tuning: Tuning
     n_folds: int
@@ -53,34 +63,42 @@ class Procedure:
     free: Bools
 
     def __call__(self, sample: Sample, task: tuple[Split, int]) -> OuterFold:
-        train, memo, criterion = task[0].fitted(sample), Memo(), self.tuning.criterion
+        """Tune and fit on one fold. The ``task`` is its split, and the seed of its inner folds."""
+        outer_split, seed = task
+        train = outer_split.fitted(sample)
+        criterion = self.tuning.criterion
+        memo: Memo = {}
         specs = [learn(spec, train, memo) for spec in self.specs]
-        splits = numbered_splits(train, self.n_folds, np.random.default_rng(task[1]))
+        splits = numbered_splits(train, self.n_folds, np.random.default_rng(seed))
         curves = self.tuning.run(train, specs, [splits], Options(n_jobs=1, progress=False))
+
         best = winner(curves, criterion.label, criterion.greater_is_better)
-        at = choices(curves[best], criterion.greater_is_better)[self.one_error]
-        point, spec = curves[best].points[at], specs[best]
+        at_best, at_one_error = choices(curves[best], criterion.greater_is_better)
+        at = at_one_error if self.one_error else at_best
+        point = curves[best].points[at]
+        spec = specs[best]
         failures = sum(curve.n_unconverged for curve in curves) + (not point.converged)
         if self.tuning.refit:
             refitted = refit_path(spec.estimator, train, [point], spec.tol)[0]
             failures += refitted is None or not refitted.converged
             point = refitted or point
-        law = (
-            placed(held_out_law(curves[best], at), train, point) if self.tuning.keep_held else None
-        )
+        law = None
+        if self.tuning.keep_held:
+            law = placed(held_out_law(curves[best], at), train, point)
         baseline = self._baseline(train)
         failures += baseline is not None and not baseline.point.converged
         return OuterFold(Trained.of(point, law, train), baseline, best, failures)
 
     def _baseline(self, train: Sample) -> Trained | None:
+        """Fit the unpenalized columns alone, to measure what the others add to them."""
         free = self.free & (train.moments()[1] > 0)
-        narrow, estimator = train.with_columns(free), self.specs[0].estimator
+        narrow = train.with_columns(free)
         if not free.any():
             return None
         try:  # a level with no events still gives predictions
-            check_identified(narrow, [""] * int(free.sum()), True)
+            check_identified(narrow, [""] * int(free.sum()), use_censored=True)
         except ValueError:
             return None
-        estimator = estimator.unanchored()
+        estimator = self.specs[0].estimator.unanchored()
         point = widen(fit_plain(learn_plain(estimator, narrow), narrow), free, 0.0)
         return Trained.of(point, curves_of(point, train) if estimator.uses_times else None, train)

@@ -1,4 +1,8 @@
-"""Choosing alpha by added noise columns (Cai, Huang and Tian, 2009, section 7)."""
+"""Choosing alpha by added noise columns (Cai, Huang and Tian, 2009, section 7).
+
+Columns of independent normal noise join the design, and alpha falls until one of them enters. The
+columns that entered earlier have done better than chance.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,9 @@ from survaft.data.sample import Sample
 from survaft.selection.pilots import learn_weights
 from survaft.solvers.path import PathSolver, PathSpec
 
-_N_ALPHAS, _MIN_RATIO = 250, 1e-3
+_N_ALPHAS = 250
+_MIN_RATIO = 1e-3
+"""The grid falls by about 3% a step, which is the precision of the alpha that is chosen."""
 
 
 def alpha_before_noise(
@@ -22,16 +28,14 @@ def alpha_before_noise(
     p = sample.exog.shape[1]
     typical = np.median(sample.exog[:, spec.terms.sparse].std(axis=0)) or 1.0
     noise = typical * np.random.default_rng(seed).standard_normal((len(sample), n_noise))
-    noise = (
-        noise
-        if sample.subject is None
-        else noise[np.unique(sample.subject, return_inverse=True)[1]]
-    )
+    if sample.subject is not None:  # a subject's rows share its noise
+        noise = noise[np.unique(sample.subject, return_inverse=True)[1]]
     sample = replace(sample, exog=np.hstack([sample.exog, noise]))
     penalty = replace(spec.penalty, terms=spec.penalty.terms.with_typical_columns(n_noise))
     solver = PathSolver(learn_weights(replace(spec, penalty=penalty), sample), sample)
     grid = solver.grid(_N_ALPHAS, _MIN_RATIO)
-    alpha, converged = float(grid[0]), True
+    alpha = float(grid[0])
+    converged = True
     for point in solver.solve(grid):
         converged &= point.converged
         if point.coef[p:].any():

@@ -14,7 +14,7 @@ from survaft.solvers.point import Point
 
 
 def widen(point: Point, chosen: Bools, alpha: float) -> Point:
-    """A fit on the chosen columns, with zeros for the others."""
+    """Expand a fit on the ``chosen`` columns to all the columns, with zeros for the others."""
     coef = np.zeros(len(chosen))
     coef[chosen] = point.coef
     width = None
@@ -28,12 +28,16 @@ def widen(point: Point, chosen: Bools, alpha: float) -> Point:
 def refit_path(
     estimator: Estimator, sample: Sample, points: list[Point], tol: float
 ) -> list[Point | None]:
-    """Each point refitted, or None where its columns have no plain fit."""
+    """Refit each point's selected columns with no penalty, or give None if they are not identified.
+
+    Points that select the same columns share one fit.
+    """
     fits: dict[bytes, Point | None] = {}
     for point in points:
         chosen = point.coef != 0
         if chosen.tobytes() not in fits:
-            narrow, fit = sample.with_columns(chosen), None
+            narrow = sample.with_columns(chosen)
+            fit = None
             if estimator.is_identified(narrow):
                 fit = fit_plain(estimator.on_columns(chosen), narrow, tol=tol)
                 fit = widen(fit, chosen, point.alpha)

@@ -23,6 +23,8 @@ from survaft.solvers.point import Point
 
 @dataclass(frozen=True)
 class Tuning:
+    """The settings of a cross-validation: its criterion, its grid, and whether folds refit."""
+
     criterion: Criterion
     alphas: Floats | None
     n_alphas: int
@@ -33,17 +35,27 @@ class Tuning:
     def run(
         self, sample: Sample, specs: list[PathSpec], rounds: list[list[Split]], options: Options
     ) -> list[Curve]:
-        """``specs`` have learnt from this sample. An automatic grid grows while its end is best."""
+        """Cross-validate each of the ``specs``, which have already learnt from this sample.
+
+        An automatic grid is lengthened for as long as its last alpha has the best score.
+        """
         candidates = [Candidate(spec, self._grid(spec, sample), self.refit) for spec in specs]
         validate = partial(
-            cross_validate, sample, rounds=rounds, criterion=self.criterion, learn=learn,
-            options=options, keep_held=self.keep_held,
-        )  # fmt: skip
+            cross_validate,
+            sample,
+            rounds=rounds,
+            criterion=self.criterion,
+            learn=learn,
+            options=options,
+            keep_held=self.keep_held,
+        )
         curves = validate(candidates)
         while self.alphas is None and self.min_ratio is None:
-            if not (longer := lengthened(candidates, curves, self.criterion, sample)):
+            longer = lengthened(candidates, curves, self.criterion, sample)
+            if not longer:
                 break
-            candidates, curves = longer, validate(longer)
+            candidates = longer
+            curves = validate(candidates)
         return curves
 
     def _grid(self, spec: PathSpec, sample: Sample) -> Floats:
@@ -53,6 +65,7 @@ class Tuning:
 
 
 def winner(curves: list[Curve], label: str, greater_is_better: bool) -> int:
+    """Return the position of the curve with the best score. ``label`` names the criterion."""
     sign = -1.0 if greater_is_better else 1.0
     lowest = [np.fmin.reduce(sign * curve.mean, initial=np.inf) for curve in curves]
     if not np.isfinite(lowest).any():
@@ -64,23 +77,30 @@ def winner(curves: list[Curve], label: str, greater_is_better: bool) -> int:
 
 
 def choices(curve: Curve, greater_is_better: bool) -> list[int]:
-    """The best alpha's position, and the first within a standard error of it."""
+    """Return the positions of the best alpha, and of the largest within one error of its score."""
     loss = -curve.mean if greater_is_better else curve.mean
     best = int(np.nanargmin(loss))
     return [best, int(np.argmax(loss <= loss[best] + curve.error[best]))]
 
 
 def held_out_law(curve: Curve, at: int) -> dict[int, ResidualCurve]:
-    """Of the residuals out of fold. With no intercept, they are from centred columns."""
+    """Estimate each stratum's error law from the out-of-fold residuals at position ``at``.
+
+    Residuals of the training rows would be too narrow. With no intercept, the residuals are from
+    centred columns, so the law must be ``placed`` before it is used.
+    """
     assert curve.held is not None
     sample = curve.held.sample
     resid = sample.log_time - curve.held.predicted[:, at]
-    if (own := curve.points[at].law) is None:
+    fitted_law = curve.points[at].law
+    if fitted_law is None:
         return stratum_curves(sample, resid)
-    return smooth_curves(law_of(sample, resid, np.inf if own.smoothing == np.inf else None)[0])
+    # A normal law stays normal. Any other has its smoothing chosen again.
+    smoothing = np.inf if fitted_law.smoothing == np.inf else None
+    return smooth_curves(law_of(sample, resid, smoothing)[0])
 
 
 def placed(law: dict[int, ResidualCurve], sample: Sample, point: Point) -> dict[int, ResidualCurve]:
-    """A ``held_out_law``, moved to go with this fit's linear predictor."""
+    """Shift a ``held_out_law`` so that it goes with this fit's uncentred linear predictor."""
     shift = float(sample.shares @ point.predict(sample.exog)) if point.intercept is None else 0.0
     return {stratum: curve.moved(-shift) for stratum, curve in law.items()}
