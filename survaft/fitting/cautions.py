@@ -1,4 +1,8 @@
-"""Warnings that a summary repeats as notes."""
+"""Warnings that a summary repeats as notes.
+
+Each ``caution`` function warns, and returns a tuple of the notes to keep. It is empty if all is
+well.
+"""
 
 from __future__ import annotations
 
@@ -28,19 +32,21 @@ def caution(message: str, category: type[SurvaftWarning]) -> tuple[str, ...]:
 
 
 def named(names: list[str], mask: Bools) -> str:
+    """List the first ten of the names that the mask picks, for a message."""
     return listing((names[j] for j in np.flatnonzero(mask)), 10)
 
 
 def caution_unconverged(
     failed: bool, what: str, faults: Iterable[str | None] = ()
 ) -> tuple[str, ...]:
-    """The warning gives the first of the ``faults`` that is known."""
+    """Warn if the solver ``failed`` in ``what``, with the first known of its ``faults``."""
     what += next((f": {fault}" for fault in faults if fault), "")
     message = f"The solver did not converge in {what}. The coefficients may be off the solution."
     return caution(message, ConvergenceWarning) if failed else ()
 
 
 def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[str, ...]:
+    """Warn of any coefficients that have no finite estimate."""
     if unbounded is None:
         return ()
     return caution(
@@ -54,6 +60,7 @@ def caution_unbounded(names: list[str], unbounded: Unbounded | None) -> tuple[st
 def caution_coarse(
     coarse: bool, penalized: bool, sample: Sample | None = None, by_likelihood: bool = False
 ) -> tuple[str, ...]:
+    """Warn if the times are ``coarse``: so rounded that their rounding changes the fit."""
     if not coarse:
         return ()
     return caution(COARSE_PATH if penalized else coarse_fit(sample, by_likelihood), ModelWarning)
@@ -83,6 +90,7 @@ def clumped_times(sample: Sample) -> tuple[str, ...]:
 
 
 def caution_rival(names: list[str], coef: Floats, rival: Floats) -> tuple[str, ...]:
+    """Warn that the rank score has a second root, and show its first six coefficients."""
     shown = ", ".join(
         f"{name} {b:.3g} (not {a:.3g})" for name, a, b in zip(names[:6], coef, rival, strict=False)
     )

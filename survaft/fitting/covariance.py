@@ -16,6 +16,16 @@ from survaft.fitting.record import Estimate
 from survaft.inference.covariance import Covariance
 from survaft.inference.resampling import resampled_covariance, too_many_failed
 from survaft.inference.sandwich import sandwich_at
+from survaft.solvers.point import Point
+
+_ZERO_ERROR = 1e-7
+"""An error that moves the linear predictor by less than this share of its range is rounding."""
+_RANGE_IN_DEVIATIONS = 4
+"""A column's range is taken as its mean plus or minus two standard deviations."""
+_LEAST_SPREAD = 1e-2
+"""The predictor's range counts as at least this share of the log times', as it may be zero."""
+_WIDE_CYCLE = 0.5
+"""In standard errors. It is a judgement: a narrower cycle would seldom change a conclusion."""
 
 
 def with_covariance(
@@ -25,78 +35,118 @@ def with_covariance(
     options: Options,
     curvature: Floats | None = None,
 ) -> Estimate:
-    """With the covariance of any intercept and the ``chosen`` columns."""
-    if (kind := options.cov_type or "none") == "none":
+    """Add the covariance of any intercept and the ``chosen`` columns, and give its warnings.
+
+    ``curvature`` is a penalty's local quadratic approximation, for the slope of a sandwich.
+    """
+    kind = options.cov_type or "none"
+    if kind == "none":
         return estimate
-    point, estimator, unbounded = estimate.point, estimate.estimator, estimate.unbounded
+    point = estimate.point
+    estimator = estimate.estimator
     if kind == "information":
         estimator = estimator.with_information_errors(sample)
     chosen = chosen & (np.arange(len(chosen)) != estimator.fixed_column)
     positions = np.flatnonzero(point.among_params(chosen))
     if not len(positions):
         return replace(estimate, covariance=Covariance(kind, positions, np.empty((0, 0))))
+
     if kind in RESAMPLED:
         assert estimate.refit is not None
         covariance = resampled_covariance(
-            estimate.refit, sample, point.params, positions, options,
-            estimator.weight_degree, estimator.inference.rank_weights,
-            partial(estimator.reweigher, sample, point),
-        )  # fmt: skip
+            refit=estimate.refit,
+            sample=sample,
+            estimate=point.params,
+            positions=positions,
+            options=options,
+            degree=estimator.weight_degree,
+            rho=estimator.inference.rank_weights,
+            reweigher=partial(estimator.reweigher, sample, point),
+        )
     else:
-        at, kept = (point, chosen) if unbounded is None else unbounded.limit(sample, point)
-        kept = kept & chosen
-        known = point.among_params(kept)[positions]
-        matrix = np.full((len(positions),) * 2, np.nan)
-        covariance = Covariance(kind, positions, matrix)
+        # Coefficients with no finite estimate are taken to their limit, and their errors stay NaN.
+        at, bounded = point, chosen
+        if estimate.unbounded is not None:
+            at, bounded = estimate.unbounded.limit(sample, point)
+        bounded = bounded & chosen
+        known = point.among_params(bounded)[positions]
+        matrix = np.full((len(positions), len(positions)), np.nan)
         if known.any():
-            bend = None if curvature is None else curvature[kept]
-            found = sandwich_at(estimator, sample, at, kept, bend, options.by_default)
-            matrix[np.ix_(known, known)] = found
-    covariance = replace(covariance, corrected=options.by_default)
-    notes = _blank_useless(covariance, estimate, sample)
-    return replace(estimate, covariance=covariance, notes=estimate.notes + notes)
-
-
-def _blank_useless(covariance: Covariance, estimate: Estimate, sample: Sample) -> tuple[str, ...]:
-    """Set the errors that mean nothing to NaN, and return the cautions."""
-    point, at = estimate.point, covariance.positions
-    lost = np.zeros(len(at), dtype=bool)
-    if estimate.unbounded is not None:
-        lost = point.among_params(estimate.unbounded.columns, estimate.unbounded.level.any())[at]
-    errors = np.sqrt(np.maximum(np.diag(covariance.matrix), 0))
-    # An error that is zero up to rounding comes from ties or a perfect fit, not from precision.
-    reach = 4 * sample.moments()[1]
-    reach = (reach if point.intercept is None else np.append(1.0, reach))[at]
-    least = 1e-2 * np.ptp(sample.log_time) * estimate.estimator.uses_times
-    spread = max(np.ptp(point.predict(sample.exog)), least)
-    useless = ~(errors * reach > 1e-7 * spread) & ~lost
-    covariance.matrix[lost | useless, :] = covariance.matrix[:, lost | useless] = np.nan
-    notes: tuple[str, ...] = ()
-    if covariance.draws is not None:
-        total = covariance.n_failed + len(covariance.draws)
-        if too_many_failed(covariance.n_failed, total):
-            notes += caution(
-                f"{covariance.n_failed} of {total} resamples had no usable fit and were left out, "
-                "so the errors may be too small. "
-                + (
-                    "Use fewer columns."
-                    if covariance.kind == "perturbation"
-                    else "Use perturbation."
-                ),
-                InferenceWarning,
+            matrix[np.ix_(known, known)] = sandwich_at(
+                estimator,
+                sample,
+                point=at,
+                columns=bounded,
+                curvature=None if curvature is None else curvature[bounded],
+                corrected=options.by_default,
             )
-    if useless.any():
-        return notes + caution(
+        covariance = Covariance(kind, positions, matrix)
+    covariance = replace(covariance, corrected=options.by_default)
+
+    has_degenerate = _blank_unusable(covariance, estimate, sample)
+    notes = _caution_failed_resamples(covariance)
+    if has_degenerate:
+        notes += caution(
             f"The data are too sparse or too tied for {covariance.kind} errors. Use fewer columns, "
             "or score tests.",
             InferenceWarning,
         )
-    if point.converged and point.cycle_width is not None:
-        widths = point.cycle_width[at] / np.sqrt(np.diag(covariance.matrix))
-        if (widths > 0.5).any():
-            notes += caution(
-                f"The iteration circles over {np.nanmax(widths):.2g} standard errors. Other points "
-                "of the cycle have as good a claim to be the estimate: see cycle_width.",
-                ConvergenceWarning,
-            )
-    return notes
+    else:
+        notes += _caution_wide_cycle(covariance, point)
+    return replace(estimate, covariance=covariance, notes=estimate.notes + notes)
+
+
+def _blank_unusable(covariance: Covariance, estimate: Estimate, sample: Sample) -> bool:
+    """Set to NaN, in place, the covariances of unbounded parameters and of degenerate errors.
+
+    An error is degenerate if it is undefined, or zero up to rounding. That comes from ties or a
+    perfect fit, and not from precision. Return whether any is.
+    """
+    point = estimate.point
+    at = covariance.positions
+    unbounded = np.zeros(len(at), dtype=bool)
+    if estimate.unbounded is not None:
+        intercept_unbounded = estimate.unbounded.level.any()
+        unbounded = point.among_params(estimate.unbounded.columns, intercept_unbounded)[at]
+
+    # An error times its column's range is on the scale of the linear predictor.
+    errors = np.sqrt(np.maximum(np.diag(covariance.matrix), 0))
+    ranges = _RANGE_IN_DEVIATIONS * sample.moments()[1]
+    if point.intercept is not None:
+        ranges = np.append(1.0, ranges)
+    least = _LEAST_SPREAD * np.ptp(sample.log_time) if estimate.estimator.uses_times else 0.0
+    spread = max(np.ptp(point.predict(sample.exog)), least)
+    degenerate = ~(errors * ranges[at] > _ZERO_ERROR * spread) & ~unbounded
+
+    covariance.matrix[unbounded | degenerate, :] = np.nan
+    covariance.matrix[:, unbounded | degenerate] = np.nan
+    return bool(degenerate.any())
+
+
+def _caution_failed_resamples(covariance: Covariance) -> tuple[str, ...]:
+    """Warn if so many resamples had no fit that the rest may understate the errors."""
+    if covariance.draws is None:
+        return ()
+    total = covariance.n_failed + len(covariance.draws)
+    if not too_many_failed(covariance.n_failed, total):
+        return ()
+    remedy = "Use fewer columns." if covariance.kind == "perturbation" else "Use perturbation."
+    return caution(
+        f"{covariance.n_failed} of {total} resamples had no usable fit and were left out, "
+        f"so the errors may be too small. {remedy}",
+        InferenceWarning,
+    )
+
+
+def _caution_wide_cycle(covariance: Covariance, point: Point) -> tuple[str, ...]:
+    """Warn if the iteration ended in a cycle that is wide beside the standard errors."""
+    if not point.converged or point.cycle_width is None:
+        return ()
+    widths = point.cycle_width[covariance.positions] / np.sqrt(np.diag(covariance.matrix))
+    if not (widths > _WIDE_CYCLE).any():
+        return ()
+    return caution(
+        f"The iteration circles over {np.nanmax(widths):.2g} standard errors. Other points "
+        "of the cycle have as good a claim to be the estimate: see cycle_width.",
+        ConvergenceWarning,
+    )

@@ -53,7 +53,7 @@ def find_unbounded(
 
 
 def free_columns(spec: PathSpec, sample: Sample) -> Bools:
-    """The unpenalized columns. A constant one is left out, and gets zero."""
+    """Mark the unpenalized columns that vary. A constant one gets a coefficient of zero."""
     free = spec.terms.unpenalized
     free[free] = sample.moments(sample.exog[:, free])[1] > 0
     return free
@@ -66,19 +66,31 @@ def plain_estimate(
     options: Options,
     learnt: bool = False,
 ) -> Estimate:
-    sample, labels = sample.merged, labels.merged(sample)
-    names, everything = labels.names, np.ones(len(labels.names), dtype=bool)
+    """Fit with no penalty, and add the covariance and the checks of Wald's tests.
+
+    ``learnt`` says that the estimator already has its anchor and bandwidth.
+    """
+    labels = labels.merged(sample)
+    sample = sample.merged
+    names = labels.names
+    everything = np.ones(len(names), dtype=bool)
     unbounded = find_unbounded(estimator, sample, names, everything)
-    estimator = estimator if learnt else learn_plain(estimator, sample)
+    if not learnt:
+        estimator = learn_plain(estimator, sample)
     point = fit_plain(estimator, sample)
+
     coarse = rounding_matters(estimator, sample, point, unbounded is None or ~unbounded.columns)
     fails_on_ties = estimator.inference.fails_on_ties
+    notes = _cautions(point, names, unbounded)
+    notes += caution_coarse(
+        coarse, penalized=False, sample=sample, by_likelihood=fails_on_ties is not None
+    )
     estimate = Estimate(
         point,
-        notes=_cautions(point, names, unbounded)
-        + caution_coarse(coarse, False, sample, fails_on_ties is not None),
+        notes=notes,
         estimator=estimator,
-        refit=PlainRefitter(estimator, point, 0 if unbounded else len(sample)),
+        # If the fit itself is unbounded, a resample is not refused for being so.
+        refit=PlainRefitter(estimator, start=point, n_rows=0 if unbounded else len(sample)),
         unbounded=unbounded,
         coarse=coarse,
     )
@@ -98,18 +110,26 @@ def refitted_estimate(
     point: Point,
     options: Options,
 ) -> Estimate:
+    """Fit the columns that ``point`` selects with no penalty, and report them among all columns."""
     chosen = point.coef != 0
-    estimator, narrow = spec.estimator.on_columns(chosen), labels.of_columns(chosen)
-    estimate = plain_estimate(estimator, sample.with_columns(chosen), narrow, options, True)
+    estimate = plain_estimate(
+        spec.estimator.on_columns(chosen),
+        sample.with_columns(chosen),
+        labels.of_columns(chosen),
+        options,
+        learnt=True,
+    )
     assert isinstance(estimate.refit, PlainRefitter)
     point = replace(widen(estimate.point, chosen, point.alpha), set_norms=point.set_norms)
     notes = (*estimate.notes, "The selected columns were refitted with no penalty.")
-    covariance, kept = estimate.covariance, point.among_params(chosen)
+    kept = point.among_params(chosen)
+    covariance = estimate.covariance
     if covariance is not None:
-        positions = np.flatnonzero(kept)[covariance.positions]
-        covariance, notes = replace(covariance, positions=positions), (*notes, _SELECTION)
+        covariance = replace(covariance, positions=np.flatnonzero(kept)[covariance.positions])
+        notes = (*notes, _SELECTION)
 
     def widened(mask: Bools | None) -> Bools | None:
+        """Expand a mask of the refit's parameters to one of all the parameters."""
         return None if mask is None else np.isin(np.arange(len(kept)), np.flatnonzero(kept)[mask])
 
     return replace(
@@ -128,14 +148,18 @@ def refitted_estimate(
 def penalized_estimate(
     spec: PathSpec, sample: Sample, names: list[str], point: Point, options: Options
 ) -> Estimate:
-    sample, analytic = sample.merged, options.cov_type not in ("none", *RESAMPLED)
+    """Make the estimate of a penalized ``point``, with any covariance of its selected columns."""
+    sample = sample.merged
+    analytic = options.cov_type not in ("none", *RESAMPLED)
     if analytic:
         spec.estimator.check_penalized_sandwich(spec.penalty.inflation(point.alpha))
     if analytic and point.set_norms is not None:
         raise ValueError("Overlapping groups have no sandwich. Use cov_type='bootstrap'.")
-    free, curvature = free_columns(spec, sample), None
+    free = free_columns(spec, sample)
+    curvature = None
     unbounded = find_unbounded(spec.estimator, sample, names, free)
     if analytic or not spec.penalty.convex:
+        # The penalty's local quadratic approximation (Fan and Li, 2001), in the data's units.
         deviation = sample.moments()[1]
         unit = deviation / spec.estimator.unit_of(sample) if spec.standardize else 1.0
         scaled = point.coef * unit
@@ -148,7 +172,7 @@ def penalized_estimate(
             unbounded = find_unbounded(spec.estimator, sample, names, flat)
     estimate = Estimate(
         point,
-        notes=_cautions(point, names, unbounded) + caution_coarse(spec.coarse, True),
+        notes=_cautions(point, names, unbounded) + caution_coarse(spec.coarse, penalized=True),
         estimator=spec.estimator,
         refit=PenalizedRefitter(spec, point),
         unbounded=unbounded,
@@ -161,6 +185,7 @@ def penalized_estimate(
 
 
 def _cautions(point: Point, names: list[str], unbounded: Unbounded | None) -> tuple[str, ...]:
+    """Warn of unbounded coefficients, a second root, and a failure to converge."""
     what = "the fit" if np.isnan(point.gap) else f"the fit (gap {point.gap:.1e})"
     notes = caution_unbounded(names, unbounded)
     if point.rival is not None and unbounded is None:

@@ -1,4 +1,14 @@
-"""What can be wrong with a fit that has margins or a working correlation."""
+"""What can be wrong with a Buckley-James fit that has margins or a working correlation.
+
+There are three checks, with thresholds of our own:
+
+- The model takes each margin's errors to have mean zero. If their imputed residuals do not, the
+  formula lacks a term for the margin.
+- A column that varies only between margins compares their means. Censoring hides the tail of a
+  margin's law, and so biases that comparison.
+- If the model holds, every working correlation estimates the same coefficients. Hausman's test
+  compares the fit with the one under independence.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +27,24 @@ from survaft.inference.sandwich import pulls_at
 from survaft.losses.kaplan_meier import LawMaker, expected_by_law, law_rows, tail_mass
 from survaft.solvers.plain import fit_plain
 
+# These thresholds are empirical. Each trades false alarms on sound models for missed faults.
+_OFF_CENTRE_Z = 4
+"""A margin's mean residual must be so many rough errors from zero: its spread over sqrt(events)."""
+_OFF_CENTRE_SHARE = 0.1
+"""That mean must also be this share of the spread, so that a trifle in a large sample passes."""
+_WITHIN_SHARE = 0.1
+"""A column with less than this share of its variance within margins compares their means."""
+_TOLERABLE_BIAS = 0.4
+"""In standard errors. A bias of this size takes a 95% interval's coverage to about 93%."""
+_LEAST_UNSEEN = 0.01
+"""In log time. A smaller bias moves a time ratio by under 1%, and is ignored."""
+_NOTABLE_MOVE = 1.5
+"""The standard errors by which a working correlation must move a coefficient for it to matter."""
+_HAUSMAN_Z = 3.5
+"""The move must also be so many of its own errors, which has a chance of about 1 in 2,000."""
+_INDEPENDENCE_TOL = 1e-3
+"""The fit under independence is compared in standard errors, so it needs few digits."""
+
 _NO_TERM = (
     "The margins' residuals have different means, where the model takes each as zero. Give the "
     "formula a term for the margin."
@@ -26,29 +54,34 @@ _NO_TERM = (
 def examined(
     estimator: GeeEstimator, estimate: Estimate, sample: Sample, names: list[str]
 ) -> Estimate:
-    """With the working correlation that it found, and its cautions."""
+    """Add the working correlation that the fit found, and give the warnings of the three checks."""
     point = estimate.point
-    resid, errors = sample.log_time - point.predict(sample.exog), np.full(len(names), np.nan)
+    resid = sample.log_time - point.predict(sample.exog)
+    errors = np.full(len(names), np.nan)
     if estimate.covariance is not None:
         errors = np.sqrt(estimate.covariance.matrix.diagonal()[1:])
     estimate = replace(estimate, working_correlation=estimator.working_correlation(sample, resid))
     messages = []
     if sample.margin is not None:
-        off_centre, missed = _margins(sample, resid)
+        off_centre, unseen = _margin_means(sample, resid)
         between = _between_margins(sample)
-        biased = between & ~(missed / np.ptp(sample.exog, axis=0) <= 0.4 * errors) & (missed > 0.01)
-        messages += [_NO_TERM] * off_centre
+        bias = unseen / np.ptp(sample.exog, axis=0)
+        # The comparison is negated so that a bias with no known error counts as too large.
+        biased = between & ~(bias <= _TOLERABLE_BIAS * errors) & (unseen > _LEAST_UNSEEN)
+        if off_centre:
+            messages.append(_NO_TERM)
         if biased.any():
             messages.append(
                 f"{named(names, biased)} compares the margins' means, which follow-up ends too "
                 "early to show. It is biased, and has no test. The other coefficients hold."
             )
-        untestable, wald_fails = (
-            point.among_params(new, False) | (False if old is None else old)
-            for new, old in [(between, estimate.untestable), (biased, estimate.wald_fails)]
+        estimate = replace(
+            estimate,
+            untestable=_union(point.among_params(between, False), estimate.untestable),
+            wald_fails=_union(point.among_params(biased, False), estimate.wald_fails),
         )
-        estimate = replace(estimate, untestable=untestable, wald_fails=wald_fails)
-    if (moved := _moved(estimator, estimate, sample, errors)).any():
+    moved = _moved_by_correlation(estimator, estimate, sample, errors)
+    if moved.any():
         messages.append(
             f"The working correlation moves {named(names, moved)} by more than chance would. Its "
             "effect may differ between margins, or within and between clusters. Compare with "
@@ -58,36 +91,49 @@ def examined(
     return replace(estimate, notes=estimate.notes + notes)
 
 
-def _margins(sample: Sample, resid: Floats) -> tuple[bool, float]:
-    """Whether some margin's mean is plainly not zero; and roughly how much of one is unseen."""
-    expected, off_centre, missed = expected_by_law(sample, resid, resid), False, 0.0
+def _union(new: Bools, old: Bools | None) -> Bools:
+    return new if old is None else new | old
+
+
+def _margin_means(sample: Sample, resid: Floats) -> tuple[bool, float]:
+    """Return whether some margin's mean is plainly not zero, and the most of one that is unseen.
+
+    The unseen part is put roughly, as the mass that censoring leaves in the tail times the spread.
+    """
+    imputed = expected_by_law(sample, resid, resid)
+    off_centre = False
+    unseen = 0.0
     for rows in law_rows(sample):
-        own, e = sample.take(rows), expected[rows]
-        spread = weighted_std(e, own.shares)
-        off_centre |= bool(abs(own.shares @ e) > max(4 / own.n_events**0.5, 0.1) * spread)
-        missed = max(missed, spread * tail_mass(LawMaker(own)(resid[rows]), own))
-    return off_centre, missed
+        margin = sample.take(rows)
+        spread = weighted_std(imputed[rows], margin.shares)
+        limit = max(_OFF_CENTRE_Z / margin.n_events**0.5, _OFF_CENTRE_SHARE) * spread
+        off_centre |= bool(abs(margin.shares @ imputed[rows]) > limit)
+        unseen = max(unseen, spread * tail_mass(LawMaker(margin)(resid[rows]), margin))
+    return off_centre, unseen
 
 
 def _between_margins(sample: Sample) -> Bools:
     """The columns that hardly vary within a margin."""
     within = sum(len(rows) * sample.exog[rows].var(axis=0) for rows in law_rows(sample))
-    return np.asarray(within < 0.1 * len(sample) * sample.exog.var(axis=0))
+    return np.asarray(within < _WITHIN_SHARE * len(sample) * sample.exog.var(axis=0))
 
 
-def _moved(estimator: GeeEstimator, estimate: Estimate, sample: Sample, errors: Floats) -> Bools:
-    """Hausman's test against independence, for differences that would matter."""
+def _moved_by_correlation(
+    estimator: GeeEstimator, estimate: Estimate, sample: Sample, errors: Floats
+) -> Bools:
+    """Mark the slopes that differ from those under independence, both notably and beyond chance."""
     point = estimate.point
+    nothing = np.zeros(len(errors), dtype=bool)
     if estimator.correlation == "independence" or np.isnan(errors).any() or not point.converged:
-        return np.zeros(len(errors), dtype=bool)
-    plain = replace(estimator, correlation="independence")
-    other = fit_plain(plain, sample, point.coef, 1e-3)
-    gap, everything = np.abs(other.coef - point.coef), np.ones(len(errors), dtype=bool)
-    if not (gap > 1.5 * errors).any():
-        return ~everything
-    pulls = pulls_at(estimator, sample, point, everything) - pulls_at(
-        plain, sample, other, everything
-    )
-    return np.asarray(
-        gap > np.maximum(1.5 * errors, 3.5 * np.linalg.norm(sample.by_unit(pulls), axis=0)[1:])
-    )
+        return nothing
+    independent = replace(estimator, correlation="independence")
+    other = fit_plain(independent, sample, start=point.coef, tol=_INDEPENDENCE_TOL)
+    gap = np.abs(other.coef - point.coef)
+    if not (gap > _NOTABLE_MOVE * errors).any():
+        return nothing
+    # The variance of the gap is the scatter of the differences in each cluster's influence.
+    everything = ~nothing
+    own_pulls = pulls_at(estimator, sample, point, everything)
+    other_pulls = pulls_at(independent, sample, other, everything)
+    gap_errors = np.linalg.norm(sample.by_unit(own_pulls - other_pulls), axis=0)[1:]
+    return np.asarray(gap > np.maximum(_NOTABLE_MOVE * errors, _HAUSMAN_Z * gap_errors))

@@ -1,4 +1,11 @@
-"""Whether each term's time ratio is constant, and what to tell the user when one is not."""
+"""Whether each term's time ratio is constant, and what to tell the user when one is not.
+
+The test is that of ``inference/constancy.py``, read at the rank fit of ``rank_reference.py``.
+
+A likelihood fit b is also compared with that rank fit r, by Hausman's test. If one error law holds
+for all rows, both are consistent and b is efficient, so var(r - b) = var(r) - var(b). That
+difference can be near zero, so by a rule of our own the gap must also be large beside r's error.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +30,7 @@ from survaft.inference.sandwich import residuals
 _FEW_VALUES = 12
 """A variable with no more values than this can have a curve, or a stratum, for each."""
 _MOST_NAMED = 5
+"""The terms or columns that a warning lists."""
 _FAR_APART = 2.5
 """Two estimates this many of the rank's errors apart would lead a reader to different findings."""
 _LEVEL = 0.01
@@ -30,7 +38,7 @@ _LEVEL = 0.01
 
 
 def with_constancy(estimate: Estimate, data: Dataset) -> Estimate:
-    """With the test of a constant time ratio, and any warning, if the fit has no penalty."""
+    """Add the test of a constant time ratio, and give its warnings, if the fit has no penalty."""
     if not (isinstance(estimate.refit, PlainRefitter) and estimate.estimator.uses_times):
         return estimate
     reference = rank_reference(estimate, data.sample)
@@ -39,7 +47,7 @@ def with_constancy(estimate: Estimate, data: Dataset) -> Estimate:
     if constancy.misfits:
         notes += caution(_message(constancy, estimate, data), MisfitWarning)
     if reference is not None and estimate.point.law is not None:
-        notes += _caution_apart(reference, estimate, data)
+        notes += _caution_hausman(reference, estimate, data)
     return replace(estimate, constancy=constancy, notes=notes)
 
 
@@ -50,7 +58,7 @@ def constancy_at(reference: RankReference | None, estimate: Estimate, data: Data
         terms = {name: at for name, at in terms.items() if refitted[at].any()}
     if reference is None:
         return Constancy.untested(tuple(terms))
-    position = np.cumsum(reference.columns) - 1
+    position = np.cumsum(reference.columns) - 1  # of each column, among the reference's
     tested: dict[str, Ints] = {}
     for name, at in terms.items():
         own = position[at][reference.columns[at]]
@@ -69,35 +77,39 @@ def _extending_terms(design: Design, terms: list[str]) -> dict[str, list[str]]:
         return {}
     variables = {term: set(design.variables_of(term)) for term in terms}
     derived = [(k, term) for k, term in enumerate(terms) if term not in design.plain]
-    found = {
-        term: [
-            other
-            for position, other in derived
-            if variables[term] < variables[other]
-            or (variables[term] == variables[other] and position > k)
-        ]
-        for k, term in enumerate(terms)
-    }
-    return {term: others for term, others in found.items() if others}
+    extending: dict[str, list[str]] = {}
+    for k, term in enumerate(terms):
+        for position, other in derived:
+            has_more_variables = variables[term] < variables[other]
+            is_later_form = variables[term] == variables[other] and position > k
+            if has_more_variables or is_later_form:
+                extending.setdefault(term, []).append(other)
+    return extending
 
 
-def _caution_apart(reference: RankReference, estimate: Estimate, data: Dataset) -> tuple[str, ...]:
+def _caution_hausman(
+    reference: RankReference, estimate: Estimate, data: Dataset
+) -> tuple[str, ...]:
     """Warn where a likelihood's estimate is far from the ranks', by Hausman's test."""
     if not reference.point.converged:
         return ()
     at = np.flatnonzero(reference.columns)
-    own, theirs = estimate.point.coef[at], reference.point.coef
+    by_likelihood = estimate.point.coef[at]
+    by_ranks = reference.point.coef
     variances = np.zeros(len(reference.columns))
     if (covariance := estimate.covariance) is not None:
         variances[covariance.positions] = np.nan_to_num(covariance.matrix.diagonal())
     errors = reference.errors()
-    chance = -ndtri(_LEVEL / 2 / len(at)) * np.sqrt(np.maximum(errors**2 - variances[at], 0))
-    apart = np.flatnonzero(np.abs(own - theirs) > np.maximum(_FAR_APART * errors, chance))
+    critical = -ndtri(_LEVEL / 2 / len(at))  # two-sided, with Bonferroni's correction
+    by_chance = critical * np.sqrt(np.maximum(errors**2 - variances[at], 0))
+    gaps = np.abs(by_likelihood - by_ranks)
+    apart = np.flatnonzero(gaps > np.maximum(_FAR_APART * errors, by_chance))
     if not len(apart):
         return ()
     names = data.schema.design.columns.names
     found = ", ".join(
-        f"{names[at[k]]!r} {theirs[k]:.3g} (not {own[k]:.3g})" for k in apart[:_MOST_NAMED]
+        f"{names[at[k]]!r} {by_ranks[k]:.3g} (not {by_likelihood[k]:.3g})"
+        for k in apart[:_MOST_NAMED]
     )
     return caution(
         f"A rank fit, which assumes no law of errors, gives {found}. That is further off than "
@@ -108,6 +120,7 @@ def _caution_apart(reference: RankReference, estimate: Estimate, data: Dataset) 
 
 
 def _message(constancy: Constancy, estimate: Estimate, data: Dataset) -> str:
+    """Word the warning for the terms that fail the test, with a remedy for the first."""
     misfits = constancy.misfits
     at = [constancy.terms.index(term) for term in misfits[:_MOST_NAMED]]
     found = [f"{constancy.terms[k]!r} ({_p_text(constancy.p[k])})" for k in at]
@@ -126,15 +139,16 @@ def _p_text(p: float) -> str:
 
 
 def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
-    """Calls that work for this term, in this model and with this kind of follow-up."""
-    design, sample, estimator = data.schema.design, data.sample, estimate.estimator
+    """Suggest what to do about this term, in calls that work for this model and follow-up."""
+    design = data.schema.design
+    sample = data.sample
     variables = design.variables_of(term)
     if len(variables) > 1:
         return f"Fit the groups that {listing(variables)} make one at a time."
     (variable,) = variables
     column = data.variables[variable]
     # Least squares has no strata, and with no other term there would be nothing to estimate.
-    where = " in rank_aft" if estimator.has_intercept else ""
+    where = " in rank_aft" if estimate.estimator.has_intercept else ""
     has_others = any(variable not in design.variables_of(each) for each in design.columns.terms)
     if len(np.unique(sample.exog[:, design.columns.terms[term]], axis=0)) > _FEW_VALUES:
         if design.basis_columns[design.columns.terms[term]].any():

@@ -34,7 +34,7 @@ class RankReference:
     bounded: Bools
 
     def errors(self) -> Floats:
-        """The standard errors. They are NaN for a column with no finite estimate."""
+        """Return the sandwich errors, with NaN for a column that has no finite estimate."""
         errors = np.full(len(self.bounded), np.nan)
         if self.bounded.any():
             estimator = RankEstimator(self.rho)
@@ -44,12 +44,14 @@ class RankReference:
 
 
 def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
-    """None if the fit did not converge, or ranks can compare none of its columns.
+    """Return the rank fit that goes with this estimate, or None if no check is possible.
 
-    None too if the times are coarse or clumped, which the fit warns of. A gap between visits is
-    longer on the log scale early than late, so it would be taken for a ratio that changes.
+    There is none if the fit did not converge, or if ranks can compare none of its columns. Nor is
+    there if the times are coarse or clumped, which the fit warns of. A gap between visits is longer
+    on the log scale early than late, so it would be taken for a ratio that changes.
     """
-    point, estimator = estimate.point, estimate.estimator
+    point = estimate.point
+    estimator = estimate.estimator
     if not point.converged or estimate.coarse or find_clumps(sample) is not None:
         return None
     sample = sample.by_law.merged
@@ -79,11 +81,16 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
     if unbounded is None:
         return RankReference(sample, point, rho, columns, np.ones(len(point.coef), dtype=bool))
     return RankReference(
-        sample, unbounded.limit(sample, point)[0], rho, columns, ~unbounded.columns
+        sample,
+        point=unbounded.limit(sample, point)[0],
+        rho=rho,
+        columns=columns,
+        bounded=~unbounded.columns,
     )
 
 
 def _varies_within_strata(sample: Sample) -> Bools:
+    """Mark the columns that are not constant within every stratum. Ranks can compare no others."""
     _, first_rows, stratum = np.unique(
         sample.strata_or_zeros, return_index=True, return_inverse=True
     )

@@ -32,9 +32,14 @@ class RowNote:
 
 @dataclass(frozen=True)
 class Estimate:
+    """A solver's ``point``, with its covariance and all that the checks of the fit found.
+
+    It holds no rows of the data. Each step of fitting returns a copy with more fields filled in.
+    """
+
     point: Point
     estimator: Estimator
-    """With whatever it learnt from the sample."""
+    """The estimator, with any anchor or bandwidth that it learnt from the sample."""
     covariance: Covariance | None = None
     notes: tuple[str, ...] = ()
     """Cautions that the summary repeats. None may name a row: those are ``row_notes``."""
@@ -61,7 +66,7 @@ class Estimate:
     """The test of a constant time ratio. Penalized fits and older files have none."""
     row_notes: tuple[RowNote, ...] = ()
     working_correlation: tuple[float, ...] = ()
-    """Of a GEE fit: one number, or a matrix row by row."""
+    """A GEE fit's working correlation: one number, or a matrix row by row."""
 
     @property
     def cautions(self) -> list[str]:
@@ -74,12 +79,16 @@ class Estimate:
         return self.refit.chosen if isinstance(self.refit, PlainRefitter) else None
 
     def plain_columns(self, wanted: str) -> Bools:
-        """The columns of a fit with no penalty. A penalized one is refused what was ``wanted``."""
+        """Mark the columns that were fitted with no penalty.
+
+        A shrunken fit has none, and is refused. ``wanted`` names what the user asked for.
+        """
         if self.penalty is not None and self.refitted is None:
             raise ValueError(f"A penalized fit has no {wanted}. Use fit(), or refit=True.")
         return np.ones(len(self.point.coef), dtype=bool) if self.refitted is None else self.refitted
 
     def of_penalty(self, penalty: Penalty, spec: PathSpec) -> Estimate:
+        """Return a copy that records the penalty, and the weights that it had in ``spec``."""
         return replace(
             self, penalty=penalty, standardize=spec.standardize, penalty_weights=spec.terms.l1
         )

@@ -29,6 +29,7 @@ class PlainRefitter:
     chosen: Bools | None = None
 
     def __call__(self, resample: Sample) -> Point | None:
+        """Fit the resample, or return None if it has no unique fit or does not converge."""
         if self.chosen is not None:
             resample = resample.with_columns(self.chosen)
         if len(resample.merged) < self.n_rows and not self.estimator.is_identified(resample):
@@ -52,6 +53,7 @@ class PenalizedRefitter:
     start: Point
 
     def __call__(self, resample: Sample) -> Point | None:
+        """Fit the resample, or return None if the fit does not converge."""
         solver = PathSolver(learn_weights(self.spec, resample), resample)
         (point,) = solver.solve([self.start.alpha], self.start.coef)
         return point if point.converged else None
