@@ -15,6 +15,12 @@ from survaft.losses.kaplan_meier import LawMaker, expected_by_law, robust_scale,
 from survaft.results.described import RemovedModel
 from survaft.results.fit import FitResults
 
+_NOTABLE_TAIL = 0.1
+"""With more mass than this in the tail, the summary says that the intercept is biased.
+
+It is a judgement of when the unseen times would move the mean enough to mention.
+"""
+
 
 class BuckleyJamesResults(FitResults):
     """Adds the last E-step: imputed times, robustness weights and the scale."""
@@ -26,8 +32,8 @@ class BuckleyJamesResults(FitResults):
     @cached_property
     def _law_facts(self) -> tuple[float, bool, float]:
         """The scale, whether it is the fallback, and the mass in the tail."""
-        law, estimate = self._law(), self._estimate
-        fixed = self._estimator.scale or estimate.scale_floor
+        law = self._law()
+        fixed = self._estimator.scale or self._estimate.scale_floor
         scale, fallback = (fixed, False) if fixed else robust_scale(law)
         return scale, fallback, tail_mass(law, self.model.data.sample)
 
@@ -40,11 +46,12 @@ class BuckleyJamesResults(FitResults):
         return LawMaker(self.model.data.sample)(self.resid.to_numpy(copy=True))
 
     def _expected(self, values: Floats) -> Floats:
+        """Return each row's value, or if it is censored the mean value beyond its residual."""
         return expected_by_law(self.model.data.sample, self.resid.to_numpy(), values)
 
     @property
     def working_correlation(self) -> float | pd.DataFrame:
-        """One number, or if unstructured a matrix by visit.
+        """The working correlation: one number, or if unstructured a matrix by visit.
 
         It is that of the imputed residuals, which censoring makes lower than the errors'.
         """
@@ -97,10 +104,12 @@ class BuckleyJamesResults(FitResults):
     def _test_notes(self, interval: str | None) -> list[str]:
         gee = getattr(self._estimator, "correlation", "independence") != "independence"
         scored = (self._view.tests.uses_own_test(interval) & ~self._view.tests.untestable).any()
-        note = "Score tests are Gehan's, and make no use of the working correlation."
-        return super()._test_notes(interval) + [note] * bool(gee and scored)
+        notes = super()._test_notes(interval)
+        if gee and scored:
+            return [*notes, "Score tests are Gehan's, and make no use of the working correlation."]
+        return notes
 
     def _reading(self) -> str:
-        if not self._knows_law or self.tail_mass <= 0.1:
+        if not self._knows_law or self.tail_mass <= _NOTABLE_TAIL:
             return super()._reading()
         return super()._reading() + " With this much mass in the tail, the intercept is too low."

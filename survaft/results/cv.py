@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survaft._options import Options
+from survaft._typing import Axes
 from survaft.prediction.curve import ResidualCurve
 from survaft.results.fit import FitResults, view_of
 from survaft.results.path import PathResults
@@ -53,7 +54,7 @@ class CVResults(Saveable):
     """
 
     _laws: list[dict[int, ResidualCurve]] | None = None
-    """Of the residuals out of fold, at ``alpha_min`` and ``alpha_1se``."""
+    """The laws of the out-of-fold residuals, at ``alpha_min`` and ``alpha_1se``."""
 
     def __init__(
         self,
@@ -64,19 +65,24 @@ class CVResults(Saveable):
         options: Options,
         laws: list[dict[int, ResidualCurve]] | None = None,
     ) -> None:
-        self.paths, self._curves, self._scoring = paths, curves, scoring
-        self._refit, self._options = refit, options
+        self.paths = paths
+        self._curves = curves
+        self._scoring = scoring
+        self._refit = refit
+        self._options = options
         self._winner = winner(curves, scoring.label, scoring.greater_is_better)
         if curves[self._winner].held is not None:
+            # Only these two laws are needed, so the folds' predictions are dropped.
             laws = [held_out_law(curves[self._winner], at) for at in self._choices(self._winner)]
             self._curves = [replace(curve, held=None) for curve in curves]
         self._laws = laws
         self.path = paths[self._winner]
-        self.model, self.penalty = self.path.model, self.path.penalty
+        self.model = self.path.model
+        self.penalty = self.path.penalty
         self.alpha_min, self.alpha_1se = map(float, self.path.alphas[self._choices(self._winner)])
-        self.converged = all(path.converged.all() for path in paths) and not any(
-            curve.n_unconverged for curve in curves
-        )
+        paths_converged = all(path.converged.all() for path in paths)
+        folds_converged = not any(curve.n_unconverged for curve in curves)
+        self.converged = paths_converged and folds_converged
 
     def __repr__(self) -> str:
         return f"<{self.model.title}: {self.penalty!r} cross-validated, alpha {self.alpha_min:.4g}>"
@@ -104,7 +110,7 @@ class CVResults(Saveable):
             return frames[0]
         return pd.concat(frames, keys=range(len(frames)), names=["penalty"])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each penalty's score with its standard error, and return the axes."""
         curves = [
             (repr(path.penalty), f) for path, f in zip(self.paths, self._frames(), strict=True)
@@ -112,12 +118,14 @@ class CVResults(Saveable):
         return tuning.cv_curves(curves, self.alpha_min, self.alpha_1se, self._scoring.label, ax)
 
     def _choices(self, candidate: int) -> list[int]:
+        """Return the positions of this candidate's best alpha and its one-standard-error alpha."""
         return choices(self._curves[candidate], self._scoring.greater_is_better)
 
     def _fit_at(self, alpha: float) -> FitResults:
+        """Return the fit at one of the two chosen alphas, with any out-of-fold law of errors."""
         fit = self.path._refitter(alpha, self.path._near(alpha), self._refit, self._options)
         if self._laws is not None:
-            law = self._laws[alpha != self.alpha_min]
+            law = self._laws[0 if alpha == self.alpha_min else 1]
             fit._estimate = replace(fit._estimate, out_of_fold=True)
             view = view_of(fit)
             view.predictor.curves = placed(law, self.model.data.sample, view.point)
@@ -135,8 +143,8 @@ class CVResults(Saveable):
 
     def summary(self) -> Summary:
         """The best and one-standard-error choices, and the best of each other penalty."""
-        best, simple = self._choices(self._winner)
-        rows = [("best", self._winner, best), ("one standard error", self._winner, simple)]
+        best, one_error = self._choices(self._winner)
+        rows = [("best", self._winner, best), ("one standard error", self._winner, one_error)]
         rows += [
             (f"best of {path.penalty!r}", candidate, self._choices(candidate)[0])
             for candidate, path in enumerate(self.paths)

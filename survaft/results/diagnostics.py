@@ -15,7 +15,10 @@ from survaft.results.view import FitView
 
 
 def as_frame(fit: FitView) -> pd.DataFrame:
-    """A fit that was saved before there was such a test is tested now, if it has its rows."""
+    """Return the test of each term, and the global one, as numbers.
+
+    A fit that was saved before there was such a test is tested now, if it has its rows.
+    """
     estimate = fit.estimate
     data = fit.data
     constancy = estimate.constancy

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from survaft._checks import check_count, check_number
-from survaft._typing import Bools, Floats
+from survaft._typing import Axes, Bools, Floats, Ints
 from survaft.inference.column_scores import crossings
 from survaft.inference.confidence_limits import critical_z
 from survaft.results.described import Described
@@ -27,10 +25,11 @@ _WITH_NO_VALUE = "A column that the controls leave nothing of, such as a constan
 
 
 def adjusted(pvalues: pd.Series, method: str) -> pd.Series:
-    """statsmodels' correction of those that exist."""
+    """Correct the p-values for multiplicity by statsmodels' method. NaN ones do not count."""
     from statsmodels.stats.multitest import multipletests
 
-    out, known = pvalues.copy(), pvalues.notna().to_numpy()
+    out = pvalues.copy()
+    known = pvalues.notna().to_numpy()
     if known.any():
         try:
             with np.errstate(divide="ignore"):
@@ -44,7 +43,10 @@ def adjusted(pvalues: pd.Series, method: str) -> pd.Series:
 
 
 def small_p(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}"
+    """Format a p-value so that very small ones can still be told apart."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.3f}" if value >= 1e-3 else f"{value:.1e}"
 
 
 class DoubleSelectionResults(Saveable):
@@ -73,9 +75,13 @@ class DoubleSelectionResults(Saveable):
         converged: bool,
         notes: tuple[str, ...],
     ) -> None:
-        self.model, self.term_tests, self.converged = model, term_tests, converged
-        self._tests, self._chosen, self._notes = tests, chosen, notes
+        self.model = model
+        self.term_tests = term_tests
+        self.converged = converged
         self.n_factors = n_factors
+        self._tests = tests
+        self._chosen = chosen
+        self._notes = notes
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -83,14 +89,16 @@ class DoubleSelectionResults(Saveable):
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _labelled(self, values: Any) -> pd.Series:
+    def _labelled(self, values: Floats | Ints) -> pd.Series:
         return pd.Series(values, pd.Index(self.model.exog_names)[self._tests.targets], copy=True)
 
     def _at(self, z: float) -> Floats:
+        """Return, for each tested column, the coefficient at which its score equals ``z``."""
         return crossings(self._tests.values, self._tests.scores, z)
 
     @property
     def selected(self) -> list[str]:
+        """The names of the columns that every test adjusts for."""
         return [self.model.exog_names[j] for j in np.flatnonzero(self._chosen)]
 
     @property
@@ -113,7 +121,7 @@ class DoubleSelectionResults(Saveable):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, and not corrected for multiplicity."""
+        """Two-sided p-values, with no correction for multiplicity."""
         return self._labelled(2 * ndtr(-np.abs(self._tests.z)))
 
     @property
@@ -122,7 +130,7 @@ class DoubleSelectionResults(Saveable):
         return self._labelled(self._tests.n_controls)
 
     def adjusted_pvalues(self, method: str = "fdr_bh") -> pd.Series:
-        """Corrected over the tested columns, by any method of statsmodels' ``multipletests``."""
+        """P-values corrected over the tested columns, by a method of ``multipletests``."""
         return adjusted(self.pvalues, method)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -133,11 +141,17 @@ class DoubleSelectionResults(Saveable):
     def summary_frame(self, alpha: float = 0.05, *, method: str = "fdr_bh") -> pd.DataFrame:
         """Every tested column as numbers, in the model's order."""
         limits = self.conf_int(alpha)
-        frame = pd.DataFrame({
-            "coef": self.params, "std_err": self.bse, "z": self.tvalues, "p": self.pvalues,
-            "p_adjusted": self.adjusted_pvalues(method),
-            "ci_lower": limits[0], "ci_upper": limits[1],
-        })  # fmt: skip
+        frame = pd.DataFrame(
+            {
+                "coef": self.params,
+                "std_err": self.bse,
+                "z": self.tvalues,
+                "p": self.pvalues,
+                "p_adjusted": self.adjusted_pvalues(method),
+                "ci_lower": limits[0],
+                "ci_upper": limits[1],
+            }
+        )
         basis = self.model.data.schema.design.basis_columns[self._tests.targets]
         with np.errstate(over="ignore"):
             return frame.assign(time_ratio=np.exp(frame["coef"].mask(basis)))
@@ -175,9 +189,15 @@ class DoubleSelectionResults(Saveable):
         return Summary(f"{self.model.title}: double selection", facts, table, [*notes, _ASSUMED])
 
     def plot(
-        self, ax: Any = None, *, alpha: float = 0.05, method: str = "fdr_bh", n_labels: int = 8
-    ) -> Any:
+        self,
+        ax: Axes | None = None,
+        *,
+        alpha: float = 0.05,
+        method: str = "fdr_bh",
+        n_labels: int = 8,
+    ) -> Axes:
         """Draw a volcano plot, with the columns below ``alpha`` after correction in colour."""
-        frame, level = self.summary_frame(method=method), check_number("alpha", alpha, 0, 1)
+        frame = self.summary_frame(method=method)
+        level = check_number("alpha", alpha, 0, 1)
         labels = check_count("n_labels", n_labels, 0)
         return many.volcano(frame, frame["p_adjusted"] < level, f"{method} < {level:g}", labels, ax)

@@ -19,6 +19,9 @@ from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
 
 _DENSE_CELLS = 5e6
+"""A table of coefficients with more cells than this, which is 40 MB, gets sparse columns."""
+_GAP_FLOOR = 1e-3
+"""Gaps are relative to at least this share of the first objective, since the last may be zero."""
 
 
 class ExactPathResults(BasePath):
@@ -46,12 +49,17 @@ class ExactPathResults(BasePath):
     def __init__(
         self, model: Described, penalty: Penalty, spec: PathSpec, refitter: Refitter, knots: Knots
     ) -> None:
-        self.model, self.penalty, self._spec = model, penalty, spec
-        self._refitter, self._knots = refitter, knots
-        self.alphas, self.l1_norms, self.complete = knots.alphas, knots.norms, knots.complete
+        self.model = model
+        self.penalty = penalty
+        self._spec = spec
+        self._refitter = refitter
+        self._knots = knots
+        self.alphas = knots.alphas
+        self.l1_norms = knots.norms
+        self.complete = knots.complete
         self._losses = knots.losses
         self.objective = knots.losses + knots.alphas * knots.norms
-        floor = max(1e-3 * self.objective[0], 1e-300)
+        floor = max(_GAP_FLOOR * self.objective[0], 1e-300)
         self.gap = np.abs(self.objective - knots.bounds) / np.maximum(self.objective, floor)
         self.converged = self.gap <= spec.tol
         self.n_selected = np.diff(knots.edges).astype(np.intp)
@@ -59,7 +67,8 @@ class ExactPathResults(BasePath):
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients, a row a knot. A large table has sparse columns."""
-        index, names = pd.Index(self.alphas, name="alpha"), self.model.exog_names
+        index = pd.Index(self.alphas, name="alpha")
+        names = self.model.exog_names
         coefs = sparse.csr_array(
             (self._knots.values, self._knots.columns, self._knots.edges), (len(index), len(names))
         )
@@ -80,7 +89,14 @@ class ExactPathResults(BasePath):
 
     def _point(self, row: int, alpha: float, coef: Floats, loss: float, norm: float) -> Point:
         return Point(
-            alpha, coef, None, loss, loss + alpha * norm, self.gap[row], self.converged[row], row
+            alpha=alpha,
+            coef=coef,
+            intercept=None,
+            loss=loss,
+            objective=loss + alpha * norm,
+            gap=self.gap[row],
+            converged=self.converged[row],
+            n_iter=row,
         )
 
     def _near(self, alpha: float) -> Point:
@@ -93,6 +109,7 @@ class ExactPathResults(BasePath):
         return self._point(row, alpha, self._coef(row), self._losses[row], self.l1_norms[row])
 
     def _rows_to_show(self) -> np.ndarray:
+        """Return the knots at which the number of selected columns changes."""
         return np.flatnonzero(np.diff(self.n_selected, prepend=-1) != 0)
 
     def at_norm(self, l1_norm: float) -> FitResults:
@@ -101,6 +118,7 @@ class ExactPathResults(BasePath):
         if norm > self.l1_norms[-1] and self.alphas[-1] > 0:
             raise ValueError(f"This path stops at an L1 norm of {self.l1_norms[-1]:.6g}.")
         norm = min(norm, self.l1_norms[-1])
+        # The coefficients are linear in the norm between the knots on either side of it.
         above = int(np.searchsorted(self.l1_norms, norm))
         below = max(above - 1, 0)
         span = self.l1_norms[above] - self.l1_norms[below]

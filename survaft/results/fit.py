@@ -6,6 +6,8 @@ another module, which reads the fit through a ``FitView``.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -17,11 +19,12 @@ from scipy.special import ndtr
 from survaft._checks import check_choice, check_number
 from survaft._options import Options
 from survaft._runtime import single_blas_thread
-from survaft._typing import Floats
+from survaft._typing import Axes, Column, Floats, Hypothesis, Names, Seed, Times, Vector
 from survaft.fitting.record import Estimate
 from survaft.penalties.overlapping import OverlappingGroupLasso
 from survaft.prediction.question import Question
 from survaft.results import diagnostics, fit_summary, statsmodels_forms, validation
+from survaft.results.arguments import NewData, ObservedData, TermLabels
 from survaft.results.described import Described
 from survaft.results.influence import Influence
 from survaft.results.plots import diagnostics as diagnostic_plots
@@ -78,7 +81,8 @@ class FitResults(Saveable):
     def __init__(self, model: Described, estimate: Estimate) -> None:
         self.model = model
         self._estimate = estimate
-        self._point = point = estimate.point
+        point = estimate.point
+        self._point = point
         self.nobs = model.data.nobs
         self.n_events = model.data.n_events
         self.n_dropped = model.data.n_missing
@@ -212,7 +216,7 @@ class FitResults(Saveable):
             check_choice("method", method, ["normal", "score", "percentile"])
         return self._view.tests.limits(alpha, method)
 
-    def score_test(self, hypothesis: Any) -> ScoreTestResults:
+    def score_test(self, hypothesis: Hypothesis) -> ScoreTestResults:
         """The rank score test, which holds with few events and with tied times.
 
         The other coefficients are fitted again under the hypothesis. A rank model uses its own
@@ -237,7 +241,7 @@ class FitResults(Saveable):
         self._view.tests.check_has_own_test()
         return self._view.tests.own_test(*statsmodels_forms.read_hypothesis(self._view, hypothesis))
 
-    def t_test(self, r_matrix: Any) -> Any:
+    def t_test(self, r_matrix: Hypothesis) -> Any:
         """Test each linear constraint on its own, with a z statistic.
 
         Parameters
@@ -259,7 +263,7 @@ class FitResults(Saveable):
         """
         return self._view.tests.wald.each(r_matrix)
 
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+    def wald_test(self, r_matrix: Hypothesis, *, scalar: bool = True) -> Any:
         """Test linear constraints together, with a chi-squared statistic.
 
         Parameters
@@ -291,13 +295,17 @@ class FitResults(Saveable):
         terms = statsmodels_forms.term_positions(self._view)
         return self._view.tests.wald.of_terms(terms, skip_single)
 
-    def f_test(self, r_matrix: Any) -> Any:
+    def f_test(self, r_matrix: Hypothesis) -> Any:
         """:meth:`wald_test` as an F statistic, on ``df_resid``, or one less than the clusters."""
         clusters = self.model.data.counts.clusters
         return self._view.tests.wald.joint_f(r_matrix, clusters - 1 if clusters else self.df_resid)
 
     def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+        self,
+        term_name: str,
+        method: Names = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> Any:
         """Compare every pair of a factor's levels, with p-values corrected by statsmodels.
 
@@ -330,7 +338,7 @@ class FitResults(Saveable):
 
     @property
     def scale(self) -> float:
-        """1, as for statsmodels' models that have no scale. It multiplies no covariance."""
+        """Always 1, as for statsmodels' models that have no scale. It multiplies no covariance."""
         return 1.0
 
     @property
@@ -398,20 +406,24 @@ class FitResults(Saveable):
     # A model's own results may override these four parts of the summary.
 
     def _own_facts(self) -> dict[str, str]:
+        """Return the lines that this kind of model adds to the header."""
         return {}
 
     def _test_notes(self, interval: str | None) -> list[str]:
+        """Return the notes on which tests and intervals the table shows."""
         return self._view.tests.notes(interval)
 
     def _reading(self) -> str:
+        """Return the last note, which says how to read the coefficients."""
         return fit_summary.how_to_read(self._view)
 
     def _table(self, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """Format the numbers of ``summary_frame`` as the summary's cells."""
         return fit_summary.as_text(frame, alpha)
 
     # Reports
 
-    def table(self, labels: Any = None, *, alpha: float = 0.05) -> Table:
+    def table(self, labels: TermLabels | None = None, *, alpha: float = 0.05) -> Table:
         """A journal's table, which can be written as text, Markdown, HTML, LaTeX or CSV.
 
         Parameters
@@ -429,12 +441,19 @@ class FitResults(Saveable):
         """
         return layout.table(self._view, labels, alpha)
 
-    def plot_forest(self, alpha: float = 0.05, *, labels: Any = None, ax: Any = None) -> Any:
+    def plot_forest(
+        self, alpha: float = 0.05, *, labels: TermLabels | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw the rows of :meth:`table`, and return the axes."""
         return effect_plots.forest(self.table(labels, alpha=alpha), ax)
 
     def contrast(
-        self, setting: Any, reference: Any, *, at: Any = None, alpha: float = 0.05
+        self,
+        setting: Mapping[str, object],
+        reference: Mapping[str, object],
+        *,
+        at: Mapping[str, object] | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The time ratio of one setting of some variables to another.
 
@@ -466,13 +485,13 @@ class FitResults(Saveable):
     def plot_effect(
         self,
         variable: str,
-        reference: Any = None,
-        by: Any = None,
+        reference: object = None,
+        by: str | Mapping[str, object] | None = None,
         *,
-        values: Any = None,
+        values: Vector | None = None,
         alpha: float = 0.05,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw a variable's time ratio against a reference value, with a band. Return the axes.
 
         Parameters
@@ -493,11 +512,11 @@ class FitResults(Saveable):
     def adjusted_survival(
         self,
         variable: str,
-        values: Any = None,
+        values: Vector | None = None,
         *,
         own_curves: bool = False,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> adjusted.AdjustedSurvival:
@@ -549,7 +568,7 @@ class FitResults(Saveable):
 
     @single_blas_thread()
     def check(
-        self, variables: Any = None, *, n_paths: int = 1000, seed: Any = None
+        self, variables: Names | None = None, *, n_paths: int = 1000, seed: Seed = None
     ) -> checks.CheckResults:
         """Test each variable's form, the link, and the model as a whole.
 
@@ -607,7 +626,7 @@ class FitResults(Saveable):
         """
         return hazard_residuals(self._view, kind)
 
-    def plot_residuals(self, by: Any = None, *, ax: Any = None) -> Any:
+    def plot_residuals(self, by: Column | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the residuals' Kaplan-Meier curve in groups of rows, and return the axes.
 
         If the model holds the curves agree, within a stratum.
@@ -621,7 +640,7 @@ class FitResults(Saveable):
         """
         return diagnostic_plots.residual_curves(*validation.residual_groups(self._view, by), ax)
 
-    def plot_qq(self, by: Any = None, *, ax: Any = None) -> Any:
+    def plot_qq(self, by: Column | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw each group's quantiles of the residuals against the first's, and return the axes.
 
         A constant time ratio puts them on the diagonal. ``by`` is as for :meth:`plot_residuals`.
@@ -635,14 +654,14 @@ class FitResults(Saveable):
 
     def predict(
         self,
-        newdata: Any = None,
+        newdata: NewData | None = None,
         which: str = "linear",
         *,
         q: float | None = None,
         tau: float | None = None,
-        given: Any = None,
-        offset: Any = None,
-        exog: Any = None,
+        given: Column | None = None,
+        offset: Column | None = None,
+        exog: NewData | None = None,
     ) -> pd.Series:
         """Predict for new rows, or for the rows used.
 
@@ -680,7 +699,13 @@ class FitResults(Saveable):
         return self._view.predictor.predict(question, _either(newdata, exog), given, offset)
 
     def predict_survival(
-        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
+        self,
+        newdata: NewData | None,
+        times: Times,
+        *,
+        given: Column | None = None,
+        offset: Column | None = None,
+        path: bool = False,
     ) -> pd.DataFrame:
         """The chance of surviving beyond each time: a row a subject, and a column a time.
 
@@ -692,7 +717,13 @@ class FitResults(Saveable):
         return self._view.predictor.predict(question, newdata, given, offset, path)
 
     def predict_count(
-        self, newdata: Any, times: Any, *, given: Any = None, offset: Any = None, path: bool = False
+        self,
+        newdata: NewData | None,
+        times: Times,
+        *,
+        given: Column | None = None,
+        offset: Column | None = None,
+        path: bool = False,
     ) -> pd.DataFrame:
         """For recurrent events: the number expected by each time, since zero or since ``given``.
 
@@ -704,18 +735,18 @@ class FitResults(Saveable):
     @single_blas_thread()
     def get_prediction(
         self,
-        newdata: Any = None,
+        newdata: NewData | None = None,
         which: str = "linear",
         *,
         q: float | None = None,
         tau: float | None = None,
-        times: Any = None,
-        given: Any = None,
-        offset: Any = None,
-        exog: Any = None,
+        times: Times | None = None,
+        given: Column | None = None,
+        offset: Column | None = None,
+        exog: NewData | None = None,
         path: bool = False,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> PredictionResults:
@@ -742,13 +773,13 @@ class FitResults(Saveable):
 
     def plot_survival(
         self,
-        newdata: Any,
-        times: Any = None,
+        newdata: NewData | None,
+        times: Times | None = None,
         *,
-        given: Any = None,
+        given: Column | None = None,
         path: bool = False,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw each row's predicted survival, as far as the data show it, and return the axes.
 
         By default, times run from zero, or from ``given``, to the longest in training. ``given``
@@ -759,7 +790,7 @@ class FitResults(Saveable):
 
     # Validation
 
-    def score(self, newdata: Any = None) -> float:
+    def score(self, newdata: ObservedData | None = None) -> float:
         """Harrell's concordance on new data with a response, or (optimistically) on the rows used.
 
         For a model made from arrays, pass the tuple ``(time, event, exog)``.
@@ -773,14 +804,14 @@ class FitResults(Saveable):
     @single_blas_thread()
     def validate(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: ObservedData | None = None,
+        times: Times | None = None,
         *,
-        against: Any = None,
-        tau: Any = None,
+        against: FitResults | None = None,
+        tau: float | timedelta | None = None,
         alpha: float = 0.05,
         n_resamples: int = 200,
-        seed: Any = 0,
+        seed: Seed = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> performance.Performance:
@@ -817,7 +848,9 @@ class FitResults(Saveable):
         views = [self._view] if against is None else [self._view, against._view]
         return performance.on_new_rows(views, newdata, times, tau, alpha, options)
 
-    def risk_groups(self, newdata: Any = None, quantiles: Any = 0.5) -> RiskGroups:
+    def risk_groups(
+        self, newdata: ObservedData | None = None, quantiles: float | Vector = 0.5
+    ) -> RiskGroups:
         """Split new subjects at quantiles of the training scores, and compare their survival.
 
         Parameters
@@ -829,7 +862,7 @@ class FitResults(Saveable):
         """
         return validation.risk_groups(self._view, newdata, quantiles)
 
-    def calibration(self, newdata: Any, time: float, *, n_groups: int = 5) -> pd.DataFrame:
+    def calibration(self, newdata: ObservedData, time: float, *, n_groups: int = 5) -> pd.DataFrame:
         """Predicted and Kaplan-Meier survival at ``time``, in equal groups of new subjects.
 
         The observed value is NaN for a group that nobody was followed in for that long.
@@ -837,8 +870,8 @@ class FitResults(Saveable):
         return validation.calibration(self._view, newdata, time, n_groups)
 
     def plot_calibration(
-        self, newdata: Any, time: float, *, n_groups: int = 5, ax: Any = None
-    ) -> Any:
+        self, newdata: ObservedData, time: float, *, n_groups: int = 5, ax: Axes | None = None
+    ) -> Axes:
         """Draw :meth:`calibration` with 95% intervals, and return the axes."""
         return diagnostic_plots.calibration(
             self.calibration(newdata, time, n_groups=n_groups), time, ax
@@ -846,11 +879,12 @@ class FitResults(Saveable):
 
 
 def view_of(fit: FitResults) -> FitView:
-    """For the functions that take several fits, or that save one."""
+    """Return a fit's view, for the functions that take several fits or that save one."""
     return fit._view
 
 
-def _either(newdata: Any, exog: Any) -> Any:
+def _either(newdata: NewData | None, exog: NewData | None) -> NewData | None:
+    """Return whichever of ``newdata`` and its statsmodels name ``exog`` was given."""
     if newdata is not None and exog is not None:
         raise ValueError("exog is another name for newdata. Give one of them.")
     return exog if newdata is None else newdata

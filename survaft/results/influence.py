@@ -1,4 +1,8 @@
-"""What each row does to a fit."""
+"""What each row does to a fit.
+
+A row's effect on the coefficients is taken from its term in the sandwich, which is right to first
+order. That fails for a row of high leverage, so such rows are left out and the fit is repeated.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,12 @@ from survaft.inference.sandwich import bounded_pulls
 from survaft.results.described import RemovedData
 
 _REFIT_ABOVE = 0.2
+"""The leverage h above which a row is really left out. It trades accuracy for time.
+
+In least squares the first-order change is too small by the factor 1 - h, or by a fifth here.
+"""
 _MOST_REFITS = 50
+"""Only so many rows, those of the highest leverage, are left out. It bounds the time."""
 
 
 class Influence:
@@ -34,19 +43,21 @@ class Influence:
     def __init__(
         self, data: Dataset | RemovedData, estimate: Estimate, columns: Bools, bse: pd.Series
     ) -> None:
-        sample, point, estimator = data.sample, estimate.point, estimate.estimator
+        sample = data.sample
+        point = estimate.point
+        estimator = estimate.estimator
         leverage = leverage_at(estimator, sample, point, estimate.unbounded, columns).rows
         pulls, known = bounded_pulls(estimator, sample, point, columns, estimate.unbounded)
         for row in np.argsort(-leverage)[:_MOST_REFITS]:
             if leverage[row] > _REFIT_ABOVE and estimate.refit is not None:
-                other = estimate.refit(
-                    sample.recounted(sample.copies - (np.arange(len(sample)) == row))
-                )
+                one_copy = np.arange(len(sample)) == row
+                other = estimate.refit(sample.recounted(sample.copies - one_copy))
                 pulls[row] = np.nan if other is None else point.params - other.params
         pulls[:, ~known] = np.nan
         shown = point.among_params(columns)
         self.leverage = pd.Series(leverage, data.index, name="leverage")
         self.dfbeta = pd.DataFrame(pulls[:, shown], data.index, bse.index[shown])
+        # Where the fit has no standard error, the scatter of the pulls stands in for it.
         scatter = np.sqrt((self.dfbeta**2).mul(sample.copies, axis=0).sum(min_count=1))
         self.dfbetas = self.dfbeta / bse[shown].fillna(scatter)
 

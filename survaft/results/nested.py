@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from survaft._checks import check_number
-from survaft._typing import Floats
+from survaft._typing import Floats, Vector
 from survaft.inference.confidence_limits import critical_z, logit_limits
 from survaft.results.described import NEEDS_ROWS, Described
 from survaft.results.risk_groups import RiskGroups
@@ -51,8 +50,15 @@ class NestedCVResults(Saveable):
         notes: tuple[str, ...],
         by_row: Floats | None,
     ) -> None:
-        self.model, self.table, self.gain, self.frequencies = model, table, gain, frequencies
-        self.folds, self.converged, self._facts, self._notes = folds, converged, facts, notes
+        """``by_row`` holds each row's out-of-fold prediction, and its rank within its fold."""
+        self.model = model
+        self.table = table
+        self.gain = gain
+        self.frequencies = frequencies
+        self.folds = folds
+        self.converged = converged
+        self._facts = facts
+        self._notes = notes
         self._by_row = by_row
 
     def __repr__(self) -> str:
@@ -67,7 +73,7 @@ class NestedCVResults(Saveable):
         return float(self.table.loc[HARRELL, "estimate"])
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The limits for ``concordance``."""
+        """The confidence limits for ``concordance``, from the logit scale."""
         reach = critical_z(alpha) * self.table.loc[HARRELL, "std_err"]
         low, high = logit_limits(np.array(self.concordance), reach)
         return float(low), float(high)
@@ -86,22 +92,28 @@ class NestedCVResults(Saveable):
         """
         return self._rows(0)
 
-    def risk_groups(self, quantiles: Any = 0.5) -> RiskGroups:
+    def risk_groups(self, quantiles: float | Vector = 0.5) -> RiskGroups:
         """Groups by each row's rank within its own fold, and their observed survival.
 
         The log-rank statistic is halved, since the folds' models share their rows.
         """
         cuts = [check_number("quantiles", q, 0.01, 0.99, closed=True) for q in np.unique(quantiles)]
-        ranks, data = self._rows(1).to_numpy(), self.model.data
-        if not (sample := data.sample).is_simple:
+        ranks = self._rows(1).to_numpy()
+        data = self.model.data
+        sample = data.sample
+        if not sample.is_simple:
             raise ValueError(
                 "The log-rank test of risk groups needs independent, unweighted rows. Cut "
                 "`predictions` into groups, and compare them with rank_aft's score_test."
             )
+        # Each copy of a row with a frequency weight becomes a row, and the design is dropped.
         rows = np.arange(len(sample)).repeat(sample.copies.astype(np.intp))
-        sample, ranks = sample.with_columns(rows[:0]).take(rows), ranks[rows]
+        sample = sample.with_columns(rows[:0]).take(rows)
+        ranks = ranks[rows]
         sample = replace(sample, weights=np.ones(len(rows)), counts=None, cluster=None)
-        groups = RiskGroups(sample, data.index[rows], ranks, np.quantile(ranks, cuts), False)
+        groups = RiskGroups(
+            sample, data.index[rows], ranks, np.quantile(ranks, cuts), optimistic=False
+        )
         groups.statistic /= SHARED_ROWS
         groups.pvalue = float(chdtrc(len(groups.curves) - 1, groups.statistic))
         groups._test = f"Cross-validated {groups._test.lower()}"
@@ -114,7 +126,7 @@ class NestedCVResults(Saveable):
             for name, row in self.gain[self.gain.index.str.startswith(("H", "Brier"))].iterrows():
                 table.loc[f"{name}, unpenalized alone"] = [number(row["other"]), "", "", ""]
                 change = row[["difference", "std_err", "ci_lower", "ci_upper"]].map(number)
-                p = f" (p {p_value(row['p'])})" if row["p"] == row["p"] else ""
+                p = "" if np.isnan(row["p"]) else f" (p {p_value(row['p'])})"
                 table.loc[f"{name}, difference{p}"] = list(change)
         facts = self.model.data.facts | self._facts
         facts["Selected (median)"] = f"{self.folds['n_selected'].median():,.0f}"

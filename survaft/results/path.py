@@ -11,7 +11,7 @@ import pandas as pd
 
 from survaft._checks import check_choice, check_number
 from survaft._options import Options
-from survaft._typing import Bools, Floats, Ints
+from survaft._typing import Axes, Bools, Floats, Ints, Seed
 from survaft.fitting.record import Estimate
 from survaft.inference.rounding import COARSE_PATH
 from survaft.penalties.base import Penalty
@@ -22,6 +22,9 @@ from survaft.results.saveable import Saveable
 from survaft.results.summary import Summary
 from survaft.solvers.path import PathSpec
 from survaft.solvers.point import Point
+
+_MOST_DRAWN = 500
+"""A plot shows at most so many alphas, which is about one for each pixel of its axis."""
 
 
 class Refitter(Protocol):
@@ -68,6 +71,7 @@ class BasePath(Saveable):
         return [COARSE_PATH] if self._spec.coarse else []
 
     def _coef(self, row: int) -> Floats:
+        """Return the slopes at the alpha in this position."""
         raise NotImplementedError
 
     def _near(self, alpha: float) -> Point:
@@ -75,6 +79,7 @@ class BasePath(Saveable):
         raise NotImplementedError
 
     def _rows_to_show(self) -> Ints:
+        """Return the positions of the alphas that the summary lists."""
         return np.arange(len(self.alphas))
 
     def at(
@@ -84,7 +89,7 @@ class BasePath(Saveable):
         refit: bool = False,
         cov_type: str | None = None,
         n_resamples: int = 200,
-        seed: Any = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> FitResults:
@@ -120,13 +125,13 @@ class BasePath(Saveable):
         usable = values[self.converged] if self.converged.any() else values
         return self.at(usable.idxmin(), **options)
 
-    def plot(self, ax: Any = None, *, at: float | None = None) -> Any:
+    def plot(self, ax: Axes | None = None, *, at: float | None = None) -> Axes:
         """Draw the coefficients, in the data's units, against alpha, and return the axes.
 
         The columns that are selected ``at`` an alpha, by default the last, are named.
         """
         rows = np.flatnonzero(self.alphas > 0)
-        rows = rows[np.unique(np.linspace(0, len(rows) - 1, 500).astype(int))]
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_DRAWN).astype(int))]
         names = self.model.data.schema.design.columns.names
         coefs = pd.DataFrame(np.array([self._coef(row) for row in rows]), self.alphas[rows], names)
         return tuning.coefficient_paths(coefs.loc[:, coefs.any()], at, ax)
@@ -142,7 +147,8 @@ class BasePath(Saveable):
         entering = []
         for row in rows:
             active = self._coef(row) != 0
-            new, before = names[active & ~before], active
+            new = names[active & ~before]
+            before = active
             entering.append(", ".join(new[:2]) + (f" (+{len(new) - 2})" if len(new) > 2 else ""))
         table = pd.DataFrame(
             {
@@ -193,7 +199,10 @@ class PathResults(BasePath):
         refitter: Refitter,
         points: list[Point],
     ) -> None:
-        self.model, self.penalty, self._spec, self._points = model, penalty, spec, points
+        self.model = model
+        self.penalty = penalty
+        self._spec = spec
+        self._points = points
         self._refitter = refitter
         self.alphas = np.array([point.alpha for point in points])
         self.objective = np.array([point.objective for point in points])

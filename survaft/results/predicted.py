@@ -1,4 +1,9 @@
-"""Predictions with their intervals."""
+"""Predictions with their intervals.
+
+With ``errors`` from the fit's covariance, the limits are normal ones. With ``draws`` from
+resamples, they are the draws' quantiles, which are then stretched to allow for few clusters and
+widened to at least the binomial limits.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,7 @@ from survaft.prediction.binomial import BinomialLimits
 class PredictionResults:
     """Predictions and their confidence intervals. An upper limit beyond the data is infinite."""
 
+    # Defaults for pickles that were made before these attributes existed.
     _unknown: Bools | None = None
     _span = (-np.inf, np.inf)
     _cut_short: Bools | bool = False
@@ -40,8 +46,13 @@ class PredictionResults:
         A value that is ``cut_short`` by the end of the curve has no upper limit. Intervals from
         ``draws`` allow for few ``clusters``, and are never narrower than the ``least`` ones.
         """
-        self._label, self._values, self._errors, self._draws = label, values, errors, draws
-        self._unknown, self._span, self._cut_short = unknown, span, cut_short
+        self._label = label
+        self._values = values
+        self._errors = errors
+        self._draws = draws
+        self._unknown = unknown
+        self._span = span
+        self._cut_short = cut_short
         self._least = least
         self._clusters = clusters or ClusterAllowance()
 
@@ -49,16 +60,19 @@ class PredictionResults:
         return f"Predictions, with 95% intervals\n{self.summary_frame()}"
 
     def _known(self, values: Floats, otherwise: float) -> pd.Series | pd.DataFrame:
+        """Label the values, with ``otherwise`` in the rows that the data cannot determine."""
         if self._unknown is not None:
             values = np.where(self._unknown[:, None], otherwise, values)
         return self._label(values)
 
     @property
     def predicted(self) -> pd.Series | pd.DataFrame:
+        """The predictions: a Series, or a frame with a column for each time."""
         return self._label(self._values)
 
     @property
     def se(self) -> pd.Series | pd.DataFrame:
+        """The standard errors, laid out as ``predicted`` is."""
         if self._draws is None:
             assert self._errors is not None
             return self._known(self._errors, np.nan)
@@ -76,6 +90,7 @@ class PredictionResults:
         return self.se
 
     def _limits(self, alpha: float) -> list[pd.Series | pd.DataFrame]:
+        """Return the lower and the upper limits, each laid out as ``predicted`` is."""
         tail = check_number("alpha", alpha, 0, 1) / 2
         if self._draws is None:
             low, high = (self._values + z * self._errors for z in ndtri([tail, 1 - tail]))
@@ -87,11 +102,13 @@ class PredictionResults:
             if self._least is not None:
                 low, high = self._least.widened(self._values, low, high, alpha)
             high = np.where(np.reshape(self._cut_short, (-1, 1)), np.inf, high)
-        return list(map(self._known, [low, high], self._span))
+        bottom, top = self._span
+        return [self._known(low, otherwise=bottom), self._known(high, otherwise=top)]
 
     def _stretched(self, limit: Floats, alpha: float) -> Floats:
+        """Move a limit away from the prediction, to allow for few clusters."""
         bottom, top = self._span
-        if bottom == 0:
+        if bottom == 0:  # a time, a chance or a count, which must stay within its range
             return self._clusters.stretched(self._values, limit, top, alpha)
         stretch = self._clusters.stretch(alpha)
         return limit if stretch == 1 else self._values + stretch * (limit - self._values)

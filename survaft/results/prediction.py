@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from survaft._options import Options
-from survaft._typing import Floats
+from survaft._typing import Column, Floats
 from survaft.data.sample import Sample
 from survaft.exceptions import (
     InferenceWarning,
@@ -30,6 +29,7 @@ from survaft.prediction.binomial import binomial_limits
 from survaft.prediction.question import Question
 from survaft.prediction.smooth import curves_of
 from survaft.prediction.subjects import Subjects
+from survaft.results.arguments import NewData
 from survaft.results.predicted import PredictionResults
 from survaft.results.predictor import caution_open, check_answer_size
 from survaft.results.view import FitView
@@ -38,13 +38,16 @@ from survaft.results.view import FitView
 def with_intervals(
     fit: FitView,
     question: Question,
-    newdata: Any,
-    given: Any,
-    offset: Any,
+    newdata: NewData | None,
+    given: Column | None,
+    offset: Column | None,
     path: bool,
     options: Options,
 ) -> PredictionResults:
-    """The linear predictor uses the covariance if there is one, and all else is resampled."""
+    """Answer the question for each row, with what is needed for its confidence limits.
+
+    The linear predictor uses the fit's covariance if there is one, and all else is resampled.
+    """
     estimate = fit.estimate
     predictor = fit.predictor
     is_linear = question.which == "linear"
@@ -86,7 +89,7 @@ def with_intervals(
 
 
 def _linear_errors(exog: Floats, covariance: Covariance) -> Floats:
-    """NaN for a row that involves a coefficient with no error."""
+    """Return sqrt(x' V x) for each row, or NaN if it involves a coefficient with no error."""
     exog = exog[:, covariance.positions]
     variance = np.einsum("ij,ij->i", exog @ np.nan_to_num(covariance.matrix), exog)
     variance[exog[:, np.isnan(np.diag(covariance.matrix))].any(axis=1)] = np.nan
@@ -115,6 +118,7 @@ def _answer_again(
     sample: Sample,
     rng: np.random.Generator,
 ) -> Floats | None:
+    """Fit one resample and answer the question from it, or return None if it has no fit."""
     point = refit(sample)
     if point is None:
         return None

@@ -12,12 +12,13 @@ _MOST_ROWS = 200
 
 
 class PrintedFrame(pd.DataFrame):
-    """A data frame in every other way. What is derived from it is a plain one."""
+    """A data frame that prints as a report. Any frame derived from it is a plain one."""
 
     def _cells(self) -> pd.DataFrame:
+        """Return the cells as text."""
         plain = pd.DataFrame(self)
         if len(plain) > _MOST_ROWS:
-            half = _MOST_ROWS // 2
+            half = _MOST_ROWS // 2  # one more row is kept, so that pandas prints its ellipsis
             plain = plain.iloc[[*range(half + 1), *range(-half, 0)]]
         columns = [_column_text(name, values) for name, values in plain.items()]
         cells = pd.DataFrame(dict(enumerate(columns)), plain.index, dtype=object)
@@ -40,6 +41,7 @@ class PrintedFrame(pd.DataFrame):
 
 
 def _column_text(name: object, values: pd.Series) -> list[str]:
+    """Format one column's values, all in the same style."""
     if values.dtype.kind != "f":
         return [str(value) for value in values]
     if name == "p" or str(name).startswith("p_"):

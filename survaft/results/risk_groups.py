@@ -1,4 +1,12 @@
-"""Risk groups on new data, cut where the training scores say."""
+"""Risk groups on new data, cut where the training scores say.
+
+The groups are compared by the log-rank statistic U' V^- U. Here U is the log-rank score of the
+groups' indicators, and V^- is a generalized inverse of its martingale variance. The statistic is
+chi-squared, with the rank of V as its degrees of freedom.
+
+The curves are statsmodels' own objects, since ``RiskGroups.curves`` gives them to the user. The
+plot draws the same curves from ``prediction/kaplan_meier.py``, as the other plots do.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +16,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from survaft._typing import Floats, Ints
+from survaft._typing import Axes, Floats, Ints
 from survaft.data.sample import Sample
 from survaft.inference.rank_variance import martingale_variance
 from survaft.losses.rank_weights import rank_subgradient
 from survaft.losses.risk_sets import RiskSets
 from survaft.results.plots import curves
-from survaft.results.summary import Summary, p_value
+from survaft.results.summary import Summary, p_statement, p_value
 
 _OPTIMISTIC = "These include training rows, so p is optimistic. Test the groups on new data."
 _NO_VARIANCE = 1e-9
 """A variance below this share of the largest is zero, up to rounding."""
 _ROUNDING = 1e-9
-"""Of a product of the Kaplan-Meier factors."""
+"""A product of Kaplan-Meier factors that is this near to one half is one half."""
 
 
 class RiskGroups:
@@ -39,7 +47,9 @@ class RiskGroups:
         Whether these are the training rows, on which the groups were chosen to differ.
     """
 
-    optimistic, _test = False, "Log-rank"
+    # Defaults for pickles that were made before these attributes existed.
+    optimistic = False
+    _test = "Log-rank"
 
     def __init__(
         self, sample: Sample, index: pd.Index, linear: Floats, cuts: Floats, optimistic: bool
@@ -51,20 +61,20 @@ class RiskGroups:
                 "The log-rank test needs independent, unweighted rows. To ignore weights and "
                 "clusters, drop their columns from the new data."
             )
-        middle = (
-            [f"risk {k}" for k in range(2, len(cuts) + 1)] if len(cuts) > 2 else ["medium risk"]
-        )
-        names = ["high risk", *middle[: len(cuts) - 1], "low risk"]
+        names = _group_names(len(cuts))
         codes = np.searchsorted(cuts, linear)
         if len(np.unique(codes)) < 2 or not sample.n_events:
             raise ValueError(
                 "There is nothing to compare: the new rows fall in one group or have no events. "
                 "A fit that selects no column gives every row the same score."
             )
-        self.cuts, self._event, self.optimistic = cuts, sample.event, optimistic
+        self.cuts = cuts
+        self.optimistic = optimistic
+        self._event = sample.event
         self._test = "Log-rank" if sample.strata is None else "Stratified log-rank"
         self.groups = pd.Series(pd.Categorical.from_codes(codes, names, ordered=True), index)
-        time, status = np.exp(sample.observed), sample.event.astype(int)
+        time = np.exp(sample.observed)
+        status = sample.event.astype(int)
         self.curves = {
             names[k]: SurvfuncRight(time[codes == k], status[codes == k], title=names[k])
             for k in np.unique(codes)
@@ -78,27 +88,44 @@ class RiskGroups:
         """Each group's size, events and median survival, and the log-rank test."""
         rows = {}
         for name, curve in self.curves.items():
-            members, median = (self.groups == name).to_numpy(), _median(curve)
+            members = (self.groups == name).to_numpy()
+            median = _median(curve)
             reached = "not reached" if np.isnan(median) else f"{median:.4g}"
             rows[name] = [str(members.sum()), str(self._event[members].sum()), reached]
         table = pd.DataFrame.from_dict(rows, "index", columns=["rows", "events", "median"])
         facts = {f"{self._test} chi-squared": f"{self.statistic:.2f}", "p": p_value(self.pvalue)}
-        return Summary("Risk groups", facts, table, [_OPTIMISTIC] * self.optimistic)
+        return Summary("Risk groups", facts, table, [_OPTIMISTIC] if self.optimistic else [])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each group's Kaplan-Meier curve, band and numbers at risk, and return the axes."""
         groups = {
-            name: Sample(np.log(c.time), c.status == 1, np.empty((len(c.time), 0)), 1 + 0 * c.time)
-            for name, c in self.curves.items()
+            name: Sample(
+                log_time=np.log(curve.time),
+                event=curve.status == 1,
+                exog=np.empty((len(curve.time), 0)),
+                weights=np.ones(len(curve.time)),
+            )
+            for name, curve in self.curves.items()
         }
-        p = p_value(self.pvalue)
-        title = f"{self._test} p {p if '<' in p else '= ' + p}" + ", optimistic" * self.optimistic
+        title = f"{self._test} {p_statement(self.pvalue)}"
+        if self.optimistic:
+            title += ", optimistic"
         return curves.risk_groups(groups, title, ax)
 
 
+def _group_names(n_cuts: int) -> list[str]:
+    """Name the groups that so many cuts make, from the highest risk to the lowest."""
+    if n_cuts == 2:
+        return ["high risk", "medium risk", "low risk"]
+    return ["high risk", *(f"risk {k}" for k in range(2, n_cuts + 1)), "low risk"]
+
+
 def _log_rank_test(sample: Sample, codes: Ints) -> tuple[float, float]:
-    """As in R, a group that is never at risk of an event costs no degree of freedom."""
-    groups = 1.0 * (codes[:, None] == np.unique(codes))
+    """Return the statistic and its p-value.
+
+    As in R, a group that is never at risk of an event costs no degree of freedom.
+    """
+    groups = (codes[:, None] == np.unique(codes)).astype(float)
     sets = RiskSets(sample, sample.observed)
     score = rank_subgradient(sets, 0.0) @ groups
     variance = martingale_variance(sets, groups[sets.order], 0.0)
@@ -111,9 +138,13 @@ def _log_rank_test(sample: Sample, codes: Ints) -> tuple[float, float]:
 
 
 def _median(curve: Any) -> float:
-    """As in R: where the curve is flat at one half, the middle of that stretch."""
+    """Return a curve's median time, or NaN if it is not reached.
+
+    As in R, where the curve is flat at one half, it is the middle of that stretch.
+    """
     times, survival = curve.surv_times, curve.surv_prob
-    if not len(reached := np.flatnonzero(survival <= 0.5 + _ROUNDING)):
+    reached = np.flatnonzero(survival <= 0.5 + _ROUNDING)
+    if not len(reached):
         return np.nan
     first = reached[0]
     if survival[first] < 0.5 - _ROUNDING:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from survaft.results.summary import p_value
+from survaft.results.summary import p_statement
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,7 @@ class ScoreTestResults:
     name: str = "rank score test"
 
     def __repr__(self) -> str:
-        p = p_value(self.pvalue)
         return (
             f"{self.name.capitalize()} of {self.hypothesis}: chi-squared {self.statistic:.4g} on "
-            f"{self.df} df, p {p if '<' in p else '= ' + p}"
+            f"{self.df} df, {p_statement(self.pvalue)}"
         )

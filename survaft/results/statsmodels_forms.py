@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -9,20 +10,22 @@ import numpy as np
 import pandas as pd
 
 from survaft._checks import listing
-from survaft._typing import Floats, Ints
+from survaft._typing import Floats, Hypothesis, Ints, Names
 from survaft.results.summary import Summary
 from survaft.results.view import FitView
 
 
 def term_positions(fit: FitView) -> dict[str, Ints]:
     """The positions of each term's parameters, with any intercept as a term."""
-    first = len(fit.point.params) - len(fit.coef)
+    n_intercepts = len(fit.point.params) - len(fit.coef)
     terms = fit.data.schema.design.columns.terms
-    positions = {name: first + np.arange(at.start, at.stop) for name, at in terms.items()}
-    return {"Intercept": np.arange(1)} | positions if first else positions
+    positions = {name: n_intercepts + np.arange(at.start, at.stop) for name, at in terms.items()}
+    if n_intercepts:
+        return {"Intercept": np.arange(1)} | positions
+    return positions
 
 
-def read_hypothesis(fit: FitView, given: Any) -> tuple[Floats, Floats, str]:
+def read_hypothesis(fit: FitView, given: Hypothesis) -> tuple[Floats, Floats, str]:
     """The matrix and targets of constraints, where a term's name means that it has no effect.
 
     The last value is the hypothesis in words, or empty if it was given as numbers.
@@ -38,7 +41,7 @@ def read_hypothesis(fit: FitView, given: Any) -> tuple[Floats, Floats, str]:
         if positions is None:
             matrix, target = fit.tests.wald.constraints(part)
         else:
-            matrix = 1.0 * (positions[:, None] == np.arange(len(fit.point.params)))
+            matrix = (positions[:, None] == np.arange(len(fit.point.params))).astype(float)
             target = np.zeros(len(positions))
         matrices.append(matrix)
         targets.append(target)
@@ -46,7 +49,7 @@ def read_hypothesis(fit: FitView, given: Any) -> tuple[Floats, Floats, str]:
 
 
 def pairwise_tests(
-    fit: FitView, term_name: str, method: Any, alpha: float, factor_labels: Any
+    fit: FitView, term_name: str, method: Names, alpha: float, factor_labels: Sequence[str] | None
 ) -> Any:
     """Wald tests of every pair of a factor's levels."""
     from statsmodels.stats.contrast import MultiCompResult
@@ -58,8 +61,10 @@ def pairwise_tests(
     name = next((n for n in factors if n.replace(" ", "") in spellings), None)
     if name is None:
         raise ValueError(f"{term_name!r} is not a factor. The factors are {listing(factors)}.")
-    coding, levels = design.coding(name), design.factors[name].levels or []
-    levels = levels if factor_labels is None else list(factor_labels)
+    coding = design.coding(name)
+    levels = design.factors[name].levels or []
+    if factor_labels is not None:
+        levels = list(factor_labels)
     if len(levels) != len(coding):
         raise ValueError(f"factor_labels must name all {len(coding)} levels of {name}.")
     first, second = np.array(list(combinations(range(len(coding)), 2))).T
@@ -70,7 +75,8 @@ def pairwise_tests(
     frame = tests.summary_frame(xname=labels, alpha=alpha)
     for each in [method] if isinstance(method, str) else method:
         reject, corrected = multipletests(np.ravel(tests.pvalue), alpha, each)[:2]
-        frame[f"pvalue-{each}"], frame[f"reject-{each}"] = corrected, reject
+        frame[f"pvalue-{each}"] = corrected
+        frame[f"reject-{each}"] = reject
     return MultiCompResult(
         result_frame=frame,
         contrasts=matrix,

@@ -15,15 +15,17 @@ from statsmodels.iolib import summary2, table
 
 from survaft.results.summary import latex
 
-_LEFT_BY_STATSMODELS = str.maketrans({
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "{": r"\{",
-    "}": r"\}",
-})  # fmt: skip
-"""It escapes the rest of LaTeX's special characters itself."""
+_LEFT_BY_STATSMODELS = str.maketrans(
+    {
+        "\\": r"\textbackslash{}",
+        "<": r"\textless{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "{": r"\{",
+        "}": r"\}",
+    }
+)
+"""The special characters of LaTeX that statsmodels does not escape itself."""
 
 
 def _for_latex(text: str) -> str:
@@ -31,10 +33,13 @@ def _for_latex(text: str) -> str:
 
 
 def _on_text(escape: Callable[[str], str]) -> Callable[[Any], Any]:
+    """Wrap ``escape`` so that it passes numbers, and all else but text, through unchanged."""
     return lambda value: escape(value) if isinstance(value, str) else value
 
 
 class SimpleTable(table.SimpleTable):
+    """statsmodels' table, which writes HTML and LaTeX from an escaped copy of itself."""
+
     def _escaped(self, escape: Callable[[str], str]) -> Any:
         twin = copy.deepcopy(self)
         twin.title = _on_text(escape)(self.title)
@@ -52,6 +57,8 @@ class SimpleTable(table.SimpleTable):
 
 
 class Summary2(summary2.Summary):
+    """statsmodels' second summary, which writes HTML and LaTeX from an escaped copy of itself."""
+
     def _escaped(self, in_cells: Callable[[str], str], in_notes: Callable[[str], str]) -> Any:
         escape = _on_text(in_cells)
         twin = copy.copy(self)

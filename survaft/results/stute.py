@@ -31,14 +31,17 @@ class StuteResults(FitResults):
 
     @property
     def tail_mass(self) -> float:
+        """The Kaplan-Meier mass that censoring leaves on the last time."""
         return self.model.measures["tail_mass"]
 
     @property
     def effective_nobs(self) -> float:
+        """The number of equally weighted rows that the Kaplan-Meier weights are worth."""
         return self.model.measures["effective_nobs"]
 
     @property
     def censoring_penalty(self) -> float:
+        """The model's censoring penalty, or the one that ``fit_khan_shaw`` chose."""
         return self._estimator.censoring_penalty
 
     def _reading(self) -> str:

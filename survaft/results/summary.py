@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from statsmodels.iolib.table import SimpleTable
 
 _LEAST_WIDTH = 78
-"""Of a summary as text, as in statsmodels."""
+"""The least width of a summary as text, as in statsmodels."""
+_LONGEST_PAIRED_FACT = 37
+"""Two facts of this many characters fit on a line of the least width, with a gap between them."""
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -35,7 +37,16 @@ def number(value: float) -> str:
 
 
 def p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    """Format a p-value for a table's cell: three decimals, "<0.001", or nothing for NaN."""
+    if np.isnan(value):
+        return ""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def p_statement(value: float) -> str:
+    """Format a p-value for a sentence, as "p = 0.042" or "p <0.001"."""
+    text = p_value(value)
+    return f"p {text}" if text.startswith("<") else f"p = {text}"
 
 
 class Summary:
@@ -101,9 +112,9 @@ class Summary:
         return blocks
 
     def _fact_rows(self) -> list[list[str]]:
-        """Short facts two to a row, and long ones alone, first."""
+        """Lay the facts out as rows of cells: the long ones first and alone, then two to a row."""
         pairs = [[f"{label}:", value] for label, value in self.facts.items()]
-        long = [pair for pair in pairs if len(pair[0]) + len(pair[1]) > 37]
+        long = [pair for pair in pairs if len(pair[0]) + len(pair[1]) > _LONGEST_PAIRED_FACT]
         short = [pair for pair in pairs if pair not in long]
         half = (len(short) + 1) // 2
         return long + [
@@ -113,15 +124,17 @@ class Summary:
     def as_text(self) -> str:
         """Plain text."""
         blocks = self._blocks()
-        width = max(_LEAST_WIDTH, *(sum(_widths(rows)) + 2 * len(rows[0]) - 2 for rows in blocks))
-        half = (width - 4) // 2
+        table_widths = [sum(_widths(rows)) + 2 * (len(rows[0]) - 1) for rows in blocks]
+        width = max(_LEAST_WIDTH, *table_widths)
+        half = (width - 4) // 2  # two facts share a line, with four spaces between them
         head = []
         for row in self._fact_rows():
             if len(row) == 2:
                 head += textwrap.wrap(" ".join(row), width, subsequent_indent="    ")
             else:
                 left = row[0] + row[1].rjust(half - len(row[0]))
-                head.append(f"{left}    {row[2]}{row[3].rjust(width - half - 4 - len(row[2]))}")
+                right = row[2] + row[3].rjust(width - half - 4 - len(row[2]))
+                head.append(f"{left}    {right}")
         notes = [line for note in self.notes for line in textwrap.wrap(note, width)]
         rule = "=" * width
         lines = [self.title.center(width), rule, *head, rule]
@@ -139,6 +152,7 @@ class Summary:
 
         lines = [f"<table><caption>{html.escape(self.title)}</caption>"]
         for row in self._fact_rows():
+            # Labels and values alternate. A long fact's value spans the rest of the four columns.
             cells = [
                 cell("td", text, "left", 5 - len(row)) if i % 2 else cell("th", text, "left")
                 for i, text in enumerate(row)
@@ -168,15 +182,20 @@ class Summary:
             line(row) if len(row) == 4 else rf"{latex(row[0])} & {wide}{{{latex(row[1])}}} \\"
             for row in self._fact_rows()
         ]
-        return "\n".join([
-            r"\begin{center}\small",
-            rf"\textbf{{{latex(self.title)}}}\par\medskip",
-            r"\begin{tabular}{llll}", r"\toprule", *facts, r"\end{tabular}\par",
-            r"\setlength{\tabcolsep}{3pt}",
-            "\\par\\medskip\n".join(map(tabular, self._blocks())),
-            r"\end{center}",
-            *(rf"{{\footnotesize\noindent {latex(note)}\par}}" for note in self.notes),
-        ])  # fmt: skip
+        return "\n".join(
+            [
+                r"\begin{center}\small",
+                rf"\textbf{{{latex(self.title)}}}\par\medskip",
+                r"\begin{tabular}{llll}",
+                r"\toprule",
+                *facts,
+                r"\end{tabular}\par",
+                r"\setlength{\tabcolsep}{3pt}",
+                "\\par\\medskip\n".join(map(tabular, self._blocks())),
+                r"\end{center}",
+                *(rf"{{\footnotesize\noindent {latex(note)}\par}}" for note in self.notes),
+            ]
+        )
 
     def as_csv(self) -> str:
         """Comma-separated values. Text that a spreadsheet would run as a formula is quoted."""
@@ -203,13 +222,17 @@ def _aligned(rows: list[list[str]], width: int) -> list[str]:
 
 
 def latex(text: str) -> str:
+    """Escape text for LaTeX, and give a negative number a true minus sign."""
     if re.fullmatch(r"-[\d.e+-]+", text):
         return "$-$" + text[1:]
     return "".join(_LATEX.get(character, character) for character in text)
 
 
 def inert(text: str) -> str:
-    """A spreadsheet may start a new cell at a line break, a tab or a semicolon."""
+    """Quote whatever a spreadsheet would run as a formula, and leave plain numbers alone.
+
+    A spreadsheet may start a new cell at a line break, a tab or a semicolon, so those count too.
+    """
     text = re.sub(r"[\r\n\t]", " ", text)
     if re.fullmatch(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", text):
         return text

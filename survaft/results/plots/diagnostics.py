@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from survaft._typing import Floats
+from survaft._typing import Axes, Floats
 from survaft.data.sample import Sample
 from survaft.inference.confidence_limits import logit_limits
-from survaft.results.plots.curves import draw_kaplan_meier, has_room_for_ticks, kaplan_meier
-from survaft.results.plots.style import COLOURS, axes, text
-from survaft.results.summary import p_value
+from survaft.prediction.kaplan_meier import kaplan_meier
+from survaft.results.plots.curves import draw_kaplan_meier, has_room_for_ticks
+from survaft.results.plots.style import COLOURS, Z_95, axes, text
+from survaft.results.summary import p_statement
 
 
 def paths(
-    grid: Floats, observed: Floats, null: Floats, xlabel: str, title: str, p: float, ax: Any
-) -> Any:
+    grid: Floats, observed: Floats, null: Floats, xlabel: str, title: str, p: float, ax: Axes | None
+) -> Axes:
+    """Draw an observed path of cumulative martingale residuals among ``null`` ones."""
     ax = axes(ax, text(xlabel), "Cumulative martingale residuals")
     ax.plot(grid, null.T, color="0.8", linewidth=0.6)
     ax.plot(grid, observed, color=COLOURS[1], linewidth=1.8)
-    ax.set_title(
-        f"{text(title)}, p {'= ' * (p >= 0.001)}{p_value(p)}", loc="left", fontsize="medium"
-    )
+    ax.set_title(f"{text(title)}, {p_statement(p)}", loc="left", fontsize="medium")
     return ax
 
 
-def residual_curves(groups: dict[str, Sample], title: str, ax: Any) -> Any:
-    """Each group's ``log_time`` is its residuals."""
+def residual_curves(groups: dict[str, Sample], title: str, ax: Axes | None) -> Axes:
+    """Draw each group's Kaplan-Meier curve. A group's ``log_time`` holds its residuals."""
     ax = axes(ax, "Residual (log time)", "Kaplan-Meier estimate")
     start = min(each.log_time.min() for each in groups.values())
     for (name, each), colour in zip(groups.items(), COLOURS, strict=False):
@@ -39,9 +37,10 @@ def residual_curves(groups: dict[str, Sample], title: str, ax: Any) -> Any:
     return ax
 
 
-def quantiles(groups: dict[str, Sample], title: str, ax: Any) -> Any:
+def quantiles(groups: dict[str, Sample], title: str, ax: Axes | None) -> Axes:
     """Each group's Kaplan-Meier quantiles of the residuals, against the first group's."""
-    shares, found = np.arange(0.01, 1, 0.01), {}
+    shares = np.arange(0.01, 1, 0.01)
+    found = {}
     for name, each in groups.items():
         curve = kaplan_meier(each, each.log_time)["survival"]
         found[name] = np.append(curve.index, np.nan)[np.searchsorted(1 - curve.to_numpy(), shares)]
@@ -49,19 +48,21 @@ def quantiles(groups: dict[str, Sample], title: str, ax: Any) -> Any:
     ax = axes(ax, f"Residual quantile, {text(first)}", "Residual quantile", height=4.6, width=5.2)
     for name, colour in zip(others, COLOURS[1:], strict=False):
         ax.plot(found[first], found[name], "o", markersize=3.5, color=colour, label=text(name))
-    middle = (
-        float(groups[first].log_time[groups[first].event].mean()) if groups[first].n_events else 0.0
-    )
+    reference = groups[first]
+    middle = float(reference.log_time[reference.event].mean()) if reference.n_events else 0.0
     ax.axline((middle, middle), slope=1, color="0.6", linewidth=0.8)
     ax.legend(frameon=False, title=text(title), loc="upper left")
     return ax
 
 
-def calibration(table: pd.DataFrame, time: float, ax: Any) -> Any:
-    ax = axes(ax, f"Predicted survival at time {time:g}", "Kaplan-Meier survival", 4.6, 4.9)
+def calibration(table: pd.DataFrame, time: float, ax: Axes | None) -> Axes:
+    """Draw a calibration table's observed survival, with 95% intervals, against its predicted."""
+    ax = axes(
+        ax, f"Predicted survival at time {time:g}", "Kaplan-Meier survival", height=4.6, width=4.9
+    )
     ax.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
     ax.plot(table["predicted"], table["observed"], "o", color=COLOURS[0], clip_on=False)
-    limits = logit_limits(table["observed"].to_numpy(), 1.96 * table["se"].to_numpy())
+    limits = logit_limits(table["observed"].to_numpy(), Z_95 * table["se"].to_numpy())
     ax.vlines(table["predicted"], *limits, color=COLOURS[0])
     ax.set(xlim=(0, 1), ylim=(0, 1))
     return ax

@@ -1,49 +1,48 @@
-"""Time ratios."""
+"""Drawing time ratios: a table as a forest plot, and one variable's effect as a curve."""
 
 from __future__ import annotations
 
 import textwrap
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survaft._typing import Axes, Floats, Vector
 from survaft.results.plots.style import COLOURS, axes, level_text, ratio_axis, text
 from survaft.results.reports.table import Table
 
 _SIDE_OF_NO_EFFECT = 0.18
 """The least share of a forest's axis on each side of a ratio of 1."""
+_LARGEST_RATIO = 1e3
+"""A ratio beyond this, or below its inverse, does not stretch the axis."""
+_MOST_POINTS = 10
+"""A number with more values than this is drawn as a curve, and not as separate points."""
 
 
-def forest(table: Table, ax: Any) -> Any:
-    """An arrow stands for a limit that is infinite, or too far to show."""
-    cells, ratios = table.text, "time_ratio" in table.frame
+def forest(table: Table, ax: Axes | None) -> Axes:
+    """Draw a table's estimates and intervals, with its text on both sides.
+
+    An arrow stands for a limit that is infinite, or too far to show.
+    """
+    cells = table.text
+    ratios = "time_ratio" in table.frame
     ax = axes(ax, cells.columns[3], "", height=1.1 + 0.26 * len(cells), width=8.2)
-    numbers, rows = table.frame.iloc[:, 2:5].to_numpy(), np.arange(len(cells))
-    with np.errstate(divide="ignore"):
-        scaled = np.log(numbers) if ratios else numbers
-    shown = np.append(scaled[np.abs(scaled) < (np.log(1e3) if ratios else np.inf)], 0)
-    ends = np.array([shown.min(), shown.max()]) + np.array([-1, 1]) * 0.06 * (np.ptp(shown) or 1)
-    if ratios:  # leave room for a tick on each side of no effect
-        margin = _SIDE_OF_NO_EFFECT * np.ptp(ends)
-        ends = np.array([min(ends[0], -margin), max(ends[1], margin)])
-    low, high = np.exp(ends) if ratios else ends
-    ax.axvline(float(ratios), color="0.6", linewidth=0.8)
-    ax.hlines(rows, *np.clip(numbers[:, 1:], low, high).T, color=COLOURS[0])
-    for beyond, end, marker in [(numbers[:, 1] < low, low, "<"), (numbers[:, 2] > high, high, ">")]:
+    numbers = table.frame.iloc[:, 2:5].to_numpy()
+    estimates, lower, upper = numbers.T
+    rows = np.arange(len(cells))
+    low, high = _forest_range(numbers, ratios)
+
+    ax.axvline(1.0 if ratios else 0.0, color="0.6", linewidth=0.8)
+    ax.hlines(rows, np.clip(lower, low, high), np.clip(upper, low, high), color=COLOURS[0])
+    for beyond, end, marker in [(lower < low, low, "<"), (upper > high, high, ">")]:
         ax.scatter([end] * beyond.sum(), rows[beyond], 20, COLOURS[0], marker=marker, clip_on=False)
-    references = np.array(table._references)
+    references = np.array(table.is_reference)
     ax.scatter(
-        numbers[references, 0],
-        rows[references],
-        22,
-        "white",
-        marker="s",
-        edgecolors="0.4",
-        zorder=3,
+        estimates[references], rows[references], 22, "white", marker="s", edgecolors="0.4", zorder=3
     )
-    drawn = ~references & ~np.isnan(numbers[:, 0])
-    ax.plot(numbers[drawn, 0], rows[drawn], "s", color=COLOURS[0], markersize=5)
+    drawn = ~references & ~np.isnan(estimates)
+    ax.plot(estimates[drawn], rows[drawn], "s", color=COLOURS[0], markersize=5)
+
     if ratios:
         ax.set_xscale("log")
     ax.set(xlim=(low, high), ylim=(len(cells) - 0.4, -0.6), yticks=[])
@@ -51,58 +50,98 @@ def forest(table: Table, ax: Any) -> Any:
     if ratios:
         ratio_axis(ax.xaxis)
     _forest_text(ax, table)
-    if cautions := table._picture_notes:
+    if table.picture_notes:
         ax.annotate(
-            "\n".join(textwrap.fill(text(note), 100) for note in cautions), (0.5, 0), (0, -38),
-            xycoords="axes fraction", textcoords="offset points", ha="center", va="top", fontsize=8,
-        )  # fmt: skip
+            "\n".join(textwrap.fill(text(note), 100) for note in table.picture_notes),
+            xy=(0.5, 0),
+            xytext=(0, -38),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="center",
+            va="top",
+            fontsize=8,
+        )
     return ax
 
 
-def _forest_text(ax: Any, table: Table) -> None:
+def _forest_range(numbers: Floats, ratios: bool) -> Floats:
+    """Return the two ends of an axis that shows no effect, and all the numbers that it can."""
+    with np.errstate(divide="ignore"):
+        scaled = np.log(numbers) if ratios else numbers
+    largest = np.log(_LARGEST_RATIO) if ratios else np.inf
+    shown = np.append(scaled[np.abs(scaled) < largest], 0)
+    ends = np.array([shown.min(), shown.max()]) + np.array([-1, 1]) * 0.06 * (np.ptp(shown) or 1)
+    if not ratios:
+        return ends
+    margin = _SIDE_OF_NO_EFFECT * np.ptp(ends)  # room for a tick on each side of no effect
+    return np.exp([min(ends[0], -margin), max(ends[1], margin)])
+
+
+def _forest_text(ax: Axes, table: Table) -> None:
+    """Write the labels and counts to the left of the axes, and the estimates and p to the right."""
     rows = [list(table.text.columns), *table.text.to_numpy().tolist()]
     rows[0][0] = ""
-    longest = [6.0 * max(map(len, column)) for column in zip(*rows, strict=True)]
-    counts = longest[1] + longest[2] + 24
-    places = [
-        (0, -counts - longest[0] - 10, "left"), (0, -longest[2] - 18, "right"), (0, -10, "right"),
-        (1, 10, "left"), (1, longest[3] + longest[4] + 12, "right"),
-    ]  # fmt: skip
-    for k, (row, indented) in enumerate(zip(rows, [False, *table._indented], strict=True)):
-        for j, (cell, (side, shift, align)) in enumerate(zip(row, places, strict=True)):
-            ax.annotate(
-                text(cell), (side, k - 1), (shift + 10 * (indented and j == 0), 0),
-                xycoords=ax.get_yaxis_transform(), textcoords="offset points", ha=align,
-                va="center", fontsize=9, weight="normal" if k else "bold", annotation_clip=False,
-            )  # fmt: skip
-
-
-def effect(table: pd.DataFrame, name: str, values: Any, reference: Any, ax: Any) -> Any:
-    """``table`` is a contrast of all the ``values``, with the groups varying fastest."""
-    ratios, values = "time_ratio" in table, pd.Series(values)
-    shown = f"{reference:.4g}" if isinstance(reference, float) else reference
-    ax = axes(
-        ax,
-        text(name),
-        f"{'Time ratio' if ratios else 'Score'} against {text(name)} = {text(shown)}",
+    # Each column's width in points, at about six for a character.
+    label, count, events, estimate, p = (
+        6.0 * max(map(len, column)) for column in zip(*rows, strict=True)
     )
-    ax.axhline(float(ratios), color="0.6", linewidth=0.8)
-    n_groups, smooth = len(table) // len(values), values.dtype.kind in "iuf" and len(values) > 10
+    # For each column: the edge of the axes that it hangs from, its shift, and its alignment.
+    places = [
+        (0, -(count + events + 24) - label - 10, "left"),
+        (0, -events - 18, "right"),
+        (0, -10, "right"),
+        (1, 10, "left"),
+        (1, estimate + p + 12, "right"),
+    ]
+    for k, (row, indented) in enumerate(zip(rows, [False, *table.is_level], strict=True)):
+        for j, (cell, (side, shift, align)) in enumerate(zip(row, places, strict=True)):
+            indent = 10 if indented and j == 0 else 0
+            ax.annotate(
+                text(cell),
+                xy=(side, k - 1),
+                xytext=(shift + indent, 0),
+                xycoords=ax.get_yaxis_transform(),
+                textcoords="offset points",
+                ha=align,
+                va="center",
+                fontsize=9,
+                weight="normal" if k else "bold",
+                annotation_clip=False,
+            )
+
+
+def effect(
+    table: pd.DataFrame, name: str, values: Vector, reference: object, ax: Axes | None
+) -> Axes:
+    """Draw the effect of each of a variable's ``values`` against its ``reference``.
+
+    ``table`` is the contrast of all those values, with any groups varying fastest.
+    """
+    ratios = "time_ratio" in table
+    positions = pd.Series(values)
+    shown = f"{reference:.4g}" if isinstance(reference, float) else reference
+    measure = "Time ratio" if ratios else "Score"
+    ax = axes(ax, text(name), f"{measure} against {text(name)} = {text(shown)}")
+    ax.axhline(1.0 if ratios else 0.0, color="0.6", linewidth=0.8)
+    n_groups = len(table) // len(positions)
+    smooth = positions.dtype.kind in "iuf" and len(positions) > _MOST_POINTS
     for k in range(n_groups):
-        part, colour = table.iloc[k::n_groups], COLOURS[k]
-        middle, low, high = part.iloc[:, 0], part["ci_lower"], part["ci_upper"]
+        part = table.iloc[k::n_groups]
+        colour = COLOURS[k]
+        middle = part.iloc[:, 0]
+        low, high = part["ci_lower"], part["ci_upper"]
         levels = [level for level in part.index.names if level != name]
         label = ", ".join(
             f"{each} = {level_text(part.index.get_level_values(each)[0])}" for each in levels
         )
         if smooth:
-            ax.plot(values, middle, color=colour, label=text(label))
-            ax.fill_between(values, low, high, color=colour, alpha=0.15, linewidth=0)
+            ax.plot(positions, middle, color=colour, label=text(label))
+            ax.fill_between(positions, low, high, color=colour, alpha=0.15, linewidth=0)
         else:
-            places = np.arange(len(values)) + 0.12 * (k - (n_groups - 1) / 2)
+            places = np.arange(len(positions)) + 0.12 * (k - (n_groups - 1) / 2)
             ax.plot(places, middle, "s", color=colour, label=text(label))
             ax.vlines(places, low, high, color=colour)
-            ax.set_xticks(range(len(values)), list(map(text, values)))
+            ax.set_xticks(range(len(positions)), list(map(text, positions)))
     if table.index.names != [name]:
         ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
     if ratios:

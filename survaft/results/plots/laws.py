@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from survaft._typing import Axes
 from survaft.results.plots.style import COLOURS, axes
 
 
-def error_law(table: pd.DataFrame, ax: Any) -> Any:
-    """Each other law goes through the quartiles of the part that the data show."""
+def error_law(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw the fitted density beside normal, logistic and extreme-value ones.
+
+    Each of those is placed and scaled to match the quartiles of the part that the data show.
+    """
     from scipy import stats
 
     ax = axes(ax, "Error (log time)", "Density")
-    grid, seen = table.index.to_numpy(), table["seen"].to_numpy()
+    grid = table.index.to_numpy()
+    seen = table["seen"].to_numpy()
     known = table["cdf"][seen] if seen.sum() > 1 else table["cdf"]
     shares = known.min() + np.array([0.25, 0.75]) * (known.max() - known.min())
     points = np.interp(shares, table["cdf"], grid)

@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from survaft._typing import Axes
+
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"] * 20
-"""Okabe and Ito's, which colour-blind readers can tell apart."""
+"""Okabe and Ito's colours, which colour-blind readers can tell apart."""
 _ROUND_RATIOS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1.05, 1.1, 1.2, 1.5, 2, 3, 4)
 _LEAST_GAP = 0.05
-"""Between two ticks, as a share of the axis, for their labels to stay apart."""
+"""The least gap between two ticks, as a share of the axis, for their labels to stay apart."""
+Z_95 = 1.96
+"""The half-width of a 95% band or bar, in standard errors."""
 
 
-def axes(ax: Any, xlabel: str, ylabel: str, height: float = 4.2, width: float = 6.8) -> Any:
+def axes(
+    ax: Axes | None, xlabel: str, ylabel: str, height: float = 4.2, width: float = 6.8
+) -> Axes:
+    """Label the axes, or make new ones of this size in inches if there are none."""
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -32,7 +39,7 @@ def text(name: object) -> str:
 
 
 def level_text(level: object) -> str:
-    """A code such as 1.0 is shown as 1."""
+    """Return a level as text. A code such as 1.0 is shown as 1."""
     if isinstance(level, (float, np.floating)):
         return f"{level:.10g}"
     return str(level)
@@ -55,6 +62,7 @@ def ratio_axis(axis: Any) -> None:
 
 
 def plain_log_axis(axis: Any) -> None:
+    """Label a logarithmic axis with plain numbers, at a spacing that suits its range."""
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())

@@ -1,9 +1,21 @@
-"""Survival by the levels of one variable, averaged over the sample's other variables."""
+"""Survival by the levels of one variable, averaged over the sample's other variables.
+
+Let x_i(a) be row i's design with the variable set to level a, w_i its share of the weight, and S_e
+the survival curve of the residuals in its stratum. The curve of level a is
+
+    S_a(t) = sum over rows i of w_i S_e(log t - x_i(a)'b).
+
+Each perturbation resample repeats b, S_e and w together. Limits for survival, and for a restricted
+mean as a share of its horizon, are normal on the logit scale, and never narrower than binomial
+ones. Differences get normal limits, and medians the quantiles of the resamples. The rules for a
+median's p-value are our own, and ``AdjustedSurvival.median`` states them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -11,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from survaft._options import Options
-from survaft._typing import Bools, Floats, Ints
+from survaft._typing import Axes, Bools, Floats, Ints, Times, Vector
 from survaft.data.response import read_offset
 from survaft.data.sample import Sample
 from survaft.data.support import FROM_TIME_ZERO, Support
@@ -34,8 +46,18 @@ from survaft.solvers.point import Point
 
 SUPPORT = Support("An average", FROM_TIME_ZERO, "Use predict_survival(given=).")
 _MOST_LEVELS = 12
-_RUNS, _RUNS_IN_A_RESAMPLE = 5000, 100
+"""A variable with more values is probably a number, so the user must choose among them."""
+_RUNS = 5000
+_RUNS_IN_A_RESAMPLE = 100
+"""A stratum's linear predictors are averaged in at most so many runs, to bound time and memory.
+
+A resample only contributes to an error, and many are kept, so it gets a coarser curve.
+"""
 _NOTABLE_SHARE = 0.1
+"""The share of rows beyond the residuals' curve at which a result warns and a plot stops.
+
+It is a judgement. A few extreme rows pass the end early, and hardly move the average.
+"""
 
 
 @dataclass(frozen=True)
@@ -60,6 +82,7 @@ class AdjustedSurvival:
     levels : list
     """
 
+    # Defaults for pickles that were made before these attributes existed.
     _sizes: Floats | None = None
     _clusters = ClusterAllowance()
 
@@ -78,8 +101,13 @@ class AdjustedSurvival:
         """``sizes`` has the effective number of subjects behind each curve."""
         self._sizes = sizes
         self._clusters = clusters
-        self.variable, self.levels, self._curves, self._draws = variable, levels, curves, draws
-        self._followed, self._longest, self._caveat = followed, longest, caveat
+        self.variable = variable
+        self.levels = levels
+        self._curves = curves
+        self._draws = draws
+        self._followed = followed
+        self._longest = longest
+        self._caveat = caveat
 
     def __repr__(self) -> str:
         times = [float(f"{self._longest * share:.2g}") for share in (0.2, 0.4, 0.6)]
@@ -87,11 +115,14 @@ class AdjustedSurvival:
         return f"Survival by {self.variable}, averaged over the sample\n{frame}"
 
     def _values(self, measure: Callable[[AverageCurve], Any]) -> tuple[Floats, Floats]:
+        """Apply a measure to each level's curve: in the estimate, and then in each resample."""
         estimate = np.array([measure(curve) for curve in self._curves])
         return estimate, np.array([[measure(curve) for curve in draw] for draw in self._draws])
 
     def _caution(self, time: float) -> None:
-        if (share := max(curve.share_beyond(time) for curve in self._curves)) > _NOTABLE_SHARE:
+        """Warn if the curves at this time rest on more than the data show."""
+        share = max(curve.share_beyond(time) for curve in self._curves)
+        if share > _NOTABLE_SHARE:
             warn(
                 f"For {share:.0%} of the rows, time {time:g} lies beyond the last residual or "
                 "visit, where the data do not show the curve. Other times are safer.",
@@ -108,7 +139,10 @@ class AdjustedSurvival:
         return np.asarray(draws.std(axis=0, ddof=1) * self._clusters.error_factor)
 
     def _limits(self, which: str, shares: Floats, error: Floats, alpha: float) -> Floats:
-        """Of survival, or of a restricted mean over its horizon. Each level has a row."""
+        """Return the limits of survival, or of a restricted mean as a share of its horizon.
+
+        ``shares`` and ``error`` have a row for each level.
+        """
         low, high = logit_limits(shares, self._clusters.critical(alpha) * error)
         if self._sizes is not None:
             least = BinomialLimits(which, self._sizes.reshape(-1, *[1] * (shares.ndim - 1)))
@@ -126,23 +160,27 @@ class AdjustedSurvival:
             np.reshape(columns, (4, -1)).T, index, pd.Index(names, name=self._caveat)
         )
 
-    def summary_frame(self, times: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, times: Times, alpha: float = 0.05) -> pd.DataFrame:
         """``survival`` with its error and interval, for each level and time."""
         times = check_times("times", times)
         self._caution(times.max())
         return self._frame(times, alpha)
 
-    def rmst(self, tau: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def rmst(self, tau: float | timedelta, alpha: float = 0.05) -> pd.DataFrame:
         """The restricted mean to ``tau``. The last four columns are for the ``difference``."""
-        self._caution(tau := check_time("tau", tau))
-        values, draws = self._values(lambda curve: curve.rmst(tau))
-        limits = tau * self._limits("rmst", values / tau, self._error(draws) / tau, alpha)
+        horizon = check_time("tau", tau)
+        self._caution(horizon)
+        values, draws = self._values(lambda curve: curve.rmst(horizon))
+        limits = horizon * self._limits(
+            "rmst", values / horizon, self._error(draws) / horizon, alpha
+        )
         return self._compared("rmst", values, draws, limits, alpha)
 
-    def survival(self, time: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def survival(self, time: float | timedelta, alpha: float = 0.05) -> pd.DataFrame:
         """Survival at one time, laid out as by :meth:`rmst`."""
-        self._caution(time := check_time("time", time))
-        values, draws = self._values(lambda curve: curve.survival(np.array([time]))[0])
+        at = check_time("time", time)
+        self._caution(at)
+        values, draws = self._values(lambda curve: curve.survival(np.array([at]))[0])
         limits = self._limits("survival", values, self._error(draws), alpha)
         return self._compared("survival", values, draws, limits, alpha)
 
@@ -159,6 +197,7 @@ class AdjustedSurvival:
         else:
             self._caution(values.max())
         values[np.isinf(values)] = np.nan
+        # With few clusters, the draws are stretched about the estimate on the log scale.
         stretch = self._clusters.stretch(alpha)
         with np.errstate(invalid="ignore"):
             spread = draws if stretch == 1 else values * (draws / values) ** stretch
@@ -171,11 +210,11 @@ class AdjustedSurvival:
         counted = np.minimum(2 * (1 + beyond) / (1 + len(gaps)), 1)
         far = np.fmin(self._far_p(values, draws), self._p_at_only_median(values))
         table["p"] = np.where(beyond > 0, counted, np.fmin(counted, far))
-        table.iloc[0, 4:] = np.nan
+        table.iloc[0, 4:] = np.nan  # the reference has no interval or test against itself
         return table
 
     def _p_at_only_median(self, medians: Floats) -> Floats:
-        """Where one of two curves has a median: whether their survival differs at that time."""
+        """Where only one of two curves has a median, test whether their survival differs there."""
         p = np.full(len(medians), np.nan)
         for k in np.flatnonzero(np.isnan(medians) != np.isnan(medians[0])):
             p[k] = self.survival(np.fmin(medians[k], medians[0]))["p"].iloc[k]
@@ -196,6 +235,7 @@ class AdjustedSurvival:
     def _compared(
         self, name: str, values: Floats, draws: Floats, limits: Floats, alpha: float
     ) -> pd.DataFrame:
+        """Tabulate each level's value and limits, with its difference from the first level's."""
         difference = values - values[0]
         error = self._error(draws - draws[:, :1])
         error[error == 0] = np.nan
@@ -214,20 +254,25 @@ class AdjustedSurvival:
         return PrintedFrame(table.rename_axis(columns=self._caveat))
 
     def plot(
-        self, alpha: float = 0.05, *, until: Any = None, at_risk: bool = True, ax: Any = None
-    ) -> Any:
+        self,
+        alpha: float = 0.05,
+        *,
+        until: float | timedelta | None = None,
+        at_risk: bool = True,
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the curves with bands and the numbers at risk, and return the axes.
 
         They stop at ``until``, or where they would need more of the residuals' curve than there is.
         """
         end = self._longest if until is None else check_time("until", until)
         times = np.linspace(0, end, plots.N_TIMES)
-        frame, bands = self._frame(times, alpha), {}
+        frame = self._frame(times, alpha)
+        bands = {}
         for k, (level, curve) in enumerate(zip(self.levels, self._curves, strict=True)):
             known = [curve.share_beyond(time) <= _NOTABLE_SHARE for time in times]
-            bands[level_text(level)] = frame.iloc[k * len(times) :][: len(times)].droplevel(0)[
-                known
-            ]
+            rows = frame.iloc[k * len(times) : (k + 1) * len(times)]
+            bands[level_text(level)] = rows.droplevel(0)[known]
         followed = dict(zip(bands, self._followed, strict=True))
         shown = at_risk and all(map(len, self._followed))
         return plots.adjusted(
@@ -236,6 +281,7 @@ class AdjustedSurvival:
 
 
 def _quantile_limits(draws: Floats, alpha: float) -> Floats:
+    """Return percentile limits. An undefined draw counts as extreme on both sides."""
     low, high = (np.where(np.isnan(draws), end, draws) for end in (-np.inf, np.inf))
     low = np.quantile(low, alpha / 2, axis=0, method="lower")
     high = np.quantile(high, 1 - alpha / 2, axis=0, method="higher")
@@ -243,12 +289,15 @@ def _quantile_limits(draws: Floats, alpha: float) -> Floats:
 
 
 def adjusted_survival(
-    fit: FitView, variable: str, values: Any, own_curves: bool, options: Options
+    fit: FitView, variable: str, values: Vector | None, own_curves: bool, options: Options
 ) -> AdjustedSurvival:
+    """Average the fit's curves at each level of the variable, and repeat that on resamples."""
     fit.effects.require_times()
-    data, estimate = fit.data, fit.estimate
+    data = fit.data
+    estimate = fit.estimate
     check_variable(data.schema, variable)
-    sample, frame = data.sample, data.variables
+    sample = data.sample
+    frame = data.variables
     SUPPORT.check(sample.follow_up)
     if own_curves and fit.predictor.is_smooth:
         raise ValueError("For a law of each level's own, fit again with the variable as strata.")
@@ -262,19 +311,8 @@ def adjusted_survival(
     groups = None
     if own_curves and variable not in row_variables(data.schema, data.schema.law_option):
         groups, arms = _own_curves(sample, frame[variable], levels, arms)
-    changed = np.zeros((1, sample.exog.shape[1]))
-    changed[0, np.concatenate([arm.columns for arm in arms])] = 1
-    if estimate.unbounded is not None and changed[0, estimate.unbounded.columns].any():
-        warn(
-            f"The data put no limit on an effect of {variable!r}, as in a level with no events. "
-            "Its curve is one of many that fit equally well, and its intervals mean nothing.",
-            UnboundedEstimateWarning,
-        )
-    if not own_curves:
-        terms = data.schema.design.columns.terms
-        varied = [term for term, at in terms.items() if changed[0, at].any()]
-        caution_resting_on(estimate, "These curves rest", varied)
-    fit.predictor.caution_failed_errors(changed, estimate.coarse)
+    _caution_effects(fit, variable, arms, own_curves)
+
     scheme = Scheme(sample, "perturbation", estimate.estimator.weight_degree)
     assert estimate.refit is not None
     draws = resampled(partial(_curves_again, estimate.refit, arms, groups, scheme), scheme, options)
@@ -288,16 +326,34 @@ def adjusted_survival(
     laws = sample.laws if groups is None else groups
     sizes = np.array([_effective_size(sample, np.isin(laws, arm.strata)) for arm in arms])
     return AdjustedSurvival(
-        variable,
-        levels,
-        curves,
-        draws,
-        followed,
-        data.longest_time,
-        caveat,
-        sizes,
-        ClusterAllowance.of(sample),
+        variable=variable,
+        levels=levels,
+        curves=curves,
+        draws=draws,
+        followed=followed,
+        longest=data.longest_time,
+        caveat=caveat,
+        sizes=sizes,
+        clusters=ClusterAllowance.of(sample),
     )
+
+
+def _caution_effects(fit: FitView, variable: str, arms: list[_Arm], own_curves: bool) -> None:
+    """Warn if a coefficient that the arms change is unbounded, not constant, or has no error."""
+    estimate = fit.estimate
+    changed = np.zeros((1, fit.data.sample.exog.shape[1]))
+    changed[0, np.concatenate([arm.columns for arm in arms])] = 1
+    if estimate.unbounded is not None and changed[0, estimate.unbounded.columns].any():
+        warn(
+            f"The data put no limit on an effect of {variable!r}, as in a level with no events. "
+            "Its curve is one of many that fit equally well, and its intervals mean nothing.",
+            UnboundedEstimateWarning,
+        )
+    if not own_curves:
+        terms = fit.data.schema.design.columns.terms
+        varied = [term for term, at in terms.items() if changed[0, at].any()]
+        caution_resting_on(estimate, "These curves rest", varied)
+    fit.predictor.caution_failed_errors(changed, estimate.coarse)
 
 
 def _effective_size(sample: Sample, rows: Bools) -> float:
@@ -309,8 +365,11 @@ def _effective_size(sample: Sample, rows: Bools) -> float:
 def _own_curves(
     sample: Sample, column: pd.Series, levels: list[Any], arms: list[_Arm]
 ) -> tuple[Ints, list[_Arm]]:
-    """Strata split by level, for the residuals' curves: the rows' own, and those of each arm."""
-    width = len(levels) + 1
+    """Split the strata by level, so that each level has its own curve of residuals.
+
+    Return each row's new stratum, and the arms with theirs.
+    """
+    width = len(levels) + 1  # code 0 is for the rows that have none of the levels
     groups = sample.laws * width
     for k, level in enumerate(levels, 1):
         groups[(column == level).to_numpy(dtype=bool)] += k
@@ -321,7 +380,9 @@ def _own_curves(
 
 
 def _arm(fit: FitView, frame: pd.DataFrame) -> _Arm:
-    schema, sample = fit.data.schema, fit.data.sample
+    """Describe how the design, offset and strata of ``frame`` differ from the sample's."""
+    schema = fit.data.schema
+    sample = fit.data.sample
     schema.design.check_row_wise()
     change = schema.design.build(frame) - sample.exog
     columns = np.flatnonzero(change.any(axis=0))
@@ -336,10 +397,12 @@ def _arm(fit: FitView, frame: pd.DataFrame) -> _Arm:
 def _curves(
     point: Point, arms: list[_Arm], groups: Ints | None, sample: Sample, weights: Floats, most: int
 ) -> list[AverageCurve]:
+    """Return each arm's average curve, with its predictors in at ``most`` so many runs."""
     sample = sample if groups is None else replace(sample, strata=groups, margin=None)
     fitted = point.predict(sample.exog)
     laws = curves_of(point, sample)
-    laws = laws if most == _RUNS else {stratum: thinned(law) for stratum, law in laws.items()}
+    if most != _RUNS:  # this is a resample, and many are kept
+        laws = {stratum: thinned(law) for stratum, law in laws.items()}
     linear = (fitted + arm.change @ point.coef[arm.columns] + arm.offset for arm in arms)
     return [
         AverageCurve.of(laws, each, arm.strata, weights, most)
@@ -355,7 +418,9 @@ def _curves_again(
     sample: Sample,
     rng: np.random.Generator,
 ) -> list[AverageCurve] | None:
-    if (point := refit(sample)) is None:
+    """Fit one resample and return its curves, or None if it has no fit."""
+    point = refit(sample)
+    if point is None:
         return None
     weights = scheme.plain_weights(sample)
     # A weight on a whole stratum leaves its own curve as it was.

@@ -1,4 +1,10 @@
-"""Tests of nested models, and of each variable as a whole."""
+"""Tests of nested models, and of each variable as a whole.
+
+A smaller design Z is nested in a larger one X if Z = X W for some W, once both are centred within
+strata. The smaller model then says that b lies in the span of W. That is R b = 0, where the rows of
+R span the null space of W'. The larger fit tests those constraints, so the two formulas need not
+spell their terms alike.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +22,22 @@ from survaft.results.printed_frame import PrintedFrame
 from survaft.results.view import FitView
 
 _COLUMNS = ["statistic", "df", "p"]
+_SHARED_FIELDS = {
+    "log_time": "times or offsets",
+    "event": "event",
+    "shares": "weights",
+    "counts": "counts",
+    "cluster": "cluster",
+    "strata": "strata",
+    "span": "starts",
+    "subject": "subject",
+    "bounds": "bounds",
+}
+"""The fields in which nested fits' samples must agree, and what a message calls each."""
+_ROUNDING = 1e-9
+"""A relative difference, or an entry of a unit vector, that is below this is rounding error."""
+_SPAN_TOL = 1e-7
+"""A unit column this near to a span lies in it. Least squares loses digits, so it is looser."""
 
 
 def anova(*fits: FitResults) -> pd.DataFrame:
@@ -65,30 +87,20 @@ def _terms(fit: FitView) -> str:
 
 
 def _check_same_rows(one: FitView, other: FitView) -> None:
+    """Refuse two fits that differ in their rows, outcomes, weights or model."""
     a, b = one.data, other.data
     if not a.index.equals(b.index):
         raise ValueError(
             f"The fits are on different rows ({a.nobs} and {b.nobs}), as when one has a column "
             "with missing values. Drop those rows first, and fit both again."
         )
-    for name in (
-        "log_time",
-        "event",
-        "shares",
-        "counts",
-        "cluster",
-        "strata",
-        "span",
-        "subject",
-        "bounds",
-    ):
+    for name, what in _SHARED_FIELDS.items():
         first, second = getattr(a.sample, name), getattr(b.sample, name)
-        if (first is None) != (second is None) or not (
-            first is None or np.allclose(first, second, 1e-9, 0)
-        ):
-            what = {"log_time": "times or offsets", "shares": "weights", "span": "starts"}.get(
-                name, name
-            )
+        if first is None or second is None:
+            agree = first is None and second is None
+        else:
+            agree = np.allclose(first, second, rtol=_ROUNDING, atol=0)
+        if not agree:
             raise ValueError(f"The fits differ in their {what}, so they are not nested.")
     if one.model.title != other.model.title:
         raise ValueError("The fits are of different models, so they are not nested.")
@@ -98,39 +110,48 @@ def _constraints(sample: Sample, smaller: Floats) -> Floats | None:
     """R such that R b = 0 gives the smaller design's fits, or None if it is not nested."""
 
     def scaled(exog: Floats) -> tuple[Floats, Floats]:
-        strata, exog = sample.strata_or_zeros, exog - exog[0]
+        """Return the varying columns, centred within strata and of norm 1, and all the norms."""
+        strata = sample.strata_or_zeros
+        exog = exog - exog[0]
         whole = np.linalg.norm(exog, axis=0)
         exog = exog - (group_sums(strata, exog) / np.bincount(strata)[:, None])[strata]
         size = np.linalg.norm(exog, axis=0)
-        return exog[:, size > 1e-9 * whole] / size[size > 1e-9 * whole], size
+        varies = size > _ROUNDING * whole
+        return exog[:, varies] / size[varies], size
 
-    (large, size), small = scaled(sample.exog), scaled(smaller)[0]
-    within = np.linalg.lstsq(large, small, rcond=None)[0]
-    if np.linalg.norm(small - large @ within, axis=0).max(initial=0) > 1e-7:
+    large, size = scaled(sample.exog)
+    small, _ = scaled(smaller)
+    within = np.linalg.lstsq(large, small, rcond=None)[0]  # this is W
+    if np.linalg.norm(small - large @ within, axis=0).max(initial=0) > _SPAN_TOL:
         return None
-    matrix = null_space(within.T, 1e-7).T if within.size else np.eye(len(size))
-    return np.asarray(np.where(np.abs(matrix) > 1e-9, matrix, 0) * size / size.max())
+    matrix = null_space(within.T, _SPAN_TOL).T if within.size else np.eye(len(size))
+    # The norms take the constraints back to the units of the coefficients.
+    return np.asarray(np.where(np.abs(matrix) > _ROUNDING, matrix, 0) * size / size.max())
 
 
 def _by_variable(fit: FitView) -> pd.DataFrame:
+    """Test each variable with all its terms, then its interactions, then its non-linear part."""
     design = fit.data.schema.design
-    terms, axes = design.columns.terms, np.eye(len(design.columns.names))
+    terms = design.columns.terms
+    axes = np.eye(len(design.columns.names))
     reads = {term: design.variables_of(term) for term in terms}
     untestable = fit.tests.lacks_joint_test
-    frame, rows = fit.data.variables, {}
+    frame = fit.data.variables
+    rows = {}
     for name in design.sources:
         own = [term for term in terms if name in reads[term]]
         crossed = [term for term in own if len(design.term_factors[term]) > 1]
         parts = {name: np.vstack([axes[terms[term]] for term in own])}
         if 0 < len(crossed) < len(own):
             parts[f"{name}: interactions"] = np.vstack([axes[terms[term]] for term in crossed])
-        if (bend := _non_linear(fit, frame, name)) is not None:
-            parts[f"{name}: non-linear"] = bend
+        non_linear = _non_linear(fit, frame, name)
+        if non_linear is not None:
+            parts[f"{name}: non-linear"] = non_linear
         for label, matrix in parts.items():
-            lacking = matrix[:, untestable].any()
-            rows[label] = (
-                (np.nan, len(matrix), np.nan) if lacking else fit.tests.best_joint_test(matrix)
-            )
+            if matrix[:, untestable].any():
+                rows[label] = (np.nan, len(matrix), np.nan)
+            else:
+                rows[label] = fit.tests.best_joint_test(matrix)
     return pd.DataFrame(rows.values(), pd.Index(rows), _COLUMNS)
 
 
@@ -142,12 +163,17 @@ def _non_linear(fit: FitView, frame: pd.DataFrame, name: str) -> Floats | None:
     ]
     if not factors or frame[name].dtype.kind not in "iuf":
         return None
+    # The line may be in a spline's argument, in the variable, or in one of its transformations.
     lines = [factor.expression.argument(frame) for factor in factors if factor.width > 1]
     lines += [frame[name], *(factor.read(frame)[:, 0] for factor in factors if factor.width == 1)]
     for line in lines:
-        if line is not None and np.isfinite(line := np.asarray(line, dtype=float)).all():
-            smaller = design.with_factors_as(frame, {factor.name: line for factor in factors})
-            matrix = _constraints(fit.data.sample, smaller)
-            if matrix is not None and len(matrix):
-                return matrix
+        if line is None:
+            continue
+        values = np.asarray(line, dtype=float)
+        if not np.isfinite(values).all():
+            continue
+        smaller = design.with_factors_as(frame, {factor.name: values for factor in factors})
+        matrix = _constraints(fit.data.sample, smaller)
+        if matrix is not None and len(matrix):
+            return matrix
     return None

@@ -1,4 +1,9 @@
-"""Time ratios between two settings of the variables."""
+"""Time ratios between two settings of the variables.
+
+Two settings give two rows of the design, x1 and x0. The log time ratio is (x1 - x0)'b, plus any
+difference in the offsets. It is linear in b, so the fit's own tests give its interval. The test of
+interaction is the joint test that x1 - x0 has the same effect at every value of ``at``.
+"""
 
 from __future__ import annotations
 
@@ -14,19 +19,29 @@ from scipy.special import ndtr
 
 from survaft._checks import listing
 from survaft._limits import check_size
+from survaft._typing import Floats
 from survaft.data.dataset import Dataset
 from survaft.data.response import read_offset
+from survaft.data.schema import Schema
 from survaft.data.variables import check_variable, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, warn
 from survaft.results.described import RemovedData, overview_of
 from survaft.results.printed_frame import PrintedFrame
 from survaft.results.view import CoefficientView
 
+_Values = dict[str, list[Any]]
+"""The values that were asked for, by variable."""
+
 _BYTES_A_CELL = 64.0
 """Two frames, their two designs and the difference, with working copies."""
+_DESIGN_ROUNDING = 1e-13
+"""Two cells of the design that differ by less than this share are equal, up to rounding."""
+_CHANGE_ROUNDING = 1e-10
+"""Two groups' contrasts are equal within this share. Each is a difference, so has lost digits."""
 
 
-def _lists(setting: Any, name: str) -> dict[str, list[Any]]:
+def _lists(setting: object, name: str) -> _Values:
+    """Return each variable's values as a list, even if it has only one."""
     if not isinstance(setting, Mapping):
         raise ValueError(f"{name} must be a dict of variables and their values; got {setting!r}.")
     lists = {key: pd.Series(v).tolist() if np.ndim(v) else [v] for key, v in setting.items()}
@@ -36,7 +51,11 @@ def _lists(setting: Any, name: str) -> dict[str, list[Any]]:
 
 
 def caution_outside(data: Dataset | RemovedData, name: str, values: list[Any]) -> None:
-    if not isinstance(data, Dataset) or (column := data.variables[name]).dtype.kind not in "iuf":
+    """Warn if any of these values of a numeric variable is outside its range in the data."""
+    if not isinstance(data, Dataset):
+        return
+    column = data.variables[name]
+    if column.dtype.kind not in "iuf":
         return
     low, high = column.min(), column.max()
     if beyond := [v for v in values if isinstance(v, Real) and not low <= v <= high]:
@@ -48,12 +67,56 @@ def caution_outside(data: Dataset | RemovedData, name: str, values: list[Any]) -
 
 
 def contrast(
-    fit: CoefficientView, setting: Any, reference: Any, at: Any, alpha: float
+    fit: CoefficientView,
+    setting: Mapping[str, object],
+    reference: Mapping[str, object],
+    at: Mapping[str, object] | None,
+    alpha: float,
 ) -> pd.DataFrame:
-    schema, typical = fit.data.schema, overview_of(fit.data).typical
+    """Compare each ``setting`` with the ``reference``, at each combination of ``at``."""
+    schema = fit.data.schema
     design = schema.design
-    setting, reference = _lists(setting, "The setting"), _lists(reference, "The reference")
-    at = _lists({} if at is None else at, "at")
+    typical = overview_of(fit.data).typical
+    settings = _lists(setting, "The setting")
+    references = _lists(reference, "The reference")
+    conditions = _lists({} if at is None else at, "at")
+    _check_request(fit, settings, references, conditions)
+    for name in _interacting(schema, settings):
+        if name not in conditions:
+            conditions[name] = typical[name].tolist()
+
+    grid = _grid(schema, settings | conditions)
+    zeros = pd.DataFrame(0.0, grid.index, [name for name in design.plain if name not in typical])
+    typical_rows = typical.iloc[np.zeros(len(grid), dtype=int)].set_axis(grid.index)
+    first = with_values(pd.concat([zeros, typical_rows], axis=1), dict(grid.items()))
+    second = with_values(first, {name: values[0] for name, values in references.items()})
+    at_setting = design.build(first)
+    at_reference = design.build(second)
+    matrix = at_setting - at_reference
+    matrix[np.abs(matrix) < _DESIGN_ROUNDING * np.abs(at_reference)] = 0
+    changed = [term for term, columns in design.columns.terms.items() if matrix[:, columns].any()]
+    fit.caution_misfit("This contrast rests", changed)
+
+    table = fit.tests.linear(matrix, alpha)
+    if settings.keys() & set(row_variables(schema, "offset")):
+        one, other = (read_offset(schema.row_values(rows, "offset")) for rows in (first, second))
+        table[["coef", "ci_lower", "ci_upper"]] += (one - other)[:, None]
+        table["p"] = 2 * ndtr(-(table["coef"] / table["std_err"]).abs())
+    n_groups = math.prod(len(values) for values in conditions.values())
+    if n_groups > 1:
+        table["p_interaction"] = _interaction_pvalues(fit, matrix, n_groups)
+    table = fit.effects.for_contrast(table)
+    if fit.is_selected:
+        table.columns.name = "ignoring selection"
+    # A setting with one value is left out of the index, unless nothing else would be there.
+    shown = [name for name, values in settings.items() if len(values) > 1 or not conditions]
+    return PrintedFrame(table.set_axis(grid.set_index([*shown, *conditions]).index))
+
+
+def _check_request(fit: CoefficientView, setting: _Values, reference: _Values, at: _Values) -> None:
+    """Refuse settings that have no time ratio, and warn of values beyond the data."""
+    schema = fit.data.schema
+    design = schema.design
     for name in [*setting, *reference, *at]:
         check_variable(schema, name)
     if not setting or setting.keys() != reference.keys() or setting.keys() & at.keys():
@@ -71,37 +134,27 @@ def contrast(
     for name, values in [*setting.items(), *reference.items(), *at.items()]:
         if name in curved or name in overview_of(fit.data).counts:
             caution_outside(fit.data, name, values)
+
+
+def _interacting(schema: Schema, setting: _Values) -> list[str]:
+    """Return the other variables that share a term, or the offset, with one in the setting."""
+    design = schema.design
     groups = [*map(design.variables_of, design.columns.terms), row_variables(schema, "offset")]
     partners = [name for group in groups if setting.keys() & set(group) for name in group]
-    held = [name for name in dict.fromkeys(partners) if name not in setting and name not in at]
-    at |= {name: typical[name].tolist() for name in held}
+    return [name for name in dict.fromkeys(partners) if name not in setting]
 
-    shown = {name: v for name, v in setting.items() if len(v) > 1 or not at} | at
-    n_rows = math.prod(len(values) for values in (setting | at).values())
-    width = len(design.columns.names) + len(design.sources)
+
+def _grid(schema: Schema, values: _Values) -> pd.DataFrame:
+    """Return a row for every combination of the values, with the last variable varying fastest."""
+    n_rows = math.prod(len(each) for each in values.values())
+    width = len(schema.design.columns.names) + len(schema.design.sources)
     check_size(f"{n_rows:,} contrasts", "Give fewer values", n_bytes=_BYTES_A_CELL * n_rows * width)
-    grid = pd.DataFrame(list(product(*(setting | at).values())), columns=[*setting, *at])
-    zeros = pd.DataFrame(0.0, grid.index, [name for name in design.plain if name not in typical])
-    base = pd.concat([zeros, typical.iloc[0 * grid.index].set_axis(grid.index)], axis=1)
-    first = with_values(base, dict(grid.items()))
-    second = with_values(first, {name: values[0] for name, values in reference.items()})
-    matrix = design.build(first) - (origin := design.build(second))
-    matrix[np.abs(matrix) < 1e-13 * np.abs(origin)] = 0
-    changed = [term for term, at in design.columns.terms.items() if matrix[:, at].any()]
-    fit.caution_misfit("This contrast rests", changed)
-    table = fit.tests.linear(matrix, alpha)
-    if setting.keys() & set(row_variables(schema, "offset")):
-        one, other = (read_offset(schema.row_values(rows, "offset")) for rows in (first, second))
-        table[["coef", "ci_lower", "ci_upper"]] += (one - other)[:, None]
-        table["p"] = 2 * ndtr(-(table["coef"] / table["std_err"]).abs())
-    if (n_groups := int(np.prod([len(values) for values in at.values()]))) > 1:
-        by_group = matrix.reshape(-1, n_groups, matrix.shape[1])
-        changes = by_group[:, 1:] - by_group[:, :1]
-        changes[np.abs(changes) <= 1e-10 * np.abs(matrix).max(axis=0)] = 0
-        table["p_interaction"] = np.repeat(
-            [fit.tests.joint_pvalue(each) for each in changes], n_groups
-        )
-    table = fit.effects.for_contrast(table)
-    if fit.is_selected:
-        table.columns.name = "ignoring selection"
-    return PrintedFrame(table.set_axis(grid.set_index(list(shown)).index))
+    return pd.DataFrame(list(product(*values.values())), columns=list(values))
+
+
+def _interaction_pvalues(fit: CoefficientView, matrix: Floats, n_groups: int) -> Floats:
+    """Test that each setting's ratio is the same in all the groups, and repeat p for its rows."""
+    by_group = matrix.reshape(-1, n_groups, matrix.shape[1])
+    changes = by_group[:, 1:] - by_group[:, :1]
+    changes[np.abs(changes) <= _CHANGE_ROUNDING * np.abs(matrix).max(axis=0)] = 0
+    return np.repeat([fit.tests.joint_pvalue(each) for each in changes], n_groups)

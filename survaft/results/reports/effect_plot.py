@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from survaft._typing import Axes, Vector
 from survaft.data.variables import check_variable, levels_of
 from survaft.results.plots import effects
 from survaft.results.reports.contrasts import contrast
@@ -17,12 +19,19 @@ _POINTS = 80
 _POINTS_BY_OWN_TEST = 12
 """Where Wald's test fails, each interval takes some twenty fits."""
 _SHOWN_RANGE = [0.02, 0.98]
-"""Quantiles. Beyond them a spline rests on a handful of rows."""
+"""The quantiles between which a curve is drawn. Beyond them a spline rests on a handful of rows."""
 
 
 def plot_effect(
-    fit: CoefficientView, variable: str, reference: Any, by: Any, values: Any, alpha: float, ax: Any
-) -> Any:
+    fit: CoefficientView,
+    variable: str,
+    reference: object,
+    by: str | Mapping[str, object] | None,
+    values: Vector | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """Fill in the values, reference and groups that the user left out, and draw their contrast."""
     check_variable(fit.data.schema, variable)
     if values is None or reference is None:
         n_points = _POINTS if fit.tests.substitute is None else _POINTS_BY_OWN_TEST

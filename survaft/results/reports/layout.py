@@ -12,6 +12,7 @@ import pandas as pd
 
 from survaft._checks import listing, suggestion
 from survaft._typing import Floats
+from survaft.results.arguments import TermLabels
 from survaft.results.described import overview_of
 from survaft.results.reports.table import Note, Table
 from survaft.results.view import CoefficientView
@@ -19,22 +20,29 @@ from survaft.results.view import CoefficientView
 
 @dataclass(frozen=True)
 class _Row:
+    """One row of the table, before any number is computed from the coefficients."""
+
     variable: str
     level: str = ""
     counts: tuple[float, float] = (np.nan, np.nan)
+    """The numbers of subjects and of events."""
     effect: Floats | None = None
+    """The combination of the slopes that the row estimates. It is zero for a reference level."""
     joint: Floats | None = None
+    """The combinations that the row tests together, if it has a p-value and no estimate."""
     where: str = ""
+    """For a term inside an interaction: the values of the other variables at which it holds."""
 
 
 class _Layout:
-    def __init__(self, fit: CoefficientView, labels: Any) -> None:
-        self.fit, self.design, self.counts = (
-            fit,
-            fit.data.schema.design,
-            overview_of(fit.data).counts,
-        )
-        self.terms, self.labels = self.design.columns.terms, labels or {}
+    """Turns a fit's terms into the rows of its table, with the user's labels."""
+
+    def __init__(self, fit: CoefficientView, labels: TermLabels | None) -> None:
+        self.fit = fit
+        self.design = fit.data.schema.design
+        self.counts = overview_of(fit.data).counts
+        self.terms = self.design.columns.terms
+        self.labels: Mapping[str, Any] = labels or {}
         if not isinstance(self.labels, Mapping):
             raise ValueError("labels must be a dict, by variable or by term.")
         known = [*self.design.sources, *self.terms]
@@ -42,19 +50,23 @@ class _Layout:
             hint = suggestion(name, known) or f" It has {listing(self.design.sources, 10)}."
             raise ValueError(f"labels names {name!r}, which the model does not have.{hint}")
 
-    def _given(self, factor: str) -> tuple[str | None, Mapping[Any, str]]:
-        """A variable's label serves its factor, unless that is a number on another scale."""
+    def _given_labels(self, factor: str) -> tuple[str | None, Mapping[Any, str]]:
+        """Return the user's label for a factor, if any, and those for its levels.
+
+        A variable's label serves its factor, unless that is a number on another scale.
+        """
         own = self.design.factors.get(factor)
-        keys = [
-            factor,
-            *(own.expression.columns if own and len(own.expression.columns) == 1 else ()),
-        ]
+        keys = [factor]
+        if own and len(own.expression.columns) == 1:
+            keys += own.expression.columns
         for key in (key for key in keys if key in self.labels):
             given = self.labels[key]
             if isinstance(given, (tuple, list)):
                 label, levels = given
+            elif isinstance(given, Mapping):
+                label, levels = None, given
             else:
-                label, levels = (None, given) if isinstance(given, Mapping) else (given, {})
+                label, levels = given, {}
             if own and key != factor and own.width == 1 and not _is_column(own):
                 if levels:
                     raise ValueError(
@@ -66,37 +78,51 @@ class _Layout:
         return None, {}
 
     def name(self, factor: str) -> str:
+        """Return the user's label, or else the variable's name if that says what the factor is."""
+        label = self._given_labels(factor)[0]
+        if label:
+            return label
         own = self.design.factors.get(factor)
-        one = own is not None and (
-            _is_column(own) or (own.width > 1 and len(own.expression.columns) == 1)
-        )
-        return self._given(factor)[0] or (own.expression.columns[0] if own and one else factor)
+        if own is None:
+            return factor
+        is_basis_of_one_variable = own.width > 1 and len(own.expression.columns) == 1
+        return own.expression.columns[0] if _is_column(own) or is_basis_of_one_variable else factor
 
     def _axes(self, terms: list[str]) -> Floats:
+        """Return the rows of the identity matrix that pick out these terms' coefficients."""
         at = np.concatenate([np.arange(self.terms[t].start, self.terms[t].stop) for t in terms])
-        return 1.0 * (at[:, None] == np.arange(len(self.design.columns.names)))
+        return (at[:, None] == np.arange(len(self.design.columns.names))).astype(float)
 
     def rows(self) -> Iterator[_Row]:
-        design, coef = self.design, self.fit.coef
-        penalized, curves = self.fit.is_selected, dict[str, list[str]]()
-        terms = [t for t, at in self.terms.items() if not penalized or coef[at].any()]
-        for term in terms:  # a variable's powers make one curve
+        """Yield the rows: main effects before interactions, each in the order of the variables."""
+        design = self.design
+        terms = [
+            term
+            for term, at in self.terms.items()
+            if not self.fit.is_selected or self.fit.coef[at].any()
+        ]
+        # A variable's powers make one curve, so they share a group. Any other term is alone.
+        groups: dict[tuple[str, str], list[str]] = {}
+        for term in terms:
             variables = design.variables_of(term)
-            is_curve = (
-                len(variables) == 1 == len(design.term_factors[term]) and term not in self.counts
-            )
-            curves.setdefault(variables[0] if is_curve else f"\0{term}", []).append(term)
+            is_main_effect = len(variables) == 1 and len(design.term_factors[term]) == 1
+            is_curve = is_main_effect and term not in self.counts
+            key = ("curve", variables[0]) if is_curve else ("term", term)
+            groups.setdefault(key, []).append(term)
         position = {name: k for k, name in enumerate(design.sources)}
 
         def place(group: list[str]) -> tuple[int, int]:
             return len(design.term_factors[group[0]]), position[design.variables_of(group[0])[0]]
 
-        for group in sorted(curves.values(), key=place):
+        for group in sorted(groups.values(), key=place):
             first, *rest = self._group(group)
             yield from [replace(first, where=self._where(group)), *rest]
 
     def _where(self, group: list[str]) -> str:
-        """A term inside an interaction holds only where the other factors' columns are zero."""
+        """Say where a term inside an interaction holds, as in " (sex = F)".
+
+        It holds only where the other factors' columns are zero.
+        """
         factors = self.design.term_factors
         own = {name for term in group for name in factors[term]}
         others = [name for each in factors.values() if own & set(each) for name in each]
@@ -104,35 +130,47 @@ class _Layout:
             others = [name for each in factors.values() if own < set(each) for name in each]
         places = []
         for name in dict.fromkeys(name for name in others if name not in own):
-            factor, names, zero = self.design.factors[name], self._given(name)[1], [0]
+            factor = self.design.factors[name]
+            names = self._given_labels(name)[1]
+            zero: list[Any] = [0]  # the values at which all the factor's columns are zero
             if factor.levels and name in self.terms:
                 coding = self.design.coding(name)
                 zero = [
                     level for level, row in zip(factor.levels, coding, strict=True) if not row.any()
                 ]
-            elif factor.levels or factor.width > 1:
-                zero = factor.levels[:1] if factor.levels else []
+            elif factor.levels:
+                zero = factor.levels[:1]
+            elif factor.width > 1:
+                zero = []
             value = f"= {names.get(zero[0], zero[0])}" if zero else "at its baseline"
             places.append(f"{self.name(name)} {value}")
         return f" ({', '.join(places)})" if places else ""
 
     def _group(self, group: list[str]) -> Iterator[_Row]:
-        term, axes, data = group[0], self._axes(group), self.fit.data
-        factors, whole = self.design.term_factors[term], (data.counts.size, data.n_events)
+        """Yield the rows of one interaction, factor, number or curve."""
+        term = group[0]
+        axes = self._axes(group)
+        factors = self.design.term_factors[term]
+        whole = (self.fit.data.counts.size, self.fit.data.n_events)
         if len(factors) > 1:
             label = self.labels.get(term) or " x ".join(map(self.name, factors))
             yield _Row(label, effect=axes[0]) if len(axes) == 1 else _Row(label, joint=axes)
         elif term in self.counts:
             yield from self._levels(term, axes)
         elif len(axes) == 1:
-            yield _Row(self.name(term), "", whole, axes[0])
+            yield _Row(self.name(term), counts=whole, effect=axes[0])
         else:
             variable = self.design.variables_of(term)[0]
-            label = self.name(term) if len(group) == 1 else self._given(variable)[0] or variable
-            yield _Row(f"{label} (curve, {len(axes)} df)", "", whole, joint=axes)
+            label = (
+                self.name(term) if len(group) == 1 else self._given_labels(variable)[0] or variable
+            )
+            yield _Row(f"{label} (curve, {len(axes)} df)", counts=whole, joint=axes)
 
     def _levels(self, term: str, axes: Floats) -> Iterator[_Row]:
-        factor, label, names = self.design.factors.get(term), self.name(term), self._given(term)[1]
+        """Yield a factor's heading and a row for each level, with the reference first."""
+        factor = self.design.factors.get(term)
+        label = self.name(term)
+        names = self._given_labels(term)[1]
         levels = factor.levels if factor and factor.levels else [0, 1]
         if unknown := [level for level in names if level not in levels]:
             raise ValueError(f"labels names the level {listing(unknown)}, which {term} lacks.")
@@ -143,20 +181,26 @@ class _Layout:
             text = f"{levels[k]:g}" if isinstance(levels[k], float) else str(levels[k])
             counts = self.counts[term][0][k], self.counts[term][1][k]
             yield _Row(
-                label, names.get(levels[k], text) or " ", counts, (coding[k] - coding[first]) @ axes
+                label,
+                level=names.get(levels[k], text) or " ",  # an empty level would mark a heading
+                counts=counts,
+                effect=(coding[k] - coding[first]) @ axes,
             )
 
 
 def _is_column(factor: Any) -> bool:
-    """Whether it is a column as it is, or that column's levels."""
-    columns, name = factor.expression.columns, factor.name
+    """Return whether a factor is a column of the data as it is, or that column's levels."""
+    columns = factor.expression.columns
+    name = factor.name
     coded = len(columns) == 1 and re.match(rf"(C|factor|strata)\({re.escape(columns[0])}[,)]", name)
     return factor.expression.column is not None or bool(coded)
 
 
-def table(fit: CoefficientView, labels: Any, alpha: float) -> Table:
+def table(fit: CoefficientView, labels: TermLabels | None, alpha: float) -> Table:
+    """Lay out the fit's rows, and fill in their estimates, intervals and tests."""
     layout = _Layout(fit, labels)
-    if not (rows := list(layout.rows())):
+    rows = list(layout.rows())
+    if not rows:
         raise ValueError("No column is selected, so there is nothing to show.")
     with_effect = [k for k, row in enumerate(rows) if row.effect is not None]
     matrix = np.reshape([rows[k].effect for k in with_effect], (-1, len(fit.coef)))
@@ -183,6 +227,7 @@ def table(fit: CoefficientView, labels: Any, alpha: float) -> Table:
 
 
 def _notes(fit: CoefficientView, has_joint_tests: bool) -> list[Note]:
+    """Return the lines under the table: the fit's cautions, and then how to read it."""
     data = fit.data
     notes = [Note(text) for text in fit.cautions]
     reading = fit.effects.note(data.schema.benefit)

@@ -1,4 +1,11 @@
-"""Residuals from the Nelson-Aalen hazard of a fit's errors."""
+"""Residuals from the Nelson-Aalen hazard of a fit's errors.
+
+Let H be that cumulative hazard at a row's own residual, and d be 1 for an event and otherwise 0.
+
+    Cox-Snell    H
+    martingale   M = d - H
+    deviance     sign(M) sqrt(-2 (M + d log H))
+"""
 
 from __future__ import annotations
 
@@ -15,6 +22,7 @@ SUPPORT = Support("residuals()", EXACT_TIMES, "get_influence() shows which rows 
 
 
 def hazard_residuals(fit: FitView, kind: str) -> pd.Series:
+    """Return one of the three kinds of residual, for each row used."""
     check_choice("kind", kind, ["martingale", "deviance", "cox-snell"])
     fit.effects.require_times()
     sample = fit.data.sample
