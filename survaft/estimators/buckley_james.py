@@ -1,4 +1,13 @@
-"""Robust Buckley-James regression."""
+"""Robust Buckley-James regression, by the method of Li, Liang, Mao and Wang.
+
+For the residuals r = log(time) - intercept - Xb, a loss rho with derivative psi, and a scale d, a
+plain fit solves
+
+    sum_i w_i (1, x_i) E[psi(r_i / d)] = 0.
+
+An event's expectation is its own value. A censored row's is over the Kaplan-Meier law of the
+residuals beyond its own. ``solvers/buckley_james.py`` has the iteration.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +30,17 @@ from survaft.scoring.information import Information, log_loss_criteria
 from survaft.solvers.base import Solution
 from survaft.solvers.buckley_james import BuckleyJamesProblem
 
+DIFFERENCE_STEP = 2
+"""The step for the slope's differences, in rough standard errors.
+
+The equations move in jumps, so a shorter step is noisy. A longer one would feel their curvature.
+"""
+
 
 @dataclass(frozen=True)
 class BuckleyJamesEstimator(MeanEstimator):
+    """The Buckley-James estimator for one loss. ``scale`` fixes d, which is else estimated."""
+
     loss: Loss
     scale: float | None
     max_iter: int
@@ -35,9 +52,9 @@ class BuckleyJamesEstimator(MeanEstimator):
         return self.loss._least_squares
 
     def problem(self, sample: Sample, design: Floats) -> BuckleyJamesProblem:
-        problem = BuckleyJamesProblem(sample, design, self.loss, self.scale)
-        problem.max_iterations = self.max_iter
-        return problem
+        return BuckleyJamesProblem(
+            sample, design, self.loss, self.scale, max_iterations=self.max_iter
+        )
 
     def solve_plain(
         self, sample: Sample, design: Floats, start: Floats | None, tol: float
@@ -45,48 +62,59 @@ class BuckleyJamesEstimator(MeanEstimator):
         return self.problem(sample, design).solve_plain(start, tol)
 
     def scale_at(self, sample: Sample, resid: Floats) -> float:
-        """The d of the objective."""
+        """Return the scale d at these residuals. It is 1 for a loss that needs none."""
         if not self.loss._scaled:
             return 1.0
         least = least_scale(sample, sample.exog.shape[1])
         return self.scale or max(robust_scale(LawMaker(sample)(resid))[0], least)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        """Return the equations' slope, by differences, and each row's influence on them.
+
+        Both allow for the estimate of the residuals' law. The scale d is held fixed.
+        """
         design = with_ones(design)
-        make_law, scale, w = LawMaker(sample), self.scale_at(sample, resid), sample.shares
+        make_law = LawMaker(sample)
+        scale = self.scale_at(sample, resid)
+        w = sample.shares
 
         def expected_psi(moved: Floats) -> Floats:
             return make_law(moved).expect(np.array(self.loss.psi(moved / scale), dtype=float))
 
+        def score(shift: Floats) -> Floats:
+            return -(w * expected_psi(resid - shift)) @ design
+
         psi = self.loss.psi(resid / scale)
         influence = imputation_influence(sample, design, resid, psi, expected_psi(resid))
+        # The steps have the shape of a least-squares sandwich. Their size is set by the rough
+        # standard error on whitened columns, spread / sqrt(events).
         spread = robust_scale(make_law(resid))[0]
-        # Steps of about two standard errors, in the shape of a least-squares sandwich.
         deviations = np.linalg.pinv(weighted_gram(design, w)) @ sample.by_copy(influence).T
         steps = deviations @ deviations.T
-        steps *= 4 * spread**2 / sample.n_events * len(steps) / (np.trace(steps) or 1.0)
-        slope = difference_slope(
-            lambda shift: -(w * expected_psi(resid - shift)) @ design, design, steps, spread
-        )
-        return slope, influence
+        mean_square = DIFFERENCE_STEP**2 * spread**2 / sample.n_events
+        steps *= mean_square * len(steps) / (np.trace(steps) or 1.0)
+        return difference_slope(score, design, steps, spread), influence
 
     def criteria(self) -> dict[str, Criterion]:
-        """The expected loss is no default: it favours the empty model when follow-up is short.
+        """Return the rank criteria, and then the paper's two validation errors.
 
-        The mass beyond the last event sits at the largest residual, which real effects push out.
+        The expected loss is no default, as it favours the empty model when follow-up is short. The
+        mass beyond the last event sits at the largest residual, which real effects push out.
         """
         return {
             **RANK_CRITERIA,
-            "expected_loss": self._validation_error("expected loss of all rows", False),
-            "event_loss": self._validation_error("loss of the events", True),
+            "expected_loss": self._validation_error("expected loss of all rows", events_only=False),
+            "event_loss": self._validation_error("loss of the events", events_only=True),
         }
 
     def information_criteria(self) -> dict[str, Information]:
         return log_loss_criteria(power=1 if self.loss._least_squares else 2)
 
     def _validation_error(self, label: str, events_only: bool) -> Criterion:
+        """Return ``validation_error`` as a criterion that sets its scale from the predictions."""
+
         def calibrate(held: list[HeldOut]) -> Criterion:
-            """Scores are comparable only at one scale: that of the best predictions."""
+            """Use the scale of the best predictions, since errors compare only at one scale."""
             scales = [
                 self.scale_at(each.sample, each.sample.log_time - predicted)
                 for each in held
@@ -105,9 +133,14 @@ class BuckleyJamesEstimator(MeanEstimator):
 def validation_error(
     loss: Loss, scale: float, events_only: bool, sample: Sample, predicted: Floats
 ) -> tuple[float, Floats]:
-    """Li et al.'s VE1 (events only) or VE2 (censored rows by conditional expectation)."""
+    """Return the mean of d rho(r / d) on held-out rows, and each row's influence on it.
+
+    That is Li et al.'s VE1 for the events only, or else their VE2, in which a censored row has its
+    conditional expectation.
+    """
     resid = sample.log_time - predicted
-    values, weights = scale * np.array(loss.rho(resid / scale), dtype=float), sample.shares
+    values = scale * np.array(loss.rho(resid / scale), dtype=float)
+    weights = sample.shares
     if events_only:
         weights = weights * sample.event / (weights @ sample.event)
     else:

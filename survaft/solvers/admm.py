@@ -1,4 +1,9 @@
-"""The Gehan problem by Suder and Molstad's ADMM: the published method, and our baseline."""
+"""The Gehan problem by the ADMM of Suder and Molstad (2022): the published method, our baseline.
+
+It gives a variable to each pair of rows that holds an event. ``_kernels/admm.pyx`` states the
+iteration. This module lists the pairs, and finds eta, the largest eigenvalue of X'P'PX, where the
+matrix P takes the pairs' differences.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +20,28 @@ from survaft.solvers.base import Solution
 from survaft.solvers.newton import NewtonProblem, PiecewiseLinearLoss
 
 PAPER_TOL = 2.5e-4
+"""The paper's default for the relative tolerance of its stopping rule."""
 MAX_ITERATIONS = 200_000
+_BYTES_A_PAIR = 32
+_OPERATIONS_A_PAIR = 2000 * 20
+"""A rough cost, for refusing oversize fits: 2,000 iterations of 20 operations."""
+_FEW_COLUMNS = 20
+"""With fewer columns, X'P'PX is formed whole. With more, Lanczos's method finds eta."""
+_LANCZOS_TOL = 1e-6
+_LANCZOS_MARGIN = 1.0001
+"""Lanczos's method approaches the eigenvalue from below, and eta must not fall short of it."""
 
 
 class AdmmProblem(NewtonProblem):
-    """``tol`` is the relative tolerance of the paper's stopping rule, not a duality gap.
+    """The Gehan problem, solved by ADMM.
 
-    The grid and the fit on unpenalized columns still come from the Newton solver.
+    ``tol`` is the relative tolerance of the paper's stopping rule, not a duality gap. The grid and
+    the fit on unpenalized columns still come from the Newton solver.
     """
 
-    def __init__(self, loss: PiecewiseLinearLoss, design: Floats, response: Floats, sample: Sample):
+    def __init__(
+        self, loss: PiecewiseLinearLoss, design: Floats, response: Floats, sample: Sample
+    ) -> None:
         self._event = sample.event
         self._strata = sample.strata_or_zeros
         rows = np.bincount(self._strata).astype(float)
@@ -33,17 +50,20 @@ class AdmmProblem(NewtonProblem):
         check_size(
             f"solver='admm' stores all {n_pairs:.2g} pairs of rows, so it",
             "Use the default solver, which stores none",
-            n_bytes=32 * n_pairs,
-            operations=2000 * 20 * n_pairs,
+            n_bytes=_BYTES_A_PAIR * n_pairs,
+            operations=_OPERATIONS_A_PAIR * n_pairs,
         )
         super().__init__(loss, design, response)
+        # The kernel is kept, so that its multipliers are the warm start of the next alpha.
         self._state: Admm | None = None
 
     def frozen(self, at: Solution) -> NewtonProblem:
+        """Return the same problem with the Newton solver, which can find the entry point."""
         return NewtonProblem(self.loss, self.design, self.response)
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
-        if np.isinf(terms.l1[terms.sparse]).all() and terms.sparse.any() and not terms.l2.any():
+        penalized_are_excluded = np.isinf(terms.l1[terms.sparse]).all() and terms.sparse.any()
+        if penalized_are_excluded and not terms.l2.any():
             return super().solve(terms, start, tol)
         if self._state is None:
             weights = self.loss.weights
@@ -55,16 +75,19 @@ class AdmmProblem(NewtonProblem):
                 *self._pairs(),
                 self._largest_eigenvalue(),
             )
-        penalty, coef = terms.kernel(), start.coef.copy()
+        penalty = terms.kernel()
+        coef = start.coef.copy()
         converged = self._state.run(penalty, coef, tol, MAX_ITERATIONS, checkpoint)
         dual = self._state.dual()
         loss = self.loss.value(self.response - self.design @ coef)
-        objective, score = loss + penalty.value(coef), dual @ self.design
+        objective = loss + penalty.value(coef)
+        score = dual @ self.design
         gap = self.relative_gap(objective, penalty, float(dual @ self.response), score, coef)
         return Solution(coef, dual, score, loss, objective, gap, converged, self._state.n_iter)
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair of a stratum that holds an event, once."""
+        """Return the first and second rows of each pair that shares a stratum and has an event."""
+        # Events come first in each stratum, and each is paired with every row after it.
         order = np.lexsort((~self._event, self._strata)).astype(np.intc)
         stops = np.cumsum(np.bincount(self._strata))[self._strata[order]]
         events = np.flatnonzero(self._event[order])
@@ -72,19 +95,25 @@ class AdmmProblem(NewtonProblem):
         return first, np.concatenate([order[i + 1 : stops[i]] for i in events])
 
     def _largest_eigenvalue(self) -> float:
-        """Of X'P'PX. P'P is the Laplacian of all pairs, less that of the censored pairs."""
+        """Return the largest eigenvalue of X'P'PX, without forming P.
+
+        P'P is the graph Laplacian of all pairs in a stratum, less that of the censored pairs.
+        """
 
         def laplacian(values: Floats, groups: Ints) -> Floats:
             return np.bincount(groups)[groups] * values - np.bincount(groups, values)[groups]
 
         def product(vector: Floats) -> Floats:
-            values, censored = self.design @ vector.ravel(), ~self._event
+            values = self.design @ vector.ravel()
+            censored = ~self._event
             out = laplacian(values, self._strata)
             out[censored] -= laplacian(values[censored], self._strata[censored])
             return out @ self.design
 
         p = self.design.shape[1]
-        if p < 20:
+        if p < _FEW_COLUMNS:
             return float(np.linalg.eigvalsh([product(unit) for unit in np.eye(p)])[-1]) or 1.0
         operator = LinearOperator((p, p), product, dtype=float)
-        return 1.0001 * float(eigsh(operator, 1, v0=np.cos(np.arange(p)), tol=1e-6)[0][0])
+        # A fixed starting vector makes the fit reproducible.
+        values, _ = eigsh(operator, 1, v0=np.cos(np.arange(p)), tol=_LANCZOS_TOL)
+        return _LANCZOS_MARGIN * float(values[0])

@@ -1,4 +1,21 @@
-"""What every solver is given and returns: problems, penalties at one alpha, and solutions."""
+"""What every solver is given and returns: problems, penalties at one alpha, and solutions.
+
+A solver minimizes loss(y - Xb) + P(b) over b, for a centred and scaled design X. The solvers share
+these terms:
+
+- ``dual`` is a (sub)gradient u of the loss in the residuals, with an entry for each row.
+- ``score`` is X'u, which is minus the loss's gradient in b. At the minimum it is a subgradient
+  of P.
+- A column's ``level`` is its score over the threshold at which the penalty lets it leave zero. So
+  a zero coefficient is optimal only if its level is at most 1.
+- ``gap`` is the relative duality gap. A convex loss lies above its tangent plane,
+  ``linear`` - score'b, so the minimum of that plane plus P is a lower bound on the objective. The
+  gap is the objective less that bound, over the objective.
+- ``spread`` is the scale of the response. Tolerances on b are multiples of it, so that they do not
+  depend on units.
+
+Unless a constant cites a source, its value is our own empirical choice.
+"""
 
 from __future__ import annotations
 
@@ -49,13 +66,18 @@ class Solution:
     fault: str | None = None
     """Why it did not converge, where more is known than that."""
     rival: Floats | None = None
-    """Another root, far from this one."""
+    """Another root of the estimating equations, far from this one."""
     law: ErrorLaw | None = None
+    """The fitted law of the errors, if the model estimates one."""
 
     def widened(self, chosen: Bools) -> Solution:
-        """With a zero coefficient for each column not ``chosen``. The score stays as it is."""
-        coef, cycle = np.zeros(len(chosen)), self.cycle
+        """Return this with a zero coefficient for each column not ``chosen``.
+
+        The score stays as it is, and so covers the chosen columns only.
+        """
+        coef = np.zeros(len(chosen))
         coef[chosen] = self.coef
+        cycle = self.cycle
         if cycle is not None:
             visited = np.zeros((len(cycle.coefs), 1 + len(chosen)))
             visited[:, np.append(True, chosen)] = cycle.coefs
@@ -79,15 +101,18 @@ class PenaltyAt:
         return self.penalty.convex
 
     def tangent(self, coef: Floats) -> Terms:
+        """Return the convex terms that have the penalty's slope at ``coef``, in units of c."""
         return self.penalty.tangent(self.terms, coef * self.unit).in_units(self.unit)
 
     def value(self, coef: Floats) -> float:
         return self.penalty.value(self.terms, coef * self.unit)
 
     def bend(self, coef: Floats) -> Floats:
+        """Return the curvature in each coefficient that the tangent leaves out."""
         return self.penalty.bend(self.terms, coef * self.unit) * self.unit**2
 
     def restrict(self, columns: Ints) -> PenaltyAt:
+        """Return the penalty on these columns alone."""
         return PenaltyAt(self.penalty, self.terms.restrict(columns), self.unit[columns])
 
 
@@ -99,36 +124,43 @@ class Problem(Protocol):
     """The scale of the response."""
 
     def origin(self) -> Solution:
-        """The fit with b = 0."""
+        """Return the fit with b = 0."""
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
-        """Minimize the loss plus these terms."""
+        """Minimize the loss plus these terms, from ``start``, to the tolerance ``tol``."""
 
     def frozen(self, at: Solution) -> Problem:
-        """The convex problem that an iteration solves next from here, or itself if it is one."""
+        """Return the convex problem that an iteration solves next from ``at``.
+
+        A problem that is not solved by such an iteration returns itself.
+        """
 
     def is_smooth(self, at: Solution) -> bool:
-        """Whether the loss is known to be differentiable at this point."""
+        """Say whether the loss is known to be differentiable at this point."""
 
 
 class PathFollowing(Problem, Protocol):
+    """A problem with many local minima, which is solved at each alpha from the one above."""
+
     def minimize(self, penalty: PenaltyAt, start: Solution, tol: float) -> Solution:
-        """Descend from ``start``, taking a concave penalty whole."""
+        """Descend from ``start`` on the penalty itself, even if it is concave."""
 
 
 class LeastSquares(Problem, Protocol):
+    """A least-squares problem, whose slopes the corrected elastic net may rescale."""
+
     def intercept_for(self, coef: Floats, near: Solution) -> float:
-        """The best intercept for these coefficients."""
+        """Return the best intercept for ``coef``, which are the rescaled slopes of ``near``."""
 
 
 def solve_from(problem: Problem, start: Floats | None, tol: float) -> Solution:
-    """The fit with no penalty."""
+    """Solve the problem with no penalty, from the coefficients ``start`` or else from zero."""
     origin = problem.origin()
     warm = origin if start is None else replace(origin, coef=start)
     return problem.solve(Terms.none(len(origin.coef)), warm, tol)
 
 
 def scatter(sample: Sample, influence: Floats) -> Floats:
-    """The sum of squares of the rows' terms, each summed by cluster first."""
+    """Return the middle of a sandwich: sum_c s_c s_c', where s_c sums the terms of cluster c."""
     influence = sample.by_unit(influence)
     return weighted_gram(influence, np.ones(len(influence)))

@@ -10,12 +10,20 @@ from survaft._typing import Floats
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Problem, Solution
 
+_ORIGIN_TOL = 1e-11
+"""The gap for the intercept alone. A path's start rests on it, so it is near rounding."""
+
 
 class WithIntercept:
-    """Presents a problem whose last column is ones as one with an unpenalized intercept."""
+    """Presents a problem whose last column is ones as one with an unpenalized intercept.
+
+    ``design`` is the inner problem's, without that column.
+    """
 
     def __init__(self, inner: Problem, design: Floats) -> None:
-        self.inner, self.design, self.spread = inner, design, inner.spread
+        self.inner = inner
+        self.design = design
+        self.spread = inner.spread
 
     def frozen(self, at: Solution) -> WithIntercept:
         return self
@@ -24,17 +32,17 @@ class WithIntercept:
         return False
 
     def origin(self) -> Solution:
-        nothing = Terms.lasso(np.full(self.design.shape[1], np.inf))
-        return self.solve(nothing, _split(self.inner.origin()), 1e-11)
+        no_slopes = Terms.lasso(np.full(self.design.shape[1], np.inf))
+        return self.solve(no_slopes, _split_off_intercept(self.inner.origin()), _ORIGIN_TOL)
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
         terms = replace(terms, l1=np.append(terms.l1, 0), l2=np.append(terms.l2, 0))
         start = replace(
             start, coef=np.append(start.coef, start.intercept), score=np.append(start.score, 0)
         )
-        return _split(self.inner.solve(terms, start, tol))
+        return _split_off_intercept(self.inner.solve(terms, start, tol))
 
 
-def _split(solution: Solution) -> Solution:
-    coef, score = solution.coef, solution.score
-    return replace(solution, coef=coef[:-1], score=score[:-1], intercept=float(coef[-1]))
+def _split_off_intercept(solution: Solution) -> Solution:
+    coef = solution.coef
+    return replace(solution, coef=coef[:-1], score=solution.score[:-1], intercept=float(coef[-1]))

@@ -1,4 +1,8 @@
-"""The penalized likelihood, on working sets."""
+"""The penalized likelihood, on working sets.
+
+It minimizes spread exp((L - null) / events) + P(b) over the coefficients and the law of errors,
+where L is minus the log-likelihood. ``likelihood.Loss`` says why the loss has that form.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +18,25 @@ from survaft.losses.likelihood import Likelihood
 from survaft.penalties.terms import Terms
 from survaft.solvers.base import Solution
 from survaft.solvers.likelihood import FINE, Loss, Maximizer, State
-from survaft.solvers.working_set import gather, grow
+from survaft.solvers.working_set import gather, grow, has_violator
 
-_EVENTS_A_COLUMN, _MOST_COLUMNS = 5, 200
+_EVENTS_A_COLUMN = 5
+_MOST_COLUMNS = 200
+"""With fewer events for each column, or more columns, a plain fit is too unsure or too slow."""
 _NARROWEST = 2.0
 """With many columns, the logarithm of how much narrower than the empty model's the law may get."""
+_STIFF = 10.0
+"""With many columns, the least smoothing for each event. It keeps the law near the normal."""
+_ROUGH_GAIN = 0.1
+"""While columns are waiting to enter, a fit may stop at this gain in the log-likelihood."""
 
 
 class LikelihoodProblem:
-    """The knots and the smoothing are the plain fit's, so that one objective holds along a path.
+    """The likelihood as a problem that takes any convex penalty.
 
-    With many columns they are the empty model's, and stiff enough that no spike forms in the law.
+    The knots and the smoothing are the plain fit's, so that one objective holds along a path. With
+    many columns they are the empty model's, and stiff enough that no spike forms in the law.
+    ``pilot`` gives the law of a maximizer's fit with no penalty.
     """
 
     def __init__(
@@ -34,20 +46,22 @@ class LikelihoodProblem:
         smoothing: float | None,
         pilot: Callable[[Maximizer], ErrorLaw],
     ) -> None:
-        """``pilot`` gives the law of a maximizer's fit with no penalty."""
-        self.design, self._likelihood, events = design, Likelihood(sample), sample.n_events
-        self._response, p = sample.log_time, design.shape[1]
+        self.design = design
+        self._likelihood = Likelihood(sample)
+        self._response = sample.log_time
+        events = sample.n_events
+        p = design.shape[1]
         wide = p > min(events / _EVENTS_A_COLUMN, _MOST_COLUMNS)
         empty = Maximizer(self._likelihood, design[:, :0], self._response)
         law = pilot(empty if wide else Maximizer(self._likelihood, design, self._response))
         if wide and smoothing is None:
-            law = replace(law, smoothing=max(law.smoothing, 10.0 * events))
+            law = replace(law, smoothing=max(law.smoothing, _STIFF * events))
         null = empty.climb(np.zeros(0), law, FINE)
-        slopes = null.law.params[:, 1:].mean(axis=1)
-        self.spread = float(np.mean(null.law.scale / np.exp(slopes)))
-        steepest = slopes.max() + _NARROWEST if wide else np.inf
+        log_slopes = null.law.params[:, 1:].mean(axis=1)
+        self.spread = float(np.mean(null.law.scale / np.exp(log_slopes)))
+        steepest = log_slopes.max() + _NARROWEST if wide else np.inf
         self._loss = Loss(self.spread, null.at.value, events, steepest)
-        self._origin = self._solution(empty, null, np.zeros(p), 0.0, 0)
+        self._origin = self._solution(empty, null, np.zeros(p), penalty=0.0, n_iter=0)
 
     def origin(self) -> Solution:
         return self._origin
@@ -61,17 +75,30 @@ class LikelihoodProblem:
     def _solution(
         self, maximizer: Maximizer, state: State, coef: Floats, penalty: float, n_iter: int
     ) -> Solution:
+        """Turn a state on some columns into a solution on all, whose coefficients are ``coef``."""
         loss = self._loss(state.at.value)
-        dual = state.at.dual * loss / self._loss.events
+        dual = state.at.dual * loss / self._loss.events  # by the chain rule
         return Solution(
-            coef, dual, dual @ self.design, loss, loss + penalty, np.nan, state.converged, n_iter,
+            coef=coef,
+            dual=dual,
+            score=dual @ self.design,
+            loss=loss,
+            objective=loss + penalty,
+            gap=np.nan,
+            converged=state.converged,
+            n_iter=n_iter,
             law=maximizer.described(state),
-        )  # fmt: skip
+        )
 
     def solve(self, terms: Terms, start: Solution, tol: float) -> Solution:
-        penalty, allowed = terms.kernel(), np.isfinite(terms.l1)
-        coef, at = np.where(allowed, start.coef, 0.0), replace(start, n_iter=0)
-        chosen, levels = terms.whole_groups(coef != 0) | ~terms.sparse, penalty.levels(start.score)
+        penalty = terms.kernel()
+        allowed = np.isfinite(terms.l1)
+        coef = np.where(allowed, start.coef, 0.0)
+        chosen = terms.whole_groups(coef != 0) | ~terms.sparse
+        levels = penalty.levels(start.score)
+        at = replace(start, n_iter=0)
+        # A relative change of tol in the loss is tol events in L. A tenth of that leaves a margin.
+        final_gain = max(tol * self._loss.events / 10, FINE)
         while True:
             chosen, complete = grow(chosen, levels, terms)
             columns = np.flatnonzero(chosen & allowed)
@@ -81,12 +108,11 @@ class LikelihoodProblem:
             maximizer = Maximizer(
                 self._likelihood, gather(self.design, columns), self._response, self._loss
             )
-            near = max(tol * self._loss.events / 10, FINE) if complete else 0.1
+            near = final_gain if complete else _ROUGH_GAIN
             state = maximizer.climb(coef[columns], at.law, near, terms.restrict(columns))
             coef[columns] = state.coef
-            at = self._solution(
-                maximizer, state, coef, penalty.value(coef), at.n_iter + state.n_iter
-            )
+            n_iter = at.n_iter + state.n_iter
+            at = self._solution(maximizer, state, coef, penalty.value(coef), n_iter)
             levels = penalty.levels(at.score)
-            if complete and not (levels[~chosen] > 1).any():
+            if complete and not has_violator(levels, chosen):
                 return at

@@ -25,7 +25,10 @@ EXACT = 1e-11
 def fit_plain(
     estimator: Estimator, sample: Sample, start: Floats | None = None, tol: float = EXACT
 ) -> Point:
-    """Solve on whitened columns, so that units and correlation cannot affect the accuracy."""
+    """Solve on whitened columns, so that units and correlation cannot affect the accuracy.
+
+    ``start`` and the fit that is returned are in the user's units.
+    """
     sample = sample.merged
     n, p = sample.exog.shape
     check_size(
@@ -35,10 +38,13 @@ def fit_plain(
         operations=50.0 * n * p * p,
     )
     if p == 0:
+        # The solvers need a column, so the empty model is the origin of one that is all zeros.
         origin = estimator.problem(sample, np.zeros((n, 1))).origin()
         origin = replace(origin, coef=np.zeros(0), cycle=None)
         return estimator.point(origin, 0.0, np.zeros(0), lambda coef: coef)
-    if (pilot_whitening := estimator.pilot_whitening(sample)) is not None:
+
+    pilot_whitening = estimator.pilot_whitening(sample)
+    if pilot_whitening is not None:
         whitening: PilotWhitening | Whitening = pilot_whitening
         design = pilot_whitening.design(sample.exog)
     else:

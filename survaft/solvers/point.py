@@ -14,7 +14,10 @@ from survaft.solvers.base import Solution
 
 @dataclass(frozen=True)
 class Point:
-    """One fit. ``intercept`` is None for a model without one, and ``alpha`` 0 for a plain fit."""
+    """One fit. ``intercept`` is None for a model without one, and ``alpha`` 0 for a plain fit.
+
+    Fields that are not described here mean what they do in a ``Solution``.
+    """
 
     alpha: float
     coef: Floats
@@ -25,14 +28,15 @@ class Point:
     converged: bool
     n_iter: int
     cycle_length: int | None = None
+    """The period with which the iteration circled: 0 if it wandered, and None if it did neither."""
     cycle_width: Floats | None = None
     """The range of each of ``params`` over the cycle."""
     fault: str | None = None
     set_norms: Floats | None = None
-    """Of each group's part of the coefficients, where groups overlap."""
+    """The norm of each group's part of the coefficients, where groups overlap."""
     rival: Floats | None = None
     law: ErrorLaw | None = None
-    """Of log time less the linear predictor, if the model estimates one."""
+    """The law of log time less the linear predictor, if the model estimates one."""
 
     @property
     def params(self) -> Floats:
@@ -46,10 +50,11 @@ class Point:
         return self.law
 
     def among_params(self, columns: Bools, intercept: bool | np.bool_ = True) -> Bools:
-        """A choice of columns, as a choice of parameters."""
+        """Turn a mask of columns into one of ``params``, with this entry for any intercept."""
         return columns if self.intercept is None else np.append(intercept, columns)
 
     def predict(self, exog: Floats) -> Floats:
+        """Return the linear predictor of these rows, with any intercept."""
         return exog @ self.coef + (self.intercept or 0.0)
 
     @classmethod
@@ -61,26 +66,30 @@ class Point:
         unscale: Callable[[Floats], Floats],
         has_intercept: bool,
     ) -> Point:
-        """``unscale`` takes the solver's coefficients, or rows of them, to the user's units."""
+        """Convert a solution on columns that were scaled, after ``centre`` was taken off them.
+
+        ``unscale`` takes the solver's coefficients, or rows of them, to the user's units.
+        """
         coef = unscale(solution.coef) + 0.0  # adding zero turns -0.0 into 0.0
-        length = width = None
+        cycle_length = cycle_width = None
         if solution.cycle is not None:
             visited = unscale(solution.cycle.coefs[:, 1:])
             if has_intercept:
                 visited = np.column_stack([solution.cycle.coefs[:, 0] - visited @ centre, visited])
-            length, width = solution.cycle.length, np.ptp(visited, axis=0)
+            cycle_length = solution.cycle.length
+            cycle_width = np.ptp(visited, axis=0)
         return cls(
-            float(alpha),
-            coef,
-            float(solution.intercept - centre @ coef) if has_intercept else None,
-            float(solution.loss),
-            float(solution.objective),
-            float(solution.gap),
-            bool(solution.converged),
-            solution.n_iter,
-            length,
-            width,
-            solution.fault,
+            alpha=float(alpha),
+            coef=coef,
+            intercept=float(solution.intercept - centre @ coef) if has_intercept else None,
+            loss=float(solution.loss),
+            objective=float(solution.objective),
+            gap=float(solution.gap),
+            converged=bool(solution.converged),
+            n_iter=solution.n_iter,
+            cycle_length=cycle_length,
+            cycle_width=cycle_width,
+            fault=solution.fault,
             rival=None if solution.rival is None else unscale(solution.rival),
-            law=solution.law and solution.law.moved(-float(centre @ coef)),
+            law=None if solution.law is None else solution.law.moved(-float(centre @ coef)),
         )

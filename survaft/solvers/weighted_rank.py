@@ -1,4 +1,9 @@
-"""The root of a rank score that is not the gradient of a convex loss."""
+"""The root of a rank score that is not the gradient of a convex loss.
+
+For the score U of ``estimators/rank.py``, the iteration is b <- b - length slope^-1 U(b), with the
+slope held at that of the start. In the code, ``score`` is -U. It is measured in its own standard
+deviations, as sqrt(U' variance^-1 U). The rules that stop the iteration are our own.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,12 @@ from survaft.losses.rank_weights import RankDual
 from survaft.solvers.base import Solution
 
 MAX_STEPS = 200
+_SHORTEST_STEP = 1e-3
+"""A step of fewer standard errors than this could not change what is reported."""
+_SMALL_SCORE = 0.1
+"""A score within so many standard deviations of zero is a root, for any statistical purpose."""
+_IMPROVEMENT = 1e-9
+"""A score must be smaller by this share to be the best, so that rounding chooses nothing."""
 
 
 def find_root(
@@ -21,30 +32,37 @@ def find_root(
     slope: Floats,
     variance: Floats,
 ) -> Solution:
-    """Newton steps on the score, halved whenever they turn back.
+    """Take Newton steps on the score, halved whenever they turn back, and return the best point.
 
     The score is a step function, so its root is a place where it changes sign. The fit has
     converged if what remains is small beside the score's standard deviation, or is no more than
     the jumps that the discreteness of the data makes nearby.
     """
-    spread = np.linalg.pinv(variance, hermitian=True)
-    inverse, dual_of = np.linalg.pinv(slope), RankDual(sample, rho)
-    coef, length, previous = start, 1.0, np.zeros(len(start))
-    best, size, jump = (np.inf, start, start, start), np.inf, 0.0
+    precision = np.linalg.pinv(variance, hermitian=True)
+    inverse_slope = np.linalg.pinv(slope)
+    dual_of = RankDual(sample, rho)
+    coef = start
+    length = 1.0
+    previous = np.zeros(len(start))
+    jump = 0.0
+    best_size = np.inf
+    best = (start, start, start)  # the coefficients, dual and score, once a step has set them
     for count in range(1, MAX_STEPS + 1):  # noqa: B007
         checkpoint()
         dual = dual_of(sample.log_time - design @ coef)
         score = dual @ design
-        size = float(np.sqrt(abs(score @ spread @ score)))
-        if size < best[0] * (1 - 1e-9):
-            best = (size, coef, dual, score)
-        if score @ spread @ previous < 0:
+        size = float(np.sqrt(abs(score @ precision @ score)))
+        if size < best_size * (1 - _IMPROVEMENT):
+            best_size = size
+            best = (coef, dual, score)
+        if score @ precision @ previous < 0:
             length /= 2
-            jump = float(np.sqrt((score - previous) @ spread @ (score - previous)))
-        if length * size < 1e-3:
+            jump = float(np.sqrt((score - previous) @ precision @ (score - previous)))
+        if length * size < _SHORTEST_STEP:
             break
-        coef, previous = coef + length * (inverse @ score), score
-    size, coef, dual, score = best
-    converged = size <= 0.1 or (count < MAX_STEPS and size <= jump)
+        coef = coef + length * (inverse_slope @ score)
+        previous = score
+    coef, dual, score = best
+    converged = best_size <= _SMALL_SCORE or (count < MAX_STEPS and best_size <= jump)
     loss = float(dual @ (sample.log_time - design @ coef)) if sample.span is None else np.nan
     return Solution(coef, dual, score, loss, loss, np.nan, converged, count)
