@@ -1,4 +1,50 @@
-"""Rank regression."""
+"""Rank regression: log(time) = x'b + error, with no assumption on the errors' law.
+
+With the residuals e = log(time) - Xb and weights w that sum to one, the estimate is a root of
+
+    U(b) = sum_i sum_j w_i w_j event_i psi_i (x_i - x_j) 1(e_j >= e_i),
+
+over the pairs within strata. Gehan's weights have psi = 1. U is then the gradient of the convex
+loss sum_i sum_j w_i w_j event_i (e_j - e_i)_+, which is minimized (Suder and Molstad, 2022). The
+G-rho weights have psi_i = S(e_i-)^rho / (the weight at risk at e_i), for the residuals'
+Kaplan-Meier curve S, so that rho = 0 gives the log-rank score.
+
+How the default error of a Gehan fit is computed
+------------------------------------------------
+
+It is the square root of a diagonal entry of the sandwich c A^-1 V A^-T, where A is the slope of U
+and V its variance. ``fitting.estimates.plain_estimate`` runs these steps. The argument
+``corrected`` is true on the way exactly if the user gave no ``cov_type``.
+
+1. ``solvers.plain.fit_plain`` finds b, by ``RankEstimator.solve_plain``.
+2. ``fitting.covariance.with_covariance`` calls ``inference.sandwich.sandwich_at``. That whitens the
+   columns, takes the residuals, and asks ``RankEstimator.slope_and_variance`` for A and V.
+3. A comes from ``inference.rank_sandwich.rank_slope``. U is a step function, so the derivative of
+   each indicator is replaced by a triangular kernel in e_j - e_i, whose width is set by
+   ``bandwidth`` in that module. (On start-stop rows it calls ``clock_slope`` instead.)
+4. V comes from ``inference.rank_variance``. ``robust_variance`` sums the squares of the rows'
+   influence terms, by cluster if there are any. For independent subjects of equal weight, the
+   default is ``floored_variance``. That is ``martingale_variance``, which ``raised_to`` raises
+   where the robust one shows more.
+5. ``inference.sandwich.sandwich_covariance`` forms the product, and ``sandwich_at`` takes it to the
+   user's units. For G clusters or subjects, n rows and k columns, the factor is
+   c = G (n - 1) / ((G - 1) (n - k)).
+6. ``fitting.wald_diagnostics.with_wald_diagnostics`` widens the errors, by the rules of
+   ``RankEstimator.wald_rules``. With independent subjects of equal weight it changes nothing,
+   unless one outlying row decides a coefficient.
+
+On very long data, ``inference.binned.binned_sandwich`` gives A and both variances of steps 3 and 4
+from binned residuals, with no sort.
+
+When the score test replaces Wald's
+-----------------------------------
+
+Step 6 also marks, in ``Estimate.wald_fails``, each coefficient whose error cannot be trusted: it
+has none, it rests on one row or on too few events or clusters, or U is far from linear within it.
+``plain_estimate`` marks all of them if the times are coarsely rounded. For those coefficients,
+``results.coefficients.CoefficientTests`` takes z, p and the interval from the rank score test that
+``RankEstimator.inference`` supplies.
+"""
 
 from __future__ import annotations
 
@@ -37,52 +83,46 @@ _LEAST_WITH_FLOOR = 2.3
 It lies between a level of two subjects, whose intervals fail, and one of three.
 """
 _LEAST_ROWS_OF_OTHER_WEIGHTS = 4.5
-"""Their scores are more skewed than Gehan's, and need a level of five subjects."""
+"""The effective rows that G-rho weights need. Their scores are more skewed than Gehan's, and need
+a level of five subjects."""
+
+# Powers of the leverage correction, where 0.5 is HC2 and 1 is HC3. They are our own, and empirical:
+# benchmarks/coverage.py and benchmarks/awkward_grid.py measure the coverage that they give.
+_POWER_FOR_OTHER_WEIGHTS = 0.25
+"""G-rho weights give the last few at risk a large say, which the martingale floor understates."""
+_POWER_FOR_UNEQUAL_WEIGHTS = 0.5
+"""Independent subjects of unequal weight have no floor, and get HC2."""
+_POWER_FOR_CLUSTERS = 0.1
+"""Influence terms count a pair through both its rows, which already widens few clusters' errors."""
+_POWER_FOR_CLUSTERS_IN_STRATA = 1.0
+"""In strata such pairs are counted once, so the whole of HC3 is needed."""
+
+_EVENTS_A_COLUMN = 10
+_MANY_EVENTS = 200
+"""With so many events for each column, and in all, a G-rho score is smooth enough to step on."""
 _ROUGH = 1e-4
-"""The gap at which a rank fit beside another model may stop: a small part of a standard error."""
+"""The gap at which a rank fit that is only a start, or stands beside another model, may stop.
+
+It is a small part of a standard error.
+"""
+_START_GAP = 1e-8
+"""The gap of a Gehan start on few rows, where accuracy is cheap and can affect the root found."""
+_PLAIN_ADMM_TOL = PAPER_TOL / 100
+"""A plain fit's errors rest on the order of its residuals, so it is tighter than the paper's."""
 
 
 @dataclass(frozen=True)
 class RankEstimator(Estimator):
-    """``rho`` is None for Gehan's weights, and otherwise the power of the Kaplan-Meier weight."""
+    """The rank estimator, with Gehan's weights or the G-rho family's."""
 
     rho: float | None = None
+    """None for Gehan's weights, and otherwise the power of the Kaplan-Meier weight."""
     admm: bool = False
+    """Whether Gehan's loss is minimized by the ADMM of Suder and Molstad."""
     smoothed: bool = False
+    """Whether a plain fit goes on to the root of the score with induced smoothing."""
 
-    @property
-    def weight_degree(self) -> int:
-        return 2 if self.rho is None else 1
-
-    @property
-    def inference(self) -> InferenceMethod:
-        return RankScoreMethod(RankEstimator(self.rho), is_own_score=True, rank_weights=self.rho)
-
-    def rank_companion(self, sample: Sample, near: Point) -> tuple[Point, float | None]:
-        return near, self.rho
-
-    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
-        """The martingale variance uses no row's own residual, so it needs less support."""
-        rules = WaldRules(self._leverage_power(sample), is_rank_based=True)
-        if not (corrected and sample.is_simple):
-            return rules
-        least_rows = _LEAST_WITH_FLOOR if self.rho is None else _LEAST_ROWS_OF_OTHER_WEIGHTS
-        return replace(rules, least_rows=least_rows, least_events=_LEAST_WITH_FLOOR)
-
-    def _leverage_power(self, sample: Sample) -> float:
-        """How far the default errors are widened. These powers are our own, and empirical.
-
-        benchmarks/coverage.py and benchmarks/awkward_grid.py measure the coverage that they give.
-        """
-        if sample.is_simple:
-            # The martingale floor is all that Gehan's weights need. Other weights give the last
-            # few at risk a large say, which the floor understates.
-            return 0.0 if self.rho is None else 0.25
-        if sample.cluster is None or (sample.subject is not None and not sample.is_clustered):
-            return 0.5  # HC2, for independent subjects of unequal weight
-        # Influence terms count a pair through both its rows, which already widens the errors of few
-        # clusters. In strata such pairs are counted once, so the whole of HC3 is needed.
-        return 0.1 if sample.strata is None else 1.0
+    # Fitting
 
     def pilot_whitening(self, sample: Sample) -> PilotWhitening | None:
         is_exact_gehan = self.rho is None and not self.admm and not self.smoothed
@@ -93,17 +133,20 @@ class RankEstimator(Estimator):
         return PAPER_TOL if self.admm else super().default_tol
 
     def problem(self, sample: Sample, design: Floats) -> Problem:
-        many = has_many_pairs(sample, plain=False)
-        long = many or np.count_nonzero(sample.event) >= max(10 * design.shape[1], 200)
-        if sample.span is not None or (self.rho is not None and long):
+        """Choose the solver of a penalized fit, by the weights and the size of the sample."""
+        if sample.span is not None:  # start-stop rows have no convex loss, whatever the weights
             return ScoreProblem(sample, design, self.rho)
+        many_pairs = has_many_pairs(sample, plain=False)
         if self.rho is not None:
+            needed = max(_EVENTS_A_COLUMN * design.shape[1], _MANY_EVENTS)
+            if many_pairs or np.count_nonzero(sample.event) >= needed:
+                return ScoreProblem(sample, design, self.rho)
             return ReweightedGehan(sample, design, self.rho)
-        if many and not self.admm:
+        if many_pairs and not self.admm:
             return ManyRowsProblem(sample, design)
-        return self._convex(sample, design)
+        return self._gehan_problem(sample, design)
 
-    def _convex(self, sample: Sample, design: Floats) -> NewtonProblem:
+    def _gehan_problem(self, sample: Sample, design: Floats) -> NewtonProblem:
         loss = GehanLoss(sample.event, sample.shares, sample.strata)
         response = sample.log_time - sample.shares @ sample.log_time
         if self.admm:
@@ -115,51 +158,111 @@ class RankEstimator(Estimator):
     ) -> Solution:
         if sample.span is not None:
             return search_roots(sample, design, self.rho, start)
-        many = has_many_pairs(sample, plain=True)
-        if self.rho is None and many and not self.admm:
+        if self.rho is not None:
+            solution = self._solve_g_rho(sample, design, start)
+        elif has_many_pairs(sample, plain=True) and not self.admm:
             solution = ManyRowsProblem(sample, design).solve_plain(start, tol)
-        elif self.rho is None:
-            design = np.asarray(design)
-            tol = PAPER_TOL / 100 if self.admm else tol
-            problem = self._convex(sample, design)
-            solution = solve_from(problem, start, tol)
-            if tol <= ACCEPTABLE:
-                solution = nearest_zero(problem.loss, design, sample.log_time, solution)
         else:
-            if start is None:
-                start = (
-                    RankEstimator().solve_plain(sample, design, None, 1e-4 if many else 1e-8).coef
-                )
-            resid = sample.log_time - design @ start
-            slope, influence = rank_sandwich(sample, design.copy("F"), resid, self.rho)
-            influence = sample.by_copy(influence)
-            solution = find_root(sample, design, self.rho, start, slope, influence.T @ influence)
-        if not self.smoothed:
-            return solution
-        resid = sample.log_time - design @ solution.coef
-        slope, variance = self.slope_and_variance(sample, design.copy("F"), resid, False)
-        covariance = sandwich_covariance(sample, slope, variance)
-        return smooth_root(sample, design, self.rho, solution, slope, covariance)
+            design = np.asarray(design)
+            solution = self._solve_gehan(sample, design, start, tol)
+        return self._smooth(sample, design, solution) if self.smoothed else solution
 
-    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        slope, influence = rank_sandwich(sample, design, resid, self.rho)
-        influence *= -1
-        return slope, influence
+    def _solve_gehan(
+        self, sample: Sample, design: Floats, start: Floats | None, tol: float
+    ) -> Solution:
+        """Minimize Gehan's loss. If an exact minimum is flat towards zero, take its nearer end."""
+        if self.admm:
+            tol = _PLAIN_ADMM_TOL
+        problem = self._gehan_problem(sample, design)
+        solution = solve_from(problem, start, tol)
+        if tol <= ACCEPTABLE:
+            return nearest_zero(problem.loss, design, sample.log_time, solution)
+        return solution
+
+    def _solve_g_rho(self, sample: Sample, design: Floats, start: Floats | None) -> Solution:
+        """Find a root of the G-rho score by Newton steps, from ``start`` or else Gehan's fit."""
+        if start is None:
+            gap = _ROUGH if has_many_pairs(sample, plain=True) else _START_GAP
+            start = RankEstimator().solve_plain(sample, design, None, gap).coef
+        resid = sample.log_time - design @ start
+        slope, influence = rank_sandwich(sample, design.copy("F"), resid, self.rho)
+        influence = sample.by_copy(influence)
+        return find_root(sample, design, self.rho, start, slope, influence.T @ influence)
+
+    def _smooth(self, sample: Sample, design: Floats, exact: Solution) -> Solution:
+        """Find the root of the score as smoothed by the ``exact`` fit's own covariance."""
+        resid = sample.log_time - design @ exact.coef
+        slope, variance = self.slope_and_variance(sample, design.copy("F"), resid, corrected=False)
+        covariance = sandwich_covariance(sample, slope, variance)
+        return smooth_root(sample, design, self.rho, exact, slope, covariance)
+
+    # Errors
 
     def slope_and_variance(
         self, sample: Sample, design: Floats, resid: Floats, corrected: bool
     ) -> tuple[Floats, Floats]:
+        """Return A and V, by steps 3 and 4 at the top of this file. It may overwrite ``design``."""
+        has_floor = corrected and sample.is_simple
         if isinstance(design, LazyMatrix):
-            if (parts := binned_sandwich(sample, design, resid)) is not None:
-                slope, robust, martingale = parts
-                floored = corrected and sample.is_simple
-                return slope, raised_to(sample, robust, martingale) if floored else robust
+            binned = binned_sandwich(sample, design, resid)
+            if binned is not None:
+                slope, robust, martingale = binned
+                variance = raised_to(sample, robust, martingale) if has_floor else robust
+                return slope, variance
             design = np.asfortranarray(design)
         sets = RiskSets(sample, resid)
         x = sorted_design(sets, design)
         slope = rank_slope(sample, sets, x, self.rho)
-        variance = floored_variance if corrected and sample.is_simple else robust_variance
-        return slope, variance(sample, sets, x, self.rho)
+        if has_floor:
+            return slope, floored_variance(sample, sets, x, self.rho)
+        return slope, robust_variance(sample, sets, x, self.rho)
+
+    def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
+        """Return A and each row's term in -U, from which ``pulls_at`` gets the rows' influence.
+
+        The covariance does not come from here, but from ``slope_and_variance``.
+        """
+        slope, influence = rank_sandwich(sample, design, resid, self.rho)
+        influence *= -1
+        return slope, influence
+
+    def wald_rules(self, sample: Sample, corrected: bool) -> WaldRules:
+        """Return the rules for step 6 at the top of this file.
+
+        The martingale variance uses no row's own residual, so with it less support is needed.
+        """
+        rules = WaldRules(self._leverage_power(sample), is_rank_based=True)
+        if not (corrected and sample.is_simple):
+            return rules
+        least_rows = _LEAST_WITH_FLOOR if self.rho is None else _LEAST_ROWS_OF_OTHER_WEIGHTS
+        return replace(rules, least_rows=least_rows, least_events=_LEAST_WITH_FLOOR)
+
+    def _leverage_power(self, sample: Sample) -> float:
+        """Return how far the default errors are widened for leverage."""
+        if sample.is_simple:
+            # The martingale floor is all that Gehan's weights need.
+            return 0.0 if self.rho is None else _POWER_FOR_OTHER_WEIGHTS
+        if sample.cluster is None or (sample.subject is not None and not sample.is_clustered):
+            return _POWER_FOR_UNEQUAL_WEIGHTS
+        return _POWER_FOR_CLUSTERS if sample.strata is None else _POWER_FOR_CLUSTERS_IN_STRATA
+
+    @property
+    def weight_degree(self) -> int:
+        """Gehan's loss has the weights of both rows of a pair. G-rho's psi divides one out."""
+        return 2 if self.rho is None else 1
+
+    # Tests
+
+    @property
+    def inference(self) -> InferenceMethod:
+        """The score test with this fit's own rank weights."""
+        return RankScoreMethod(RankEstimator(self.rho), is_own_score=True, rank_weights=self.rho)
+
+    def rank_companion(self, sample: Sample, near: Point) -> tuple[Point, float | None]:
+        """Return the fit itself, since it is a rank fit already."""
+        return near, self.rho
+
+    # Tuning
 
     def criteria(self) -> dict[str, Criterion]:
         return RANK_CRITERIA
@@ -169,10 +272,10 @@ class RankEstimator(Estimator):
 
 
 def rough_rank_fit(sample: Sample, start: Floats) -> tuple[Point, float | None]:
-    """A rank fit to stand beside another model's, and its weights.
+    """Return a rank fit to stand beside another model's, and the ``rho`` of its weights.
 
-    Those are Gehan's. But after late entry his follow who has entered and not who survives, so the
-    log-rank's are used.
+    The weights are Gehan's. But after late entry those follow who has entered and not who survives,
+    so the log-rank's are used.
     """
     rho = None if sample.span is None else 0.0
     return fit_plain(RankEstimator(rho), sample, start, _ROUGH), rho
