@@ -9,8 +9,8 @@ overruled by three rules of our own, which benchmarks/misfit.py measures.
 
 - Where the event times come in clumps, the law is made too stiff to follow them.
 - Where rank scores, which assume no law, reject the estimate, it is stiffened until they agree.
-- So it is where few events claim far smaller errors than the ranks have. The sharp feature behind
-  that claim may be a clump that was too faint to find.
+- Where few events claim far smaller errors than the ranks have, it is stiffened in the same way.
+  The sharp feature behind that claim may be a clump that was too faint to find.
 """
 
 from __future__ import annotations
@@ -39,6 +39,7 @@ _LEVEL = 0.01
 _LEVEL_AT_PLATEAU = 0.05
 """A fit must not find no effect where the log-rank test, at its usual level, finds one."""
 _LEAST_P = 1e-300
+"""A p-value is raised to this, so that its z is finite and two fits can still be compared."""
 _AGREES = 1.0
 """A stiffer law is stiff enough once the scores are within so many errors of zero."""
 _EVENTS_A_GAIN = 25
@@ -48,7 +49,7 @@ _PLAIN_GAIN = 1.7
 _MANY_EVENTS = 500
 """With more, the allowed efficiency is beyond any that is met, and is not worked out."""
 _WEIGHTS = (None, 0.0)
-"""Gehan's, and the log-rank's."""
+"""The ``rho`` of the two rank scores that are read: Gehan's, and the log-rank's."""
 _LADDER = (0.03, 0.15, 0.75, 4.0, 100.0)
 """The amounts of smoothing to try, for each event. The last gives nearly the normal law."""
 
@@ -56,7 +57,7 @@ _LADDER = (0.03, 0.15, 0.75, 4.0, 100.0)
 def fit_with_safe_smoothing(
     maximizer: Maximizer, columns: Floats, start: Floats | None, near: float
 ) -> State:
-    """The fit at the smoothing that the data choose, or at a stiffer one if that is unsafe.
+    """Fit at the smoothing that the data choose, or at a stiffer one if that is unsafe.
 
     The rank scores are read for each of the ``columns``, which span the maximizer's design.
     """
@@ -70,27 +71,27 @@ def fit_with_safe_smoothing(
         state = maximizer.fit(start, least, near)
 
     at_plateau = state.law.has_plateau
-    ranks = _RankView(maximizer, columns, state, at_plateau)
-    is_rejected = ranks.distance > -ndtri((_LEVEL_AT_PLATEAU if at_plateau else _LEVEL) / 2)
+    ranks = _RankCheck(maximizer, columns, state, at_plateau)
+    level = _LEVEL_AT_PLATEAU if at_plateau else _LEVEL
+    is_rejected = ranks.distance > -ndtri(level / 2)
     claims_too_much = ranks.efficiency > max(sample.n_events / _EVENTS_A_GAIN, _PLAIN_GAIN)
     if not (is_rejected or claims_too_much):
         return state
     for smoothing in sample.n_events * np.array(_LADDER):
-        if smoothing < 2 * state.law.smoothing:
+        if smoothing < 2 * state.law.smoothing:  # it would give much the same fit
             continue
         stiffer = maximizer.fit(start, float(smoothing), near)
-        if (
-            stiffer.converged
-            and (view := _RankView(maximizer, columns, stiffer, at_plateau)).doubt < ranks.doubt
-        ):
-            state = stiffer
-            ranks = view
-        if ranks.doubt <= 1:
+        if stiffer.converged:
+            stiffer_ranks = _RankCheck(maximizer, columns, stiffer, at_plateau)
+            if stiffer_ranks.disagreement < ranks.disagreement:
+                state = stiffer
+                ranks = stiffer_ranks
+        if ranks.disagreement <= 1:
             break
     return state
 
 
-class _RankView:
+class _RankCheck:
     """A likelihood fit, as Gehan's score and the log-rank score see it."""
 
     def __init__(
@@ -102,7 +103,9 @@ class _RankView:
         self._state = state
         sample = replace(maximizer.likelihood.sample, exog=columns)
         linear = maximizer.design @ state.coef
-        if sample.bounds is not None:  # the predictor rides along, since rows may be split
+        if sample.bounds is not None:
+            # Ranks need exact times. Placing them may split rows, so the predictor is carried
+            # through as a column.
             placed = placed_by_law(replace(sample, exog=np.c_[linear, columns]), linear, state.law)
             linear = placed.exog[:, 0]
             sample = replace(placed, exog=placed.exog[:, 1:])
@@ -125,7 +128,7 @@ class _RankView:
 
     @cached_property
     def efficiency(self) -> float:
-        """The largest factor by which the likelihood claims a smaller variance than either.
+        """The largest factor by which the likelihood claims a smaller variance than both scores.
 
         It is not judged at a plateau, where ranks really are far less efficient.
         """
@@ -142,16 +145,19 @@ class _RankView:
         return float(np.max(np.min(by_ranks, axis=0) / np.where(own > 0, own, np.inf)))
 
     @property
-    def doubt(self) -> float:
-        """At most 1 if the scores agree with the estimate, and with its errors."""
+    def disagreement(self) -> float:
+        """A measure that is at most 1 if the scores agree with the estimate and its errors."""
         return max(self.distance / _AGREES, self.efficiency / _PLAIN_GAIN)
 
     def _p_values(self, rho: float | None) -> Floats:
-        """Of all the columns' rank scores together, and then of each alone, times their number.
+        """Return the p-value of all the columns' rank scores together, and then of each alone.
 
-        No column is adjusted for the others, since that would depend on how they are centred.
+        The latter have Bonferroni's correction. No column is adjusted for the others, since that
+        would depend on how they are centred.
         """
-        sample, sets, x = self._sample, self._sets, self._x
+        sample = self._sample
+        sets = self._sets
+        x = self._x
         score = rank_subgradient(sets, rho)[sets.order] @ x
         variance = self._variances[rho]
         if not sample.is_simple:

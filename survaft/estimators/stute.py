@@ -1,4 +1,15 @@
-"""Least squares with Kaplan-Meier weights, or on synthetic responses."""
+"""Least squares with Kaplan-Meier weights, or on synthetic responses.
+
+For the residuals r = log(time) - intercept - Xb, Stute's estimator minimizes
+
+    (1/2) sum_i jump_i r_i^2 + (censoring_penalty / 2) sum_{i censored} w_i (r_i)_+^2,
+
+where jump_i is the Kaplan-Meier curve's jump at row i, and the weights w sum to one. The second
+term, after Khan and Shaw (2016), charges for predicting a time below a censoring time.
+
+The synthetic form gives every row its own weight w_i, and puts the correction for censoring in the
+response: an observed log time is multiplied by event / G(time), for the censoring curve G.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +33,27 @@ from survaft.solvers.base import Problem
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.smooth import SmoothProblem
 
+_RIDGE = 1e-11
+"""Added to the slope's diagonal, it lets the other errors be found when a level has no events."""
+_LEAST_RESIDUAL_SHARE = 0.05
+"""1 - leverage is raised to this, so that a row that is fitted exactly keeps a finite influence."""
+
 
 @dataclass(frozen=True)
 class StuteEstimator(MeanEstimator):
+    """Stute's estimator, or with ``synthetic`` that on synthetic responses.
+
+    With ``efron``, the mass that the Kaplan-Meier curve leaves goes to the largest time.
+    """
+
     censoring_penalty: float
     efron: bool
     synthetic: bool
 
     def _loss(self, sample: Sample) -> Squares:
-        jumps, shares = kaplan_meier_jumps(sample, self.efron)[0], sample.shares
-        if self.synthetic:  # a jump over a share is event / G(time), for the censoring curve G
+        jumps = kaplan_meier_jumps(sample, self.efron)[0]
+        shares = sample.shares
+        if self.synthetic:  # a jump over a share is event / G(time)
             return Squares(sample.log_time + sample.observed * (jumps / shares - 1), shares)
         hinge = self.censoring_penalty * shares * ~sample.event
         return Squares(sample.log_time, jumps, hinge if hinge.any() else None)
@@ -53,26 +75,34 @@ class StuteEstimator(MeanEstimator):
         if loss.hinge is None and not loss.weights.all():  # rows of no weight cost time only
             rows = np.flatnonzero(loss.weights)
             loss = Squares(loss.target[rows], loss.weights[rows])
+            # The design keeps its layout in memory.
             design = design.T.take(rows, axis=1).T if design.flags.f_contiguous else design[rows]
         return SmoothProblem(loss, design, spread)
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        design, loss = with_ones(design), self._loss(sample)
-        fitted = sample.log_time - resid
-        _, dual, curvature = loss.evaluate(fitted)
-        # The part of the gradient that carries Kaplan-Meier weights, and the rest.
+        """Return X'HX, for the loss's curvature H, and each row's influence on the gradient.
+
+        The influence allows for the estimate of the Kaplan-Meier weights. It is divided by
+        1 - leverage, as in HC3, since a few late events pull the fit towards themselves.
+        """
+        design = with_ones(design)
+        loss = self._loss(sample)
+        _, dual, curvature = loss.evaluate(sample.log_time - resid)
+        # ``weighted`` is the part of the dual that carries Kaplan-Meier weights. The rest is a
+        # plain mean over rows, whose terms are added and then centred.
         weighted = loss.weights * (sample.with_offset(loss.target) if self.synthetic else resid)
         influence = reweighting_influence(sample, weighted, design)
         for block in column_blocks(*design.shape):
             influence[:, block] += (dual - weighted)[:, None] * design[:, block]
             influence[:, block] -= sample.shares[:, None] * influence[:, block].sum(axis=0)
-        # The small ridge lets the other errors be found when a level has no events.
-        slope = weighted_gram(design, curvature) + 1e-11 * np.eye(design.shape[1])
-        # A few late events carry much weight, and pull the fit towards themselves (as in HC3).
-        inverse, of_one = np.linalg.pinv(slope), curvature / sample.copies
+
+        slope = weighted_gram(design, curvature) + _RIDGE * np.eye(design.shape[1])
+        inverse = np.linalg.pinv(slope)
+        of_one_copy = curvature / sample.copies
         for rows in row_blocks(len(design), len(slope) * (1 + len(slope) / 100)):
-            leverage = of_one[rows] * np.einsum("ij,ij->i", design[rows] @ inverse, design[rows])
-            influence[rows] /= np.maximum(1 - leverage, 0.05)[:, None]
+            distance = np.einsum("ij,ij->i", design[rows] @ inverse, design[rows])
+            leverage = of_one_copy[rows] * distance
+            influence[rows] /= np.maximum(1 - leverage, _LEAST_RESIDUAL_SHARE)[:, None]
         return slope, influence
 
     def criteria(self) -> dict[str, Criterion]:
@@ -80,7 +110,10 @@ class StuteEstimator(MeanEstimator):
         return {"squared_error": squares, **RANK_CRITERIA}
 
     def squared_error(self, sample: Sample, predicted: Floats) -> tuple[float, Floats]:
-        """Khan and Shaw's CV-S, or its like for synthetic responses."""
+        """Return the weighted mean squared error, and each row's influence on it.
+
+        That is Khan and Shaw's CV-S, or its like for synthetic responses.
+        """
         loss = self._loss(sample)
         squares = (loss.target - predicted) ** 2
         mean = float(loss.weights @ squares / loss.weights.sum())
@@ -90,14 +123,17 @@ class StuteEstimator(MeanEstimator):
         return {**log_loss_criteria(power=1), "cp": self._mallows}
 
     def _mallows(self, sample: Sample, loss: Floats, size: Ints) -> Floats:
-        """RSS / s^2 - m + 2 (k + 1), for m rows with weight and s^2 from the largest model."""
-        m, smallest, largest = (
-            round(sample.copies[self._loss(sample).weights > 0].sum()),
-            float(loss[-1]),
-            int(size[-1]),
-        )
+        """Return Mallows's Cp, RSS / s^2 - m + 2 (k + 1), for m rows with weight and k slopes.
+
+        s^2 comes from the plain fit if there is one, and otherwise from the path's last fit.
+        """
+        m = round(sample.copies[self._loss(sample).weights > 0].sum())
         if is_identified(sample, self.uses_censored_rows):
-            smallest, largest = fit_plain(self, sample).loss, sample.exog.shape[1]
-        if m - largest < 2 or smallest <= 0:
+            full_loss = fit_plain(self, sample).loss
+            full_size = sample.exog.shape[1]
+        else:
+            full_loss = float(loss[-1])
+            full_size = int(size[-1])
+        if m - full_size < 2 or full_loss <= 0:
             raise ValueError("Cp needs a fit that leaves some residual variance. Use fit_cv().")
-        return loss / smallest * (m - largest - 1) - m + 2 * (size + 1)
+        return loss / full_loss * (m - full_size - 1) - m + 2 * (size + 1)
