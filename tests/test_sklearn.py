@@ -161,9 +161,6 @@ class RankCV(OnNumbers, wrappers.RankAFTRegressorCV): ...
 
 
 def expected_failures(estimator):
-    if isinstance(estimator, Flexible):
-        reason = "On times with two values the law collapses, and NumPy's RuntimeWarning escapes."
-        return {"check_sample_weights_shape": reason}
     if not isinstance(estimator, PartialRank):
         return {}
     reason = "A repeated row adds a pair with itself, which rescales the objective beside alpha."

@@ -162,7 +162,9 @@ class Maximizer:
 
     def _derivatives(self, coef: Floats, law: ErrorLaw) -> Derivatives:
         """Return L and its derivatives, with any barrier against a narrow law added."""
-        at = self.likelihood.derivatives(self.response - self.design @ coef, law, self.design)
+        # A law that collapses gives infinite terms. The climb rejects such a step, and reports it.
+        with np.errstate(invalid="ignore"):
+            at = self.likelihood.derivatives(self.response - self.design @ coef, law, self.design)
         if self.loss is None or self.loss.steepest == np.inf:
             return at
         excess = np.maximum(law.params[:, 1:].mean(axis=1) - self.loss.steepest, 0)
