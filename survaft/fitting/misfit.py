@@ -103,6 +103,8 @@ def _caution_hausman(
     critical = -ndtri(_LEVEL / 2 / len(at))  # two-sided, with Bonferroni's correction
     by_chance = critical * np.sqrt(np.maximum(errors**2 - variances[at], 0))
     gaps = np.abs(by_likelihood - by_ranks)
+    if estimate.untestable is not None:  # neither fit has an error for these
+        gaps[estimate.untestable[at]] = 0
     apart = np.flatnonzero(gaps > np.maximum(_FAR_APART * errors, by_chance))
     if not len(apart):
         return ()

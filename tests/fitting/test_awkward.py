@@ -188,12 +188,7 @@ def test_predictions_for_a_level_with_no_events_have_no_limit(penalty):
     assert fit.predict(frame[:5], "median").notna().all()
 
 
-# The flexible fit is compared with a rank fit in the sites' coefficients too, though they have no
-# errors. That gives a false warning of misfit, which is not this test's subject.
-@pytest.mark.parametrize(
-    "model",
-    [pytest.param(name, marks=known_misfit if name == "flexible_aft" else ()) for name in TIMED],
-)
+@pytest.mark.parametrize("model", TIMED)
 def test_a_factor_that_is_also_the_cluster_has_no_test(model):
     frame = make_frame(400).assign(site=np.arange(400) % 20)
     with pytest.warns(sa.InferenceWarning, match="compares single clusters"):
