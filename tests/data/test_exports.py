@@ -199,3 +199,5 @@ def test_reports_take_levels_as_bytes_or_as_text():
         fit.contrast({"arm": b}, {"arm": a}) for a, b in [(b"a", b"b"), ("a", "b")]
     )
     assert_allclose(as_bytes, as_text)
+    assert fit.adjusted_survival("arm", [b"b", b"a"], n_resamples=3).levels == ["b", "a"]
+    assert "Control" in str(fit.table({"arm": {b"a": "Control"}}))

@@ -27,7 +27,7 @@ from survaft._typing import Axes, Bools, Floats, Ints, Times, Vector
 from survaft.data.response import read_offset
 from survaft.data.sample import Sample
 from survaft.data.support import FROM_TIME_ZERO, Support
-from survaft.data.variables import check_variable, levels_of, row_variables, with_values
+from survaft.data.variables import as_stored, check_variable, levels_of, row_variables, with_values
 from survaft.exceptions import ExtrapolationWarning, UnboundedEstimateWarning, warn
 from survaft.fitting.misfit import caution_resting_on
 from survaft.inference.confidence_limits import ClusterAllowance, logit_limits
@@ -303,9 +303,10 @@ def adjusted_survival(
         raise ValueError("For a law of each level's own, fit again with the variable as strata.")
     if values is None and frame[variable].nunique() > _MOST_LEVELS:
         raise ValueError(f"{variable!r} has many values. Choose a few, as in values=[...].")
-    levels = (
-        levels_of(data.schema, frame, variable) if values is None else pd.Series(values).tolist()
-    )
+    if values is None:
+        levels = levels_of(data.schema, frame, variable)
+    else:
+        levels = as_stored(frame[variable], pd.Series(values).tolist())
     caution_outside(data, variable, levels)
     arms = [_arm(fit, with_values(frame, {variable: level})) for level in levels]
     groups = None

@@ -12,6 +12,7 @@ import pandas as pd
 
 from survaft._checks import listing, suggestion
 from survaft._typing import Floats
+from survaft.data.exports import decoded
 from survaft.results.arguments import TermLabels
 from survaft.results.described import overview_of
 from survaft.results.reports.table import Note, Table
@@ -74,7 +75,9 @@ class _Layout:
                         f"Give their labels under {factor!r}."
                     )
                 label = label and f"{label}, as {factor}"
-            return label, levels
+            # Levels that were bytes in the data were decoded, and may be named either way.
+            known = (own.levels or ()) if own else ()
+            return label, {k if k in known else decoded(k): text for k, text in levels.items()}
         return None, {}
 
     def name(self, factor: str) -> str:
