@@ -20,6 +20,8 @@ from survaft.data.scaling import with_ones
 from survaft.inference.identification import Unbounded, check_identified, is_identified
 from survaft.inference.methods import InferenceMethod, RankScoreMethod
 from survaft.inference.sandwich import residuals
+from survaft.prediction.curve import ResidualCurve
+from survaft.prediction.smooth import curves_of
 from survaft.scoring.criteria import Criterion
 from survaft.scoring.information import Information
 from survaft.solvers.base import Problem, Solution, scatter, solve_from
@@ -129,6 +131,14 @@ class Estimator:
     def is_identified(self, sample: Sample) -> bool:
         """Whether every column has one finite estimate."""
         return is_identified(sample, self.uses_censored_rows)
+
+    def curves(self, sample: Sample, point: Point) -> dict[int, ResidualCurve] | None:
+        """The survival curve of the errors in each stratum. None if the model has no times."""
+        return curves_of(point, sample) if self.uses_times else None
+
+    def response_range(self, sample: Sample) -> float:
+        """The range of the response, in the units of the linear predictor. 0 if it has none."""
+        return float(np.ptp(sample.log_time)) if self.uses_times else 0.0
 
     # The intercept, which comes first among the parameters
 

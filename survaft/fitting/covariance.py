@@ -114,7 +114,7 @@ def _blank_unusable(covariance: Covariance, estimate: Estimate, sample: Sample) 
     ranges = _RANGE_IN_DEVIATIONS * sample.moments()[1]
     if point.intercept is not None:
         ranges = np.append(1.0, ranges)
-    least = _LEAST_SPREAD * np.ptp(sample.log_time) if estimate.estimator.uses_times else 0.0
+    least = _LEAST_SPREAD * estimate.estimator.response_range(sample)
     spread = max(np.ptp(point.predict(sample.exog)), least)
     degenerate = ~(errors * ranges[at] > _ZERO_ERROR * spread) & ~unbounded
 

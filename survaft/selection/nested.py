@@ -11,7 +11,6 @@ from survaft._typing import Bools
 from survaft.data.sample import Sample
 from survaft.inference.identification import check_identified
 from survaft.prediction.curve import ResidualCurve
-from survaft.prediction.smooth import curves_of
 from survaft.selection.cross_validation import Memo
 from survaft.selection.folds import Split, numbered_splits
 from survaft.selection.pilots import learn, learn_plain
@@ -101,4 +100,4 @@ class Procedure:
             return None
         estimator = self.specs[0].estimator.unanchored()
         point = widen(fit_plain(learn_plain(estimator, narrow), narrow), free, 0.0)
-        return Trained.of(point, curves_of(point, train) if estimator.uses_times else None, train)
+        return Trained.of(point, estimator.curves(train, point), train)
