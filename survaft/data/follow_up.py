@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,11 +19,28 @@ from survaft.data.sample import Sample
 _SAME = 1e-9
 """Times this close, relative to their size, differ by rounding only."""
 _SAME_IN_SINGLE = 2.4e-7
-"""The same for single precision, which Stata uses by default: two units in its last place."""
+"""The rounding of single precision, which Stata uses by default: two units in its last place."""
 _MANY_REVERSED = 0.1
 """With a larger share of the stops before their starts, the cause is no slip in a few rows."""
 IDENTIFIER = re.compile(r"(?i)((^|[_. ])(p?id|u?subjid)|subject|patient|person)([_. ]?(id|no))?$")
-_MOST_CANDIDATES, _MOST_ROWS = 30, 20_000
+"""Column names that suggest a subject's identifier."""
+_MOST_CANDIDATES = 30
+"""Beside those so named, only the first so many columns are tried as identifiers, to save time."""
+ROWS_SEARCHED = 20_000
+"""Only the first so many rows are searched for a forgotten subject, since each try needs a sort."""
+_FEW_INNER_EVENTS = 0.05
+"""If a smaller share of the events have later rows, those rows are more likely slips than a design.
+
+This and the shares below are empirical choices. They trade false alarms against missed faults.
+"""
+_MOSTLY_CHAINED = 0.8
+"""A column identifies subjects if, within its values, this share of rows start at the last stop."""
+_FEW_PAIRS = 2
+"""So few pairs of rows may follow each other by chance."""
+_FEWEST_STARTS = 10
+"""With fewer distinct late starts, all may equal some stop by chance."""
+_COARSE_SCALE = 0.6
+"""If this share of starts still equal a stop when moved by one step, equality shows nothing."""
 _ALL_ITS_ROWS = (
     "Every subject with an event has it on all its rows, so they are read as recurrent events. If "
     "the event happens once, mark it on the subject's last row only."
@@ -29,10 +48,11 @@ _ALL_ITS_ROWS = (
 
 
 def _who(given: dict[str, pd.Series], mask: Bools) -> str:
+    """Name the subjects of these rows for a message, or without subjects the rows themselves."""
     if "subject" not in given:
         return describe_rows(given["entry"].index, mask)
     labels = given["subject"][mask].unique()
-    return f"{len(labels)} subject{'s' * (len(labels) != 1)} ({listing(labels)})"
+    return f"{len(labels)} subject{'' if len(labels) == 1 else 's'} ({listing(labels)})"
 
 
 def _are_same(one: Floats, other: Floats) -> Bools:
@@ -48,7 +68,7 @@ def _are_same(one: Floats, other: Floats) -> Bools:
 
 
 def _for_no_length(start: Floats, stop: Floats, has_subjects: bool) -> str:
-    """What to do about rows that stop before they start, or as they do."""
+    """Return the advice for rows that stop before they start, or as they do."""
     if np.mean(stop < start * (1 - _SAME)) > _MANY_REVERSED:
         return (
             "Both times count from one origin. If the second is the length of follow-up, add the "
@@ -63,7 +83,7 @@ def _for_no_length(start: Floats, stop: Floats, has_subjects: bool) -> str:
 
 
 def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) -> Sample:
-    """With any starts and subjects among the ``given`` columns."""
+    """Return the sample with any starts and subjects among the ``given`` columns, checked."""
     if "entry" not in given and "subject" not in given:
         return sample
     start = as_durations(given["entry"], "The start")[0] if "entry" in given else 0 * stop
@@ -87,8 +107,20 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
             "starts. Write Surv(start, stop, event); or for separate times of one subject, such as "
             "two eyes, use cluster= in place of subject=."
         )
+    return _with_subjects(sample, start, stop, subject, given)
+
+
+def _with_subjects(
+    sample: Sample, start: Floats, stop: Floats, subject: Ints, given: dict[str, pd.Series]
+) -> Sample:
+    """Check each pair of a subject's consecutive rows, and add the spans and the subjects.
+
+    A start that differs from the stop before it only by rounding is set to that stop, in place.
+    """
     order = chronological(subject, start)
-    later, earlier = (rows[np.diff(subject[order]) == 0] for rows in (order[1:], order[:-1]))
+    same_subject = np.diff(subject[order]) == 0
+    later = order[1:][same_subject]
+    earlier = order[:-1][same_subject]
     joined = _are_same(start[later], stop[earlier]) & (stop[earlier] < stop[later])
     start[later[joined]] = stop[earlier[joined]]
 
@@ -98,10 +130,11 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
             raise ValueError(f"{fault} in {who}. {remedy}")
 
     refuse(
-        start[later] < stop[earlier], "Rows overlap",
+        start[later] < stop[earlier],
+        "Rows overlap",
         "A subject is at risk once at a time: remove duplicates, and start each row at or after "
         "the last one's stop.",
-    )  # fmt: skip
+    )
     if sample.cluster is not None:
         moved = sample.cluster[later] != sample.cluster[earlier]
         refuse(moved, "The cluster changes", "A cluster holds whole subjects.")
@@ -112,53 +145,96 @@ def with_follow_up(sample: Sample, stop: Floats, given: dict[str, pd.Series]) ->
 
 
 def follow_up_notes(sample: Sample) -> tuple[str, ...]:
+    """Return a caution if events seem to be recurrent only through a slip in their coding."""
     if sample.subject is None or not sample.recurrent:
         return ()
     previous = sample.clock.previous
-    if (inner := sample.event[previous[previous >= 0]].sum()) < 0.05 * sample.n_events:
+    inner = sample.event[previous[previous >= 0]].sum()
+    if inner < _FEW_INNER_EVENTS * sample.n_events:
         return (
             f"Only {inner} of the {sample.n_events} events have later rows, but that makes this a "
             "model of recurrent events. If the event happens once, drop the rows after it.",
         )
-    rows, events = np.bincount(sample.subject), np.bincount(sample.subject, sample.event)
-    return (_ALL_ITS_ROWS,) * bool(((events == 0) | (events == rows)).all())
+    rows = np.bincount(sample.subject)
+    events = np.bincount(sample.subject, sample.event)
+    return (_ALL_ITS_ROWS,) if ((events == 0) | (events == rows)).all() else ()
+
+
+class _Candidate(NamedTuple):
+    """A vector that may identify subjects."""
+
+    description: str
+    values: pd.Series
+    named_like_one: bool
+    is_column: bool
 
 
 def check_rows_are_subjects(span: Floats, frame: pd.DataFrame, cluster: Ints | None) -> None:
     """Refuse rows with no ``subject`` that plainly continue each other."""
-    (start, stop), frame = span[:_MOST_ROWS].T, frame.iloc[:_MOST_ROWS]
-    named = [j for j, name in enumerate(frame.columns) if IDENTIFIER.search(name)]
-    with np.errstate(over="ignore"):
-        may_chain = bool(np.isin(start.astype(np.float32), stop.astype(np.float32)).any())
-    others = range(min(frame.shape[1], _MOST_CANDIDATES) * may_chain)
-    candidates = [(repr(frame.columns[j]), frame.iloc[:, j], j in named) for j in [*named, *others]]
-    if cluster is not None:
-        candidates.append(("the cluster", pd.Series(cluster[:_MOST_ROWS]), False))
+    start, stop = span[:ROWS_SEARCHED].T
     advice = (
         "Pass subject=, the column that identifies them. If every row is a subject of its own, "
         "pass subject=np.arange(len(data))."
     )
-    for name, column, is_named in candidates:
-        try:
-            codes, labels = pd.factorize(column)
-        except TypeError:  # it holds lists
-            continue
-        order = np.lexsort((start, codes))
-        same = (np.diff(codes[order]) == 0) & (codes[order[1:]] >= 0)
-        gaps = (start[order[1:]] / stop[order[:-1]] - 1)[same]
-        joined = _are_same(start[order[1:]], stop[order[:-1]])[same]
-        chained = joined.sum()
-        apart = np.sum(joined | (gaps > 0))
-        if chained > max(0.8 * len(gaps), 0 if is_named else 2) or (
-            is_named and apart == len(gaps) > 2
-        ):
-            shown = listing(labels[np.unique(codes[order[1:]][same])]) if name[0] == "'" else ""
+    for candidate in _candidates(start, stop, frame.iloc[:ROWS_SEARCHED], cluster):
+        labels = _continued_labels(candidate, start, stop)
+        if labels is not None:
+            shown = f" ({listing(labels)})" if candidate.is_column else ""
             raise ValueError(
-                f"Rows with the same value of {name}{f' ({shown})' * bool(shown)} follow each "
+                f"Rows with the same value of {candidate.description}{shown} follow each "
                 f"other, like one subject's. {advice}"
             )
+    if _starts_are_stops(start, stop):
+        raise ValueError(f"Every late row starts where another stops, as if one. {advice}")
+
+
+def _candidates(
+    start: Floats, stop: Floats, frame: pd.DataFrame, cluster: Ints | None
+) -> Iterator[_Candidate]:
+    """Yield the columns that are named like identifiers, then the first others, then clusters."""
+    named = [j for j, name in enumerate(frame.columns) if IDENTIFIER.search(name)]
+    with np.errstate(over="ignore"):
+        may_chain = np.isin(start.astype(np.float32), stop.astype(np.float32)).any()
+    others = range(min(frame.shape[1], _MOST_CANDIDATES) if may_chain else 0)
+    for j in [*named, *others]:
+        yield _Candidate(
+            repr(frame.columns[j]), frame.iloc[:, j], named_like_one=j in named, is_column=True
+        )
+    if cluster is not None:
+        codes = pd.Series(cluster[:ROWS_SEARCHED])
+        yield _Candidate("the cluster", codes, named_like_one=False, is_column=False)
+
+
+def _continued_labels(candidate: _Candidate, start: Floats, stop: Floats) -> pd.Index | None:
+    """Return the values that have several rows, if those rows follow each other like a subject's.
+
+    They do if most start where the one before stops. For a column that is named like an identifier,
+    it is enough that none overlap.
+    """
+    try:
+        codes, labels = pd.factorize(candidate.values)
+    except TypeError:  # it holds lists
+        return None
+    order = np.lexsort((start, codes))
+    same_label = (np.diff(codes[order]) == 0) & (codes[order[1:]] >= 0)
+    later = order[1:][same_label]
+    earlier = order[:-1][same_label]
+    n_pairs = len(later)
+    joined = _are_same(start[later], stop[earlier])
+    has_gap = start[later] / stop[earlier] - 1 > 0
+
+    follow = joined.sum() > _MOSTLY_CHAINED * n_pairs
+    if candidate.named_like_one:
+        follow = follow or (n_pairs > _FEW_PAIRS and (joined | has_gap).all())
+    else:
+        follow = follow and joined.sum() > _FEW_PAIRS
+    return labels[np.unique(codes[later])] if follow else None
+
+
+def _starts_are_stops(start: Floats, stop: Floats) -> bool:
+    """Whether every late start equals some stop, on a scale too fine for that to be chance."""
     starts = np.unique(start[start > 0])
-    if len(starts) >= 10 and np.isin(starts, stop).all():
-        step = np.diff(np.unique(np.append(starts, stop))).min()
-        if np.isin(starts + step, stop).mean() < 0.6:  # on a coarse scale, they match by chance
-            raise ValueError(f"Every late row starts where another stops, as if one. {advice}")
+    if len(starts) < _FEWEST_STARTS or not np.isin(starts, stop).all():
+        return False
+    step = np.diff(np.unique(np.append(starts, stop))).min()
+    return bool(np.isin(starts + step, stop).mean() < _COARSE_SCALE)
