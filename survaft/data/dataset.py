@@ -27,7 +27,7 @@ class Counts:
     by_subject: bool
     """Whether the user named the subjects, which may then have several rows."""
     has_unseen_stretches: bool
-    """Whether any of those entered late, or has a gap between its rows."""
+    """Whether any subject of a start-stop sample entered late, or has a gap between its rows."""
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,19 @@ class Labels:
     """The positions of the sample's rows in ``index``."""
 
     def of_columns(self, chosen: Bools) -> Labels:
+        """Return the labels of a sample that has only the chosen columns."""
         names = [self.names[j] for j in np.flatnonzero(chosen)]
         return replace(self, names=names, basis=self.basis[chosen])
 
     def merged(self, sample: Sample) -> Labels:
+        """Return the labels of ``sample.merged``. A joined row is called by its last part."""
         return self if sample.span is None else replace(self, rows=self.rows[sample.merging[1]])
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """A validated sample, the schema that it was read by, and its place in the input."""
+
     sample: Sample
     schema: Schema
     input_index: pd.Index
@@ -65,7 +69,8 @@ class Dataset:
     @property
     def variables(self) -> pd.DataFrame:
         """Every variable of the right side, for the rows used."""
-        plain, kept = self.schema.design.plain, self._kept
+        plain = self.schema.design.plain
+        kept = self._kept
         names = [name for name in plain if name not in kept]
         values = np.asarray(self.sample.exog[:, [plain[name] for name in names]])
         block = pd.DataFrame(values, columns=names)
@@ -73,6 +78,7 @@ class Dataset:
 
     @property
     def _kept(self) -> pd.DataFrame:
+        """The kept variables. Format 1 has none, which is an error if any are needed."""
         if self.kept is not None:
             return self.kept
         if self.schema.design.factors or row_variables(self.schema, "strata"):
@@ -81,6 +87,7 @@ class Dataset:
 
     @cached_property
     def overview(self) -> Overview | None:
+        """The variables' typical values and counts, or None if an old file lacks the variables."""
         if self.kept is None and (
             self.schema.design.factors or "strata" in self.schema.row_options
         ):
@@ -89,6 +96,7 @@ class Dataset:
 
     @property
     def index(self) -> pd.Index:
+        """The input's labels of the rows in use."""
         return self.input_index[self.rows]
 
     @property
@@ -106,6 +114,7 @@ class Dataset:
 
     @property
     def longest_time(self) -> float:
+        """The longest recorded time, or for intervals the largest finite end."""
         if (bounds := self.sample.bounds) is not None:
             return float(bounds[bounds < np.inf].max())
         return float(np.exp(self.sample.observed.max()))
@@ -124,54 +133,87 @@ class Dataset:
 
     @property
     def facts(self) -> dict[str, str]:
-        """The header lines that describe the data."""
-        sample, schema = self.sample, self.schema
+        """The header lines that describe the data, in the order that a summary shows them."""
+        return (
+            self._basic_facts()
+            | self._interval_facts()
+            | self._start_stop_facts()
+            | self._row_option_facts()
+        )
+
+    def _basic_facts(self) -> dict[str, str]:
+        """The lines on the response, and on the numbers of rows, events and subjects."""
+        sample = self.sample
+        schema = self.schema
         unit = f", in {schema.time_unit}" if schema.time_unit else ""
         facts = {
             "Response": schema.response_name + unit,
             "Rows": f"{len(sample):,}",
             "Events": f"{sample.n_events:,}",
-            "Censored": f"{1 - sample.n_events / sample.n_subjects:.1%}",
-            "Rows dropped (missing)": f"{self.n_missing:,}",
         }
+        # Intervals have a line for each kind of censoring. Recurrent events have no such share.
+        if sample.bounds is None and not sample.recurrent:
+            facts["Censored"] = f"{1 - sample.n_events / sample.n_subjects:.1%}"
+        facts["Rows dropped (missing)"] = f"{self.n_missing:,}"
         if schema.event_coding is not None:
             facts["Event coding"] = schema.event_coding
         if "subject" in schema.row_options:
             facts["Subjects"] = f"{sample.n_subjects:,}"
+        return facts
+
+    def _interval_facts(self) -> dict[str, str]:
+        """The lines on the kinds of censoring and on rounding, if the times are intervals."""
+        sample = self.sample
+        rounding = self.schema.rounding
+        facts = {}
         if sample.bounds is not None:
             left, right = sample.bounds.T
-            kinds = {"Exact": left == right, "Left-censored": (left == 0) & sample.event}
-            kinds["Interval-censored"] = (left > 0) & (left < right) & sample.event
+            kinds = {
+                "Exact": left == right,
+                "Left-censored": (left == 0) & sample.event,
+                "Interval-censored": (left > 0) & (left < right) & sample.event,
+            }
             facts["Right-censored"] = f"{sample.size - sample.n_events:,}"
             facts |= {name: f"{sample.copies @ mask:,.0f}" for name, mask in kinds.items()}
-            del facts["Censored"]
-        if schema.rounding is not None:
-            facts["Rounded"] = schema.rounding.description
-            if schema.rounding.n_last:
-                facts["Last unit's events, unused"] = f"{schema.rounding.n_last:,}"
-        if sample.recurrent:
-            del facts["Censored"]
-        if sample.span is not None:
-            late, first = sample.span[:, 0] > 0, sample.clock.previous < 0
-            facts["Delayed entries"] = f"{sample.copies[late & first].sum():,.0f}"
-            if sample.subject is not None:
-                facts["Gaps"] = f"{np.sum(~first & ~sample.clock.follows):,}"
+        if rounding is not None:
+            facts["Rounded"] = rounding.description
+            if rounding.n_last:
+                facts["Last unit's events, unused"] = f"{rounding.n_last:,}"
+        return facts
+
+    def _start_stop_facts(self) -> dict[str, str]:
+        """The lines on late entry and on gaps in follow-up, if the rows have starts."""
+        sample = self.sample
+        if sample.span is None:
+            return {}
+        starts_late = sample.span[:, 0] > 0
+        is_first = sample.clock.previous < 0
+        facts = {"Delayed entries": f"{sample.copies[starts_late & is_first].sum():,.0f}"}
+        if sample.subject is not None:
+            facts["Gaps"] = f"{np.sum(~is_first & ~sample.clock.follows):,}"
+        return facts
+
+    def _row_option_facts(self) -> dict[str, str]:
+        """The lines on weights, the offset and the groupings, for those that are in use."""
+        sample = self.sample
+        options = self.schema.row_options
+        facts = {}
         if self.n_weightless:
             facts["Rows dropped (zero weight)"] = f"{self.n_weightless:,}"
-        if "freq_weights" in schema.row_options:
+        if "freq_weights" in options:
             facts["Rows, by their counts"] = f"{sample.size:,}"
-        if "offset" in schema.row_options:
-            term = (schema.row_terms or {}).get("offset")
-            facts["Offset"] = term.text if term else schema.row_options["offset"] or "yes"
-        if "weights" in schema.row_options:
+        if "offset" in options:
+            term = (self.schema.row_terms or {}).get("offset")
+            facts["Offset"] = term.text if term else options["offset"] or "yes"
+        if "weights" in options:
             facts["Sum of weights"] = f"{sample.weights.sum():,.6g}"
         for name, label in [("cluster", "Clusters"), ("strata", "Strata"), ("margin", "Margins")]:
-            if name in schema.row_options:
+            if name in options:
                 facts[label] = f"{getattr(sample, name).max() + 1:,}"
         return facts
 
     def align(self, values: Any, name: str) -> pd.Series:
-        """Values given for all the input's rows, or for the sample's, cut to the sample's."""
+        """Return a value for each row in use, from values for those rows or for all the input's."""
         if isinstance(values, pd.Series) and not self.labelled:
             values = values.array
         if not isinstance(values, pd.Series) and np.shape(values) == (len(self.input_index),):

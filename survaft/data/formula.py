@@ -10,7 +10,7 @@ import ast
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from survaft._checks import suggestion
 from survaft.data.expression import Expression
@@ -24,6 +24,7 @@ Term = tuple[str, ...]
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[\w.]+|\S""")
 _QUOTED = re.compile(r"""(?<![\w.])Q\(\s*(['"])(?P<name>(?:(?!\1)[^\\])*)\1\s*\)""")
 _MAX_CROSSED = 200
+"""Inside an interaction, the dot is written out for patsy, which cannot parse a very long sum."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Formula:
 
     @property
     def all_expressions(self) -> list[Expression]:
-        """Those of both sides, and of the row terms."""
+        """The expressions of the response, the terms and the row terms."""
         outcomes = [each for each in (self.time, self.event, self.right) if each is not None]
         parts = [part for each in self.row_terms.values() for part in each]
         return [*outcomes, *self.expressions.values(), *parts]
@@ -55,82 +56,159 @@ class Formula:
 def parse_formula(
     text: str, columns: list[str], scope: Mapping[str, Any], *, not_in_dot: Collection[str] = ()
 ) -> Formula:
-    """Read a formula against these columns and the caller's namespace."""
+    """Read a formula against these columns and the caller's namespace.
+
+    The columns in ``not_in_dot`` have another role, such as the weights, so `.` leaves them out.
+    """
     sides = list(_split(text, "~")) if isinstance(text, str) else []
     if len(sides) != 2:
         raise ValueError(f"A formula looks like 'Surv(time, event) ~ age + sex'; got {text!r}.")
     reader = _TermReader(set(columns), scope)
-    left, right = sides[0][1], _QUOTED.sub(reader.one_spelling, sides[1][1])
+    left = sides[0].text
+    right = _QUOTED.sub(reader.one_spelling, sides[1].text)
     response = {
         name: reader.expression(ast.unparse(node)) for name, node in response_parts(left).items()
     }
-    taken = {*(column for each in response.values() for column in each.columns), *not_in_dot}
+    in_response = {column for each in response.values() for column in each.columns}
 
+    summands = _summands(right)
+    dot = _resolve_dot(summands, reader, columns, excluded={*in_response, *not_in_dot})
+    terms = _separate_row_terms(_sum_of_terms(summands, reader, dot.columns), reader)
+    row_terms = {"entry": [response["entry"]]} if "entry" in response else {}
+    row_terms |= _row_term_arguments(terms.row_factors, reader)
+
+    used = {name for term in terms.design for name in term}
+    return Formula(
+        terms=terms.design,
+        expressions={name: each for name, each in reader.expressions.items() if name in used},
+        drops_intercept=_drops_intercept(summands),
+        time=response["time"],
+        event=response.get("event"),
+        response_name=left,
+        row_terms=row_terms,
+        absorbed=[(name,) for name in terms.row_factors if name in used],
+        notes=dot.notes,
+        right=response.get("right"),
+    )
+
+
+class _Piece(NamedTuple):
+    """A piece of a formula, with the operator before it. The first piece has "+"."""
+
+    sign: str
+    text: str
+
+
+class _Dot(NamedTuple):
+    """The columns that `.` stands for, and cautions about any that it leaves out unexpectedly."""
+
+    columns: list[str]
+    notes: tuple[str, ...]
+
+
+class _Terms(NamedTuple):
+    """The terms that make columns, and the calls of strata(), cluster() and offset()."""
+
+    design: list[Term]
+    row_factors: list[str]
+
+
+def _summands(right: str) -> list[_Piece]:
+    """Split the right side of a formula at its outermost plus and minus signs."""
     summands = list(_split(right, "+-"))
-    if not summands[0][1] and len(summands) > 1:
+    if not summands[0].text and len(summands) > 1:
         del summands[0]  # a leading sign
-    if any(not summand for _, summand in summands):
+    if any(not summand.text for summand in summands):
         raise ValueError(f"The right side of the formula has an empty term: {right!r}.")
-    # A column with a main effect of its own, or one that is subtracted, is not part of the dot.
+    return summands
+
+
+def _resolve_dot(
+    summands: list[_Piece], reader: _TermReader, columns: list[str], excluded: set[str]
+) -> _Dot:
+    """Find the columns that the dot stands for. Every summand is read, with or without a dot.
+
+    A column is left out if it is ``excluded``, or if a term of one factor reads it, whether that is
+    added or subtracted. If the term is a square or a product, the user may have wanted the main
+    effect too, so a note says that it is left out.
+    """
+    taken = set(excluded)
     in_products: dict[str, str] = {}
     for sign, summand in summands:
         for term in reader.terms(summand):
-            if len(term) == 1 and term != (".",):
+            if term == (".",):
+                if sign == "-":
+                    raise ValueError("The dot cannot be subtracted in a formula.")
+            elif len(term) == 1:
                 if sign == "+" and _is_product(term[0]):
                     in_products |= dict.fromkeys(reader.columns_of(term[0]), term[0])
                 else:
                     taken.update(reader.columns_of(term[0]))
-            elif sign == "-" and term == (".",):
-                raise ValueError("The dot cannot be subtracted in a formula.")
     rest = [column for column in columns if column not in taken and column not in in_products]
     notes = tuple(
         f"The dot leaves out {column!r}, since {product} uses it. To keep its main effect, add "
         f"`+ {reader.spelt(column)}`; to silence this, add `- {reader.spelt(column)}`."
         for column, product in in_products.items()
-        if column not in taken and any(summand == "." for _, summand in summands)
+        if column not in taken and any(summand.text == "." for summand in summands)
     )
+    return _Dot(rest, notes)
 
+
+def _sum_of_terms(summands: list[_Piece], reader: _TermReader, dot: list[str]) -> list[Term]:
+    """Add and subtract the summands' terms from left to right. a:b and b:a are the same term."""
     terms: dict[frozenset[str], Term] = {}
-    drops_intercept = False
     for sign, summand in summands:
-        if summand in ("0", "1"):
-            drops_intercept = (summand == "0") == (sign == "+")
-        for term in reader.expand(summand, rest):
+        for term in reader.expand(summand, dot):
             if sign == "+":
                 terms.setdefault(frozenset(term), term)
             else:
                 terms.pop(frozenset(term), None)
-    row_terms = {"entry": [response["entry"]]} if "entry" in response else {}
-    kept: list[Term] = []
-    absorbed: list[Term] = []
-    for term in terms.values():
+    return list(terms.values())
+
+
+def _drops_intercept(summands: list[_Piece]) -> bool:
+    """Whether the last mention of the intercept is `+ 0` or `- 1`."""
+    for summand in reversed(summands):
+        if summand.text in ("0", "1"):
+            return summand in (("+", "0"), ("-", "1"))
+    return False
+
+
+def _separate_row_terms(terms: list[Term], reader: _TermReader) -> _Terms:
+    """Take strata(), cluster() and offset() out of the terms.
+
+    As in R, strata stratify wherever they stand. In an interaction they are a factor as well.
+    """
+    design: list[Term] = []
+    row_factors: list[str] = []
+    for term in terms:
         special = [name for name in term if name in reader.row_terms]
-        whole = len(term) == 1 or all(name.startswith("strata") for name in term)
-        if whole and len(special) == len(term):
-            absorbed += [(name,) for name in special]
-        elif alone := [name for name in special if name not in reader.expressions]:
+        row_factors += special
+        stands_alone = len(term) == 1 or all(name.startswith("strata") for name in term)
+        if stands_alone and len(special) == len(term):
+            continue
+        if cannot_interact := [name for name in special if name not in reader.expressions]:
             raise ValueError(
-                f"{alone[0]} must be a term of its own. Only strata() of one column can be in an "
-                "interaction."
+                f"{cannot_interact[0]} must be a term of its own. Only strata() of one column can "
+                "be in an interaction."
             )
-        else:  # as in R, strata stratify wherever they stand
-            absorbed += [(name,) for name in special]
-            kept.append(term)
-    for (name,) in (absorbed := list(dict.fromkeys(absorbed))):
+        design.append(term)
+    return _Terms(design, list(dict.fromkeys(row_factors)))
+
+
+def _row_term_arguments(row_factors: list[str], reader: _TermReader) -> dict[str, list[Expression]]:
+    """Collect the arguments of these calls under "strata", "cluster" and "offset"."""
+    arguments: dict[str, list[Expression]] = {}
+    for name in row_factors:
         kind, parts = reader.row_terms[name]
-        row_terms.setdefault(kind, []).extend(parts)
-    if len(row_terms.get("cluster", ())) > 1:
+        arguments.setdefault(kind, []).extend(parts)
+    if len(arguments.get("cluster", ())) > 1:
         raise ValueError("A formula takes one cluster(), of one column: give the largest unit.")
-    used = {name for term in kept for name in term}
-    expressions = {name: e for name, e in reader.expressions.items() if name in used}
-    absorbed = [term for term in absorbed if term[0] in used]
-    return Formula(
-        kept, expressions, drops_intercept, response["time"], response.get("event"), left,
-        row_terms, absorbed, notes, response.get("right"),
-    )  # fmt: skip
+    return arguments
 
 
 def _call(code: str) -> ast.Call | None:
+    """Parse the code, and return it if it is a call."""
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -149,40 +227,50 @@ def _is_product(code: str) -> bool:
     return code.startswith("np.square(")
 
 
-def _split(text: str, operators: str) -> Iterator[tuple[str, str]]:
-    """The pieces between operators outside brackets and quotes, each with the one before it."""
-    depth, start, sign = 0, 0, "+"
+def _split(text: str, operators: str) -> Iterator[_Piece]:
+    """Split the text at these operators, wherever they are outside brackets and quotes."""
+    depth = 0
+    start = 0
+    sign = "+"
     for token in _TOKEN.finditer(text):
         word = token.group()
         depth += (word in "([{") - (word in ")]}")
         if depth == 0 and len(word) == 1 and word in operators:
-            yield sign, text[start : token.start()].strip()
-            start, sign = token.end(), word
+            yield _Piece(sign, text[start : token.start()].strip())
+            start = token.end()
+            sign = word
     if depth:
         raise ValueError(f"The formula has unbalanced brackets: {text!r}.")
-    yield sign, text[start:].strip()
+    yield _Piece(sign, text[start:].strip())
 
 
 class _TermReader:
+    """Reads summands into terms, and collects the expressions and row terms that it meets."""
+
     def __init__(self, columns: set[str], scope: Mapping[str, Any]) -> None:
-        self.columns, self.scope = columns, scope
+        self.columns = columns
+        self.scope = scope
         self.expressions: dict[str, Expression] = {}
         self.row_terms: dict[str, tuple[str, list[Expression]]] = {}
         self._quoted: dict[str, str] = {}
 
     def one_spelling(self, match: re.Match[str]) -> str:
-        """patsy would take Q('a') and Q("a") for two factors."""
+        """Spell a quoted name as it first was: patsy takes Q('a') and Q("a") for two factors."""
         return self._quoted.setdefault(match["name"], match[0])
 
     def spelt(self, column: str) -> str:
-        return self._quoted.get(column, column if column.isidentifier() else f"Q({column!r})")
+        """Return a column's name as it must be written in this formula."""
+        usual = column if column.isidentifier() else f"Q({column!r})"
+        return self._quoted.get(column, usual)
 
     def columns_of(self, name: str) -> list[str]:
+        """Return the data's columns that a factor reads."""
         if name in self.row_terms:
             return [column for part in self.row_terms[name][1] for column in part.columns]
         return self.expressions[name].columns if name in self.expressions else [name]
 
     def _read_factor(self, name: str) -> None:
+        """Record a factor that is not a bare column, as an expression, a row term or both."""
         call = _call(name) if name.startswith(ROW_TERMS) else None
         kind = ast.unparse(call.func) if call else ""
         if call is None or kind not in ROW_TERMS or callable(self.scope.get(kind)):
@@ -195,6 +283,7 @@ class _TermReader:
             self.expressions[name] = self.expression(name)
 
     def expression(self, code: str) -> Expression:
+        """Bind the code's names. It must read at least one column."""
         expression = Expression(code, self.columns, self.scope)
         if not expression.columns:
             raise ValueError(
@@ -204,6 +293,7 @@ class _TermReader:
         return expression
 
     def terms(self, summand: str) -> list[Term]:
+        """Return a summand's terms, with any dot left as a factor named "."."""
         if summand == "." or (summand in self.columns and summand.isidentifier()):
             return [(summand,)]
         import patsy
@@ -212,7 +302,7 @@ class _TermReader:
             check_term_count(summand)
             parsed = patsy.ModelDesc.from_formula(summand).rhs_termlist
         except patsy.PatsyError as error:
-            power = ". Write a power as **, not ^." * ("^" in summand)
+            power = ". Write a power as **, not ^." if "^" in summand else ""
             message = f"Cannot read {summand!r} in the formula: {error.message}{power}"
             raise ValueError(message) from error
         terms = [tuple(factor.name() for factor in term.factors) for term in parsed]

@@ -30,6 +30,25 @@ from survaft.exceptions import ModelWarning, warn
 
 
 @dataclass(frozen=True)
+class _Outcome:
+    """The expressions of the response in new data. For an interval, ``time`` is the left end."""
+
+    time: Expression
+    event: Expression | None
+    right: Expression | None
+
+    def locate(self, frame: pd.DataFrame) -> tuple[list[pd.Series], Bools]:
+        """Return an interval's two ends, or an empty list, and the rows that have a response."""
+        parts = [each for each in (self.time, self.event, self.right) if each is not None]
+        require_columns(frame, [c for each in parts for c in each.columns], "the new data")
+        if self.right is not None:
+            ends = [evaluated(self.time, frame), evaluated(self.right, frame)]
+            return ends, ~says_nothing(*ends)
+        required = frame[[c for each in parts for c in each.required]]
+        return [], ~required.isna().any(axis=1).to_numpy()
+
+
+@dataclass(frozen=True)
 class Schema:
     """How rows become a design and a response. It holds none of the rows."""
 
@@ -43,19 +62,21 @@ class Schema:
     row_options: dict[str, str | None]
     """The weights, offset, clusters, strata, starts and so on in use, with their columns if any."""
     strata_levels: tuple[Any, ...] = ()
+    """The labels of the strata, or of the margins, in the order of their codes."""
     row_terms: dict[str, RowTerm] | None = None
-    """Those of the options that are worked out from columns."""
+    """The row options that are worked out from columns, such as ``strata(a, b)``."""
     notes: tuple[str, ...] = ()
     """Cautions about the formula."""
     recurrent: bool = False
     right: Expression | None = None
-    """For intervals: the right end. ``time`` is then the left."""
+    """The right end, if the response is an interval. ``time`` is then the left."""
     rounding: Rounding | None = None
     event_coding: str | None = None
     """Which values of its column were read as the event, in words."""
 
     @property
     def benefit(self) -> str:
+        """What a positive coefficient means, in words for a report."""
         return "that events come more slowly" if self.recurrent else "longer survival"
 
     @property
@@ -64,11 +85,12 @@ class Schema:
         return "margin" if "margin" in self.row_options else "strata"
 
     def _takes_sparse(self, exog: Any) -> bool:
+        """Whether new data can stay sparse: the model must read its columns as they are."""
         as_given = self.formula is None and self.design.all_sources == self.design.columns.names
         return stays_sparse(exog) and as_given and not any(self.row_options.values())
 
     def new_rows(self, newdata: Any) -> tuple[pd.DataFrame, Bools, Floats]:
-        """New data as a frame, which of its rows are complete, and their design matrix."""
+        """Return new data as a frame, a mask of its complete rows, and their design matrix."""
         design = self.design
         if self._takes_sparse(newdata):
             matrix = SparseColumns.of(newdata, design.all_sources)
@@ -107,13 +129,15 @@ class Schema:
         return term.columns if term else [self.row_options[name] or name]
 
     def row_values(self, frame: pd.DataFrame, name: str) -> pd.Series:
-        """One of the ``row_options``, for new rows."""
-        term, columns = (self.row_terms or {}).get(name), self.row_columns(name)
+        """Return the values of the row option ``name`` for new rows."""
+        term = (self.row_terms or {}).get(name)
+        columns = self.row_columns(name)
         unnamed = term is None and self.row_options[name] is None
         if unnamed and (name not in frame.columns or name in self.design.all_sources):
+            alternative = ", or pass offset=" if name == "offset" else ""
             raise ValueError(
                 f"The model's {name} did not come from a column of its data. Give the new data a "
-                f"column named {name!r}{', or pass offset=' * (name == 'offset')}."
+                f"column named {name!r}{alternative}."
             )
         require_columns(frame, columns, f"the new data, which the model's {name} must come from")
         if term is not None and not term.row_wise:
@@ -150,45 +174,74 @@ class Schema:
     def read_sample(self, newdata: Any) -> tuple[Sample, pd.DataFrame]:
         """The complete rows of new data with a response, as a sample and as they were given."""
         if isinstance(newdata, tuple) and len(newdata) == 3 and self._takes_sparse(newdata[2]):
-            matrix = SparseColumns.of(newdata[2], self.design.all_sources)
-            narrow = replace(self, design=Design.of_numbers(["row"]))
-            sample, frame = narrow.read_sample((*newdata[:2], matrix.row_numbers()))
-            return replace(sample, exog=matrix[sample.exog[:, 0].astype(np.intp)]), frame
-        time, event = self.time, self.event
-        if time is None:
-            newdata, time, event = self._with_outcomes(newdata)
-        other = (self.right if self.time else event) if self.right else None
-        frame, keep, exog = self.new_rows(newdata)
-        given = {
-            name: self.row_values(frame, name)
-            for name, column in self.row_options.items()
-            if name in ("strata", "offset", "entry")
-            or (
-                (column or name in (self.row_terms or ()))
-                and frame.columns.isin(self.row_columns(name)).any()
-            )
-        }
-        outcomes = [each for each in (time, event, other) if each is not None]
-        require_columns(frame, [c for each in outcomes for c in each.columns], "the new data")
-        ends = [] if other is None else [evaluated(each, frame) for each in (time, other)]
-        needed = frame[[c for each in outcomes for c in each.required]]
-        usable = keep & ~(says_nothing(*ends) if ends else needed.isna().any(axis=1).to_numpy())
-        if event is not None and not ends:
-            for note in new_outcome_notes(time, event, frame, has_gaps=not usable.all()):
+            return self._read_sparse_sample(*newdata)
+        newdata, outcome = self._find_outcome(newdata)
+        frame, has_covariates, exog = self.new_rows(newdata)
+        given = self._row_options_in(frame)
+        ends, has_outcome = outcome.locate(frame)
+
+        complete = has_covariates & has_outcome
+        if outcome.event is not None and not ends:
+            has_gaps = not complete.all()
+            for note in new_outcome_notes(outcome.time, outcome.event, frame, has_gaps):
                 warn(f"In the new data: {note}", ModelWarning)
         for values in given.values():
-            usable &= values.notna().to_numpy()
-        weights = row_weights(given, usable)
-        if not (usable := weights > 0).any():
+            complete &= values.notna().to_numpy()
+        weights = row_weights(given, complete)
+        used = weights > 0
+        if not used.any():
             raise ValueError("The new data have no complete rows.")
-        frame, given = frame[usable], {name: values[usable] for name, values in given.items()}
+
+        frame = frame[used]
+        given = {name: values[used] for name, values in given.items()}
         response = response_of(
-            time, event, [end[usable] for end in ends], self.rounding, frame, given
+            time=outcome.time,
+            event=outcome.event,
+            ends=[end[used] for end in ends],
+            rounding=self.rounding,
+            frame=frame,
+            given=given,
         )
-        return make_sample(response, exog[usable[keep]], weights[usable], given), frame
+        # The design matrix has only the rows with all their covariates.
+        return make_sample(response, exog[used[has_covariates]], weights[used], given), frame
+
+    def _read_sparse_sample(self, time: Any, event: Any, exog: Any) -> tuple[Sample, pd.DataFrame]:
+        """Read a column of row numbers in place of a sparse matrix, and then take those rows."""
+        matrix = SparseColumns.of(exog, self.design.all_sources)
+        narrow = replace(self, design=Design.of_numbers(["row"]))
+        sample, frame = narrow.read_sample((time, event, matrix.row_numbers()))
+        return replace(sample, exog=matrix[sample.exog[:, 0].astype(np.intp)]), frame
+
+    def _find_outcome(self, newdata: Any) -> tuple[Any, _Outcome]:
+        """Return the new data with the response among its columns, and how to read it there."""
+        if self.time is not None:
+            return newdata, _Outcome(self.time, self.event, self.right)
+        newdata, first, second = self._with_outcomes(newdata)
+        if self.right is not None:
+            return newdata, _Outcome(time=first, event=None, right=second)
+        return newdata, _Outcome(time=first, event=second, right=None)
+
+    def _row_options_in(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """Read the row options of new rows.
+
+        Strata, offsets and starts change what a row means, so they must be there. The others, such
+        as weights, are read only if they came from columns, and the new data have any of those.
+        """
+        given = {}
+        for name, column in self.row_options.items():
+            has_columns = column or name in (self.row_terms or ())
+            if name in ("strata", "offset", "entry") or (
+                has_columns and frame.columns.isin(self.row_columns(name)).any()
+            ):
+                given[name] = self.row_values(frame, name)
+        return given
 
     def _with_outcomes(self, newdata: Any) -> tuple[Any, Expression, Expression]:
-        """For a model made from arrays: (time, event, exog), or a frame with those two columns."""
+        """Find the response in new data, for a model that was made from arrays.
+
+        The data are a tuple (time, event, exog), or a frame with columns of those names. Return
+        them as a frame, with the expressions of the time and the event, or of an interval's ends.
+        """
         if isinstance(newdata, tuple) and len(newdata) == 3:
             time, event, exog = newdata
             names = self.design.all_sources
