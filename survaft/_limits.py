@@ -34,10 +34,15 @@ limits = Limits()
 _OPERATIONS_FOR_A_CALL = 3e6
 """The Python around the smallest fit takes about a millisecond."""
 _BYTES_FOR_A_FIT = 500
-"""Its record, beside the coefficients."""
+"""The memory for one fit's record, apart from its coefficients."""
+_SHARE_OF_MEMORY = 0.8
+"""The share of memory that a call may use by default. The rest is for the data and system."""
+_SMALL_GB = 0.05
+"""By default, work that needs no more is allowed without the cost of looking up the memory."""
 
 
 def _memory_on_offer() -> float:
+    """Return the default limit in bytes, from the least that machine, cgroup and process allow."""
     import psutil
 
     sizes = [psutil.virtual_memory().total]
@@ -48,7 +53,7 @@ def _memory_on_offer() -> float:
         import resource
 
         sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return 0.8 * min(size for size in sizes if size > 0)
+    return _SHARE_OF_MEMORY * min(size for size in sizes if size > 0)
 
 
 def fit_operations(n_rows: int, n_columns: int) -> float:
@@ -72,7 +77,7 @@ def check_size(what: str, remedy: str, *, n_bytes: float = 0, operations: float 
     """Refuse work that is too large, naming the limit."""
     allowed = limits.memory_gb
     if allowed is None:
-        allowed = _memory_on_offer() / 1e9 if n_bytes > 5e7 else 0.05
+        allowed = _memory_on_offer() / 1e9 if n_bytes > 1e9 * _SMALL_GB else _SMALL_GB
     if n_bytes > 1e9 * allowed:
         raise ValueError(
             f"{what} would need about {n_bytes / 1e9:.3g} GB of memory, and the limit is "

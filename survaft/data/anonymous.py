@@ -18,13 +18,17 @@ _MANY_STRATA = 10
 
 
 def _strata_are_identifiers(data: Dataset) -> bool:
-    """As for pairs, matched sets, or a stratum for each subject. Their curves predict nothing."""
+    """Whether the strata are pairs, matched sets or single subjects, whose labels identify them.
+
+    The curves of such strata predict nothing, so little is lost with their labels.
+    """
     sample = data.sample
     first_rows = sample.copies if sample.subject is None else sample.clock.previous < 0
     return bool(np.sum(np.bincount(sample.laws, first_rows) < FEWEST_SHARING) >= _MANY_STRATA)
 
 
 def anonymous_schema(data: Dataset) -> Schema:
+    """Return the schema, without the labels of the strata if those identify subjects."""
     return replace(data.schema, strata_levels=()) if _strata_are_identifiers(data) else data.schema
 
 
@@ -51,7 +55,7 @@ def anonymous_overview(data: Dataset) -> Overview | None:
 
 
 def _without(private: set[Any], typical: pd.Series, column: pd.Series) -> Any:
-    """A variable's typical value. A private one is rounded, or if it is no number, left out."""
+    """Return a variable's typical value. A private one is rounded, or left out if no number."""
     value = typical.iloc[0]
     if isinstance(typical.dtype, pd.CategoricalDtype):
         # The type holds every category. A formula may read their codes, so each keeps its place.

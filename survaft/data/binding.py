@@ -44,8 +44,10 @@ class Remembered:
         return type(self.transform), vars(self.transform)
 
     def __setstate__(self, state: tuple[type, dict[str, Any]]) -> None:
-        self.transform, self.learnt = state[0](), True
-        vars(self.transform).update(state[1])
+        transform_class, attributes = state
+        self.transform = transform_class()
+        self.learnt = True
+        vars(self.transform).update(attributes)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         self.n_calls += 1
@@ -64,14 +66,15 @@ class Remembered:
 
 
 def _check_basis_size(args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    """A whole number among a spline's arguments is its ``df`` or its degree."""
+    """Refuse a basis too large for memory. A whole-number argument is its ``df`` or degree."""
     arguments = (*args[1:], kwargs.get("df"), kwargs.get("degree"))
     counts = [each for each in arguments if type(each) is int]
     if len(args) > 1 and all(np.ndim(each) == 2 for each in args):  # te() multiplies its bases
         counts.append(math.prod(np.shape(each)[1] for each in args))
     if counts and args:
         width = max(counts)
-        n_bytes = 24.0 * width * (width + (np.shape(args[0])[0] if np.ndim(args[0]) else 1))
+        n_rows = np.shape(args[0])[0] if np.ndim(args[0]) else 1
+        n_bytes = 24.0 * width * (width + n_rows)  # three copies of the basis, and of a square
         check_size(f"a basis of {width:,} columns", "Use a lower df", n_bytes=n_bytes)
 
 
@@ -81,15 +84,18 @@ def _no_such_function(name: str) -> str:
 
 
 _CALLED_ONLY = {"factor": Categorical, "strata": Categorical, **TRANSFORMS}
+"""Names that mean something only when they are called, so that variables may share them."""
 
 
 class Binder(ast.NodeTransformer):
     """Replaces columns and stateful transforms by aliases, so that `C(C)` or `np.log(np)` work."""
 
     def __init__(self, tree: ast.AST, columns: Collection[str], scope: Mapping[str, Any]) -> None:
-        self.known, self.scope = columns, scope
+        self.known = columns
+        self.scope = scope
         self.aliases: dict[str, str] = {}
         self.objects: dict[str, Any] = {}
+        # The names that the expression binds itself, in a lambda or a comprehension.
         self.local = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
         self.local |= {
             node.id
@@ -141,6 +147,7 @@ class Binder(ast.NodeTransformer):
                 raise ValueError(f"Here {name}() takes a column, and at most its levels.")
             node.keywords += [ast.keyword("levels", levels) for levels in node.args[1:]]
             del node.args[1:]
+        # Only the arguments are visited, so that a column cannot take the function's place.
         node.func = ast.Constant(None)
         self.generic_visit(node)
         node.func = self._object(function)
@@ -169,6 +176,7 @@ class Binder(ast.NodeTransformer):
         return Categorical if function is patsy.builtins.C else function
 
     def _default(self, name: str) -> Any:
+        """Look a name up in patsy, then among the usual modules and R's names, then in Python."""
         import patsy.builtins
 
         if name in patsy.builtins.__all__:
@@ -178,9 +186,11 @@ class Binder(ast.NodeTransformer):
         )
 
     def _find(self, name: str) -> Any:
+        """Look a name up in the caller's scope and then the defaults, or return ``_ABSENT``."""
         return self.scope[name] if name in self.scope else self._default(name)
 
     def _lookup(self, name: str) -> Any:
+        """Return the object that a name stands for, or raise an error that suggests a column."""
         value = self._find(name)
         if value is _ABSENT:
             raise ValueError(
@@ -190,9 +200,11 @@ class Binder(ast.NodeTransformer):
         return value
 
     def _column(self, name: str) -> ast.Name:
+        """Return the alias of a column, which is the same wherever it appears."""
         return ast.Name(self.aliases.setdefault(name, f"_column{len(self.aliases)}"), ast.Load())
 
     def _object(self, value: Any) -> ast.Name:
+        """Store an object under a new alias, and return the alias."""
         alias = f"_object{len(self.objects)}"
         self.objects[alias] = value
         return ast.Name(alias, ast.Load())

@@ -32,7 +32,7 @@ def covariates_only(
 
 
 def filled(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, dict[str, Bools]]:
-    """The frame with the gaps of these columns filled from their other rows, and those gaps."""
+    """Fill the gaps of these columns from their other rows. Return the frame, and the gaps."""
     missing = frame.isna().to_numpy()
     wanted = frame.columns.isin(names) & missing.any(axis=0) & ~missing.all(axis=0)
     if not wanted.any():
@@ -40,7 +40,8 @@ def filled(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, dict[st
     gaps = {}
     columns = [column for _, column in frame.items()]
     for position in np.flatnonzero(wanted):
-        gaps[frame.columns[position]] = gap = missing[:, position]
+        gap = missing[:, position]
+        gaps[frame.columns[position]] = gap
         rows = np.arange(len(frame))
         rows[gap] = np.resize(rows[~gap], gap.sum())
         columns[position] = columns[position].take(rows).set_axis(frame.index)

@@ -22,10 +22,18 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "em
 FEWEST_SHARING = 5
 """A value that fewer rows share can point to them, so a file without data does not hold it."""
 _MOST_ABSENT = 200
-"""Enough to list any signature in full, and not every gene of a ridge fit."""
+"""The most absent columns that an error lists: a whole signature, but not a ridge fit's genes."""
+# Empirical signs that text was not meant as a factor. C() or the category dtype overrides them.
+_MANY_LEVELS = 10
+"""More levels than this are suspect if they look like numbers, or average under two rows each."""
+_MOST_LEVELS = 100
+"""Text with more levels than this is taken for an identifier, however many rows there are."""
+_FEW_DECIMALS = 2
+"""More levels than this with a decimal mark are measurements, and not codes."""
 
 
 def is_frame(data: Any) -> bool:
+    """Whether the data have named columns, as any library's table or a dict has."""
     # A lazy frame would work to give its columns, so it is asked about by its class.
     has_columns = hasattr(type(data), "columns") or hasattr(data, "columns")
     return has_columns or isinstance(data, Mapping) or is_anndata(data)
@@ -130,13 +138,13 @@ def as_durations(time: pd.Series, name: str) -> tuple[Floats, str | None]:
 
 
 def describe_rows(index: pd.Index, mask: Bools) -> str:
-    """'3 rows (index 4, 9, 11)'"""
+    """Describe the masked rows for a message, as in "3 rows (index 4, 9, 11)"."""
     count = int(np.count_nonzero(mask))
     return f"{count} row{'s' if count != 1 else ''} (index {listing(index[mask])})"
 
 
 def value_counts_text(column: pd.Series, limit: int = 8) -> str:
-    """Such as ``'Alive' (477 rows), 'Dead' (452)``, with the commonest values first."""
+    """Count a column's values, commonest first, as in ``'Alive' (477 rows), 'Dead' (452)``."""
     counts = column.value_counts()
     counts = counts[counts > 0]
     parts = [f"{listing([value])} ({count:,})" for value, count in counts.head(limit).items()]
@@ -162,14 +170,14 @@ def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
     texts = [str(level) for level in levels]
     numeric = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
     decimals = sum(bool(_DECIMAL.search(text)) for text in numeric)
-    if len(numeric) > len(texts) / 2 and (len(numeric) > 10 or decimals > 2):
+    if len(numeric) > len(texts) / 2 and (len(numeric) > _MANY_LEVELS or decimals > _FEW_DECIMALS):
         odd = [text for text in texts if not re.fullmatch(r"\s*[-+]?\d*\.?\d+\s*", text)]
         raise ValueError(
             f"{name!r} looks like numbers read as text, with values such as "
             f"{listing(odd or texts)}. Correct them, and convert the column with pd.to_numeric. "
             + keep
         )
-    if len(levels) > 100 or (len(levels) > 10 and len(levels) > n_rows / 2):
+    if len(levels) > _MOST_LEVELS or (len(levels) > _MANY_LEVELS and len(levels) > n_rows / 2):
         raise ValueError(
             f"{name!r} has {len(levels)} different values in {n_rows} rows ({listing(texts, 3)}), "
             f"like an identifier. Leave it out of the model. {keep}"
@@ -186,7 +194,7 @@ def check_text_levels(name: str, levels: list[Any], n_rows: int) -> None:
 
 
 def dense(exog: Any) -> Any:
-    """A sparse matrix filled in, if there is room for that. Anything else as it is."""
+    """Fill a sparse matrix in, if there is room. Return anything else as it is."""
     if not hasattr(exog, "toarray"):
         return exog
     what = f"A sparse matrix of shape {exog.shape}, once it is filled in,"
@@ -195,6 +203,10 @@ def dense(exog: Any) -> Any:
 
 
 def array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
+    """Return a matrix as a frame with these column names, or else with x1, x2 and so on.
+
+    A vector is one row if several columns are expected, and otherwise one column.
+    """
     array = as_array(dense(exog))
     if array.ndim == 1:
         array = array[None, :] if names and len(names) > 1 else array[:, None]
@@ -202,13 +214,13 @@ def array_frame(exog: Any, names: list[str] | None) -> pd.DataFrame:
         wanted = f"{len(names)} columns" if names else "a column for each covariate"
         raise ValueError(f"Expected a matrix with {wanted}; got shape {array.shape}.")
     names = names or [f"x{j + 1}" for j in range(array.shape[1])]
-    return pd.DataFrame(
-        array.astype(float) if array.dtype == bool else array, None, names, copy=False
-    )
+    if array.dtype == bool:
+        array = array.astype(float)
+    return pd.DataFrame(array, columns=names, copy=False)
 
 
 def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
-    """Clusters, strata and margins, numbered in order of appearance, and visits in their own.
+    """Number the clusters, strata and margins in order of appearance, and visits as they sort.
 
     Margins serve as visits if none repeats within a cluster.
     """
@@ -217,7 +229,9 @@ def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
         for name in ("cluster", "strata", "margin")
         if name in given
     }
-    places = given.get("visit", given.get("margin") if "cluster" in given else None)
+    places = given.get("visit")
+    if places is None and "cluster" in given:
+        places = given.get("margin")
     if places is not None:
         if (
             "visit" in given
@@ -227,7 +241,8 @@ def label_codes(given: dict[str, pd.Series]) -> dict[str, Ints]:
             raise ValueError("visit needs an order: give numbers, dates or ordered categories.")
         visit = pd.factorize(places, sort=True)[0].astype(np.intp)
         pairs = pd.DataFrame({"cluster": codes.get("cluster", 0), "visit": visit})
-        if not (twice := pairs.duplicated(keep=False).to_numpy()).any():
+        twice = pairs.duplicated(keep=False).to_numpy()
+        if not twice.any():
             codes["visit"] = visit
         elif "visit" in given:
             raise ValueError(

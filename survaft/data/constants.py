@@ -21,7 +21,7 @@ _OPERATIONS = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.UnaryOp, a
 
 
 def fold_constants(tree: ast.AST, objects: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The source with such parts evaluated, and the objects that it still names."""
+    """Evaluate the parts that read no column. Return the source, and the objects it still names."""
     folder = _Folder(dict(objects))
     tree = folder.visit(tree)
     return ast.unparse(tree), {
@@ -36,6 +36,8 @@ def _names(node: ast.AST) -> set[str]:
 
 
 class _Folder(ast.NodeTransformer):
+    """Replaces each largest part that reads no column by an alias for its value."""
+
     def __init__(self, objects: dict[str, Any]) -> None:
         self.objects = objects
 

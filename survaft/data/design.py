@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,13 @@ from survaft.data.formula import Formula, Term
 
 _Product = list[tuple[str, Floats | None]]
 """Factors to multiply, each with its contrast matrix if it is categorical."""
+
+
+class _Coding(NamedTuple):
+    """A term's column names, and its products, each with its first column within the term."""
+
+    names: list[str]
+    products: list[tuple[int, _Product]]
 
 
 @dataclass(frozen=True)
@@ -40,11 +47,12 @@ class Design:
     """
 
     _all_sources: list[str] | None = None
-    """Set if this design reads only some of its columns."""
+    """The training data's columns, if this design reads only some of them."""
 
     def __init__(self, formula: Formula, frame: pd.DataFrame, counts: Floats | None = None) -> None:
-        for expression in () if counts is None else formula.expressions.values():
-            expression.learn_from(frame, cast(Floats, counts))
+        if counts is not None:
+            for expression in formula.expressions.values():
+                expression.learn_from(frame, counts)
         numeric = _numeric_columns(frame)
         crossed = {name for term in formula.terms if len(term) > 1 for name in term}
         plain = numeric - crossed - set(formula.expressions)
@@ -58,15 +66,21 @@ class Design:
         check_design_size(len(frame), widest)  # before patsy builds its contrasts
         codings = _choose_codings([*formula.absorbed, *coded] if coded else [], self.factors)
 
-        names: list[str] = []
-        terms: dict[str, slice] = {}
         self._plain: dict[str, int] = {}
         self._products: list[tuple[int, _Product]] = []
-        for term in self._in_patsy_order(formula.terms) if coded else formula.terms:
+        ordered = self._in_patsy_order(formula.terms) if coded else formula.terms
+        self.columns = self._lay_out(ordered, codings)
+        self.sources, self.required = source_columns(formula)
+
+    def _lay_out(self, ordered: list[Term], codings: dict[Term, _Coding]) -> Columns:
+        """Give each term its run of columns, and record it in ``_plain`` or ``_products``."""
+        names: list[str] = []
+        terms: dict[str, slice] = {}
+        for term in ordered:
             start = len(names)
             if term in codings:
-                self._products += [(start + at, product) for at, product in codings[term][1]]
-                names += codings[term][0]
+                self._products += [(start + at, product) for at, product in codings[term].products]
+                names += codings[term].names
             else:
                 self._plain[term[0]] = start
                 names.append(term[0])
@@ -76,15 +90,15 @@ class Design:
             raise ValueError(
                 f"Two columns of the design are named {listing(repeated)}. Rename one."
             )
-        self.columns = Columns(names, terms)
-        self.sources, self.required = source_columns(formula)
+        return Columns(names, terms)
 
     @classmethod
     def of_numbers(cls, names: list[str]) -> Design:
         """The design of these numeric columns as they are."""
         columns = Columns(names, {name: slice(j, j + 1) for j, name in enumerate(names)})
+        plain = {name: j for j, name in enumerate(names)}
         return cls.restored(
-            columns, {}, {name: j for j, name in enumerate(names)}, [], names, names
+            columns, factors={}, plain=plain, products=[], sources=names, required=names
         )
 
     @classmethod
@@ -97,9 +111,14 @@ class Design:
         sources: list[str],
         required: list[str],
     ) -> Design:
+        """Make a design from parts that were learnt already, as when a file is opened."""
         self = cls.__new__(cls)
-        self.columns, self.factors, self._plain, self._products = columns, factors, plain, products
-        self.sources, self.required = sources, required
+        self.columns = columns
+        self.factors = factors
+        self._plain = plain
+        self._products = products
+        self.sources = sources
+        self.required = required
         return self
 
     def reading_only(self, positions: Ints) -> Design:
@@ -120,12 +139,12 @@ class Design:
         read = {*plain, *(column for each in expressions for column in each.columns)}
         needed = {*plain, *(column for each in expressions for column in each.required)}
         design = Design.restored(
-            self.columns,
-            factors,
-            plain,
-            products,
-            [name for name in self.sources if name in read],
-            [name for name in self.sources if name in needed],
+            columns=self.columns,
+            factors=factors,
+            plain=plain,
+            products=products,
+            sources=[name for name in self.sources if name in read],
+            required=[name for name in self.sources if name in needed],
         )
         design._all_sources = self.all_sources
         return design
@@ -136,13 +155,14 @@ class Design:
         return self.sources if self._all_sources is None else self._all_sources
 
     def _width(self, product: _Product) -> int:
+        """Return the number of columns that a product of factors makes."""
         return math.prod(
             self.factors[name].width if contrast is None else contrast.shape[1]
             for name, contrast in product
         )
 
     def _in_patsy_order(self, terms: list[Term]) -> list[Term]:
-        """Categorical terms first, then by numeric factors as they appear, then by degree."""
+        """Sort terms: categorical ones first, then by numeric factors as met, then by degree."""
         categorical = {name for name, factor in self.factors.items() if factor.levels is not None}
         buckets: dict[frozenset[str], int] = {frozenset(): 0}
         keys = {
@@ -152,13 +172,16 @@ class Design:
         return sorted(terms, key=keys.__getitem__)
 
     def with_factors_as(self, frame: pd.DataFrame, others: dict[str, Floats]) -> Floats:
-        """The matrix with each of these numeric factors replaced by one column, and zeros."""
+        """Build the matrix with each of these numeric factors replaced by the vector given.
+
+        The vector takes the factor's first column, and its other columns are zero.
+        """
         widths = {name: self.factors[name].width for name in others}
         padded = {n: np.pad(v[:, None], [(0, 0), (0, widths[n] - 1)]) for n, v in others.items()}
         return self.build(frame, padded)
 
     def build(self, frame: pd.DataFrame, given: dict[str, Floats] | None = None) -> Floats:
-        """The matrix of these rows, which must be complete."""
+        """Build the matrix of these complete rows. ``given`` replaces some factors' values."""
         check_design_size(len(frame), len(self.columns.names))
         block = _number_block(frame, list(self._plain))
         if block.shape[1] == len(self.columns.names) and not self._products:
@@ -222,7 +245,7 @@ class Design:
         return list(dict.fromkeys(column for each in lists for column in each))
 
     def coding(self, name: str) -> Floats:
-        """A row for each level of a factor: its columns in the factor's main effect."""
+        """Return a factor's contrast matrix: for each level, its columns in the main effect."""
         start = self.columns.terms[name].start
         contrast = next(product[0][1] for at, product in self._products if at == start)
         assert contrast is not None
@@ -237,6 +260,7 @@ class Design:
         )
 
     def check_row_wise(self) -> None:
+        """Refuse new data if any factor's value in a row depends on the other rows."""
         for name, factor in self.factors.items():
             if not factor.row_wise:
                 raise ValueError(
@@ -246,7 +270,7 @@ class Design:
 
 
 def check_design_size(n_rows: int, n_columns: int) -> None:
-    """A fit holds the design, a scaled copy, and a copy of the columns in use."""
+    """Refuse a design if three copies would not fit: itself, scaled, and the columns in use."""
     check_size(
         f"A design of {n_rows:,} rows and {n_columns:,} columns",
         "Use fewer rows, columns or factor levels",
@@ -275,27 +299,32 @@ def _numeric_columns(frame: pd.DataFrame) -> set[str]:
 
 
 def _number_block(frame: pd.DataFrame, names: list[str]) -> Floats:
+    """Return these columns as one matrix of floats, laid out by rows."""
     block = frame[names]
     if all(is_number_dtype(dtype) for dtype in set(block.dtypes.tolist())):
         return with_true_zeros(np.array(block.to_numpy(dtype=float), order="C"))
     return np.column_stack([as_numbers(block[name], repr(name)) for name in names])
 
 
-def _choose_codings(
-    terms: list[Term], factors: dict[str, Factor]
-) -> dict[Term, tuple[list[str], list[tuple[int, _Product]]]]:
-    """Each term's column names and products, as patsy codes them beside an intercept."""
+def _choose_codings(terms: list[Term], factors: dict[str, Factor]) -> dict[Term, _Coding]:
+    """Code each term as patsy does beside an intercept. A product of numbers needs no patsy."""
     categorical = {name for name, factor in factors.items() if factor.levels is not None}
     # patsy codes a factor by the other terms with the same numbers in them, and by no others.
     shared = {frozenset(term) - categorical for term in terms if categorical.intersection(term)}
-    codings: dict[Term, tuple[list[str], list[tuple[int, _Product]]]] = {
-        term: ([":".join(term)], [(0, [(name, None) for name in term])])
+    codings = {
+        term: _Coding([":".join(term)], [(0, [(name, None) for name in term])])
         for term in terms
         if frozenset(term) not in shared
         and all(name not in categorical and factors[name].width == 1 for name in term)
     }
-    if not (terms := [term for term in terms if term not in codings]):
-        return codings
+    others = [term for term in terms if term not in codings]
+    if others:
+        codings |= _patsy_codings(others, factors)
+    return codings
+
+
+def _patsy_codings(terms: list[Term], factors: dict[str, Factor]) -> dict[Term, _Coding]:
+    """Ask patsy how it codes these terms, on one made-up row with each factor's levels or width."""
     import patsy.builtins
 
     lookups = {name: patsy.LookupFactor(name) for name in factors}
@@ -304,7 +333,8 @@ def _choose_codings(
         if factor.levels is None:
             stand_ins[name] = np.zeros((1, factor.width))
         else:
-            contrast, factor.contrast = factor.contrast, None  # it cannot be pickled
+            contrast = factor.contrast
+            factor.contrast = None  # it cannot be pickled
             if len(factor.levels) == 1:  # keep a constant column, so that it is reported as one
                 contrast = patsy.ContrastMatrix(np.zeros((1, 1)), [f"[{factor.levels[0]}]"])
             stand_ins[name] = patsy.builtins.C(factor.levels[:1], contrast, factor.levels)
@@ -315,12 +345,16 @@ def _choose_codings(
         )
     except (patsy.PatsyError, ValueError) as error:
         raise ValueError(f"Cannot code the factors of the formula: {error}") from error
-    names, slices = info.column_names, info.term_slices  # each is made anew when it is asked for
+    # patsy makes each of these anew whenever it is asked for.
+    names = info.column_names
+    slices = info.term_slices
+    codings = {}
     for term, patsy_term in wanted.items():
-        products, at = [], 0
+        products = []
+        at = 0
         for part in info.term_codings[patsy_term]:
             contrasts = {f: c.matrix for f, c in part.contrast_matrices.items()}
             products.append((at, [(f.name(), contrasts.get(f)) for f in part.factors]))
             at += part.num_columns
-        codings[term] = (names[slices[patsy_term]], products)
+        codings[term] = _Coding(names[slices[patsy_term]], products)
     return codings

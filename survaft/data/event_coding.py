@@ -34,12 +34,15 @@ _UNKNOWN = {
 }
 """What exports write for a value that nobody knows."""
 _LARGEST_CODE = 99
+"""Whole numbers from zero up to this are taken for codes of a status, which identify nobody."""
+_MISSPELT = 0.8
+"""An absent value is taken for a misspelling of one that is this similar, by difflib's ratio."""
 _MOST_VALUES = 8
 """A column with more values than this is a measurement or a date, and they are not listed."""
 
 
 def coding_text(event: Expression | None, frame: pd.DataFrame) -> str:
-    """Such as ``status = 2; censored: 0, 1``, for the rows in use."""
+    """Describe the event's coding in these rows, as in ``status = 2; censored: 0, 1``."""
     if event is None:
         return "every row"
     if len(event.columns) == 1:
@@ -48,7 +51,8 @@ def coding_text(event: Expression | None, frame: pd.DataFrame) -> str:
         if column.nunique(dropna=False) <= min(_MOST_VALUES, len(column) / 2):
             events = np.asarray(evaluated(event, frame) == 1, dtype=bool)
             shown = _may_be_shown(column, event)
-            failed, censored = (_values_text(column, rows, shown) for rows in (events, ~events))
+            failed = _values_text(column, events, shown)
+            censored = _values_text(column, ~events, shown)
             return f"{name} = {failed}" + (f"; censored: {censored}" if censored else "")
     return f"where {event.code} holds"
 
@@ -70,6 +74,8 @@ def _may_be_shown(column: pd.Series, event: Expression) -> Bools:
 
 
 def _values_text(column: pd.Series, rows: Bools, shown: Bools) -> str:
+    """List the column's values in these rows, with "rare values" for any not to be shown."""
+
     def text(value: Any) -> str:
         if pd.isna(value):
             return "missing"
@@ -80,7 +86,10 @@ def _values_text(column: pd.Series, rows: Bools, shown: Bools) -> str:
 
 
 def flag_notes(name: object, spelling: str) -> tuple[str, ...]:
-    """For a column that is used as the event as it stands. ``spelling`` is how code names it."""
+    """Return a caution if the event is a column whose name suggests that 1 means censored.
+
+    ``spelling`` is how the user's code names the column.
+    """
     if not _CENSORING_FLAG.fullmatch(str(name)):
         return ()
     return (
@@ -113,7 +122,10 @@ def coding_notes(
 
 
 def formula_flag_notes(event: Expression, frame: pd.DataFrame) -> tuple[str, ...]:
-    """For an event that holds wherever a flag is set, unless `== 1` says that this is meant."""
+    """Return ``flag_notes`` for a formula's event that holds wherever its one column is set.
+
+    An explicit `== 1` says that this is meant, and silences the caution.
+    """
     if len(event.columns) != 1 or re.search(r"== ?(1|True)\b", event.code):
         return ()
     (name,) = event.columns
@@ -130,7 +142,7 @@ def formula_flag_notes(event: Expression, frame: pd.DataFrame) -> tuple[str, ...
 
 
 def _events(event: Expression, frame: pd.DataFrame) -> Bools | None:
-    """None if they cannot be worked out. Reading the response then reports why."""
+    """Evaluate the event, or return None if that fails. Reading the response then reports why."""
     try:
         return np.asarray(evaluated(event, frame) == 1, dtype=bool)
     except (ValueError, TypeError):
@@ -138,12 +150,19 @@ def _events(event: Expression, frame: pd.DataFrame) -> Bools | None:
 
 
 def _plain(value: Any) -> Any:
-    """Text without the differences that typing makes."""
+    """Return text in lower case with single spaces, and any other value as it is."""
     return " ".join(value.lower().split()) if isinstance(value, str) else value
 
 
 def _of_comparison(comparison: Comparison, event: Expression, left_out: list[Any]) -> Iterator[str]:
-    name, column, constants = comparison.column, comparison.values.dropna(), comparison.constants
+    """Yield cautions about one comparison in the event.
+
+    They cover other spellings of a constant, constants that no row has, and unknown outcomes.
+    ``left_out`` has the values of the rows outside the subset.
+    """
+    name = comparison.column
+    column = comparison.values.dropna()
+    constants = comparison.constants
     values = column.unique().tolist()
     others = [value for value in values if value not in constants]
     absent = [constant for constant in constants if constant not in values + left_out]
@@ -162,9 +181,10 @@ def _of_comparison(comparison: Comparison, event: Expression, left_out: list[Any
             f"The event compares {name!r} with {listing(absent)}, which no row has. Its values "
             f"are {' and '.join(filter(None, found))}."
         )
-    if name in event.required and (count := len(comparison.values) - len(column)):
+    n_missing = len(comparison.values) - len(column)
+    if name in event.required and n_missing:
         yield (
-            f"Inside the event, {name!r} becomes missing in {count:,} rows. A comparison reads "
+            f"Inside the event, {name!r} becomes missing in {n_missing:,} rows. A comparison reads "
             "that like any other value, and the rows are kept. To drop them, make the values "
             "missing in the data and not in the formula."
         )
@@ -178,16 +198,23 @@ def _of_comparison(comparison: Comparison, event: Expression, left_out: list[Any
 
 
 def _absence_matters(absent: list[Any], constants: list[Any], others: list[Any]) -> bool:
-    """A list of causes may name some that no row has, and a sample may have no censored row."""
+    """Whether constants that no row has are likely to be slips.
+
+    A list of causes may name some that no row has, and a sample may have no censored row. So if all
+    are absent, the column must have several values or another type. If only some are, one must
+    resemble a value that is there.
+    """
     if len(absent) == len(constants):
         is_text = {isinstance(each, str) for each in (*absent, *others)}
         return len(others) > 1 or len(is_text) > 1
     texts = [value for value in others if isinstance(value, str)]
-    return any(isinstance(each, str) and suggestion(each, texts, cutoff=0.8) for each in absent)
+    return any(
+        isinstance(each, str) and suggestion(each, texts, cutoff=_MISSPELT) for each in absent
+    )
 
 
 def _of_meaning(event: Expression, frame: pd.DataFrame) -> Iterator[str]:
-    """An event that holds for words such as "alive"."""
+    """Yield a caution if the event holds for a word such as "alive"."""
     if (events := _events(event, frame)) is None:
         return
     values = frame.iloc[events, 0].unique().tolist()

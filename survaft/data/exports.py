@@ -18,7 +18,7 @@ from survaft._typing import Floats
 SAS_ZERO = 16.0**-65
 """What pandas reads for a zero in a SAS transport file: IBM's smallest floating-point number."""
 _BYTES_FOR_A_CELL = 32.0
-"""A dense frame, and the copies that a model makes of it."""
+"""The memory for a cell of a dense frame, with the copies that a model makes of it."""
 
 
 def is_anndata(data: Any) -> bool:
@@ -52,7 +52,7 @@ def anndata_matrix(data: Any) -> pd.DataFrame:
 
 
 def foreign_vector(values: Any) -> Any:
-    """A polars or Arrow column as an array that pandas can hold. Anything else as it is."""
+    """Convert a polars or Arrow column for pandas. Return anything else as it is."""
     library = _library_of(values)
     if library == "polars" and hasattr(values, "null_count") and hasattr(values, "name"):
         return _from_polars(values)
@@ -66,7 +66,7 @@ def _library_of(data: Any) -> str:
 
 
 def _from_polars(column: Any) -> Any:
-    """This does not go through ``to_pandas``, which needs pyarrow."""
+    """Convert a polars column without ``to_pandas``, which needs pyarrow."""
     levels: Any = getattr(column.dtype, "categories", None)
     if hasattr(levels, "to_list"):
         return pd.Categorical(column.to_list(), categories=levels.to_list())
@@ -99,7 +99,7 @@ def tidy_frame(frame: pd.DataFrame, names: Iterable[str], as_bytes: Iterable[str
 
 
 def tidy_column(column: pd.Series, decode: bool = True) -> pd.Series:
-    """With SAS's bytes as text, and Stata's objects for missing values as NaN."""
+    """Return the column with SAS's bytes as text, and Stata's missing values as NaN."""
 
     def tidy(value: Any) -> Any:
         if type(value).__name__ == "StataMissingValue":
@@ -138,6 +138,6 @@ def decoded(value: Any) -> Any:
 
 
 def with_true_zeros(values: Floats) -> Floats:
-    """With the zeros of a SAS transport file made exact."""
+    """Return the values with the zeros of a SAS transport file made exact."""
     is_zero = values == SAS_ZERO
     return np.where(is_zero, 0.0, values) if is_zero.any() else values

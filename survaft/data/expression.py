@@ -24,7 +24,9 @@ from survaft.data.constants import TABLES, fold_constants
 from survaft.data.spellings import check_operators
 
 _MOST_COPIES = 1e6
+"""The most rows that frequency weights are expanded to, for a transform to learn from."""
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+"""Functions that deal with missing values, so that a gap in their argument drops no row."""
 _BYTES_IN_CODE = re.compile(r"""\bb['"]|decode|encode""")
 unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pickle.loads)
 """How a pickled expression's objects are read."""
@@ -32,6 +34,8 @@ unpickle: ContextVar[Callable[[bytes], Any]] = ContextVar("unpickle", default=pi
 
 @dataclass(frozen=True)
 class Module:
+    """A module that an expression names. It is held by name, since modules cannot be pickled."""
+
     name: str
 
 
@@ -79,6 +83,7 @@ class Expression:
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
+        """Return the expression that is just this column, whatever characters its name has."""
         expression = cls(f"Q({name!r})", [name], {})
         expression.code = name
         return expression
@@ -92,9 +97,11 @@ class Expression:
         source: str,
         objects: dict[str, Any],
     ) -> Expression:
-        """From source that calls its columns _column0, _column1 and so on."""
+        """Make an expression from saved source, which calls its columns _column0 and so on."""
         self = cls.__new__(cls)
-        self.code, self._source, self._objects = code, source, objects
+        self.code = code
+        self._source = source
+        self._objects = objects
         self._aliases = {column: f"_column{k}" for k, column in enumerate(columns)}
         self.column = next((c for c, a in self._aliases.items() if a == source), None)
         self._optional = frozenset(a for c, a in self._aliases.items() if c not in required)
@@ -123,6 +130,7 @@ class Expression:
 
     @property
     def columns(self) -> list[str]:
+        """The data's columns that the expression reads."""
         return list(self._aliases)
 
     @property
@@ -132,7 +140,7 @@ class Expression:
 
     @property
     def subtracted_columns(self) -> list[str]:
-        """Those that stand after a minus sign, as the start does in ``end - start``."""
+        """The columns that are subtracted from another, as the start is in ``end - start``."""
         names = {
             name
             for node in ast.walk(ast.parse(self._source, mode="eval"))
@@ -158,7 +166,8 @@ class Expression:
                 case _:
                     continue
             fixed, varying = sorted(sides, key=lambda side: len(self._columns_in(side)))
-            if self._columns_in(fixed) or len(columns := self._columns_in(varying)) != 1:
+            columns = self._columns_in(varying)
+            if self._columns_in(fixed) or len(columns) != 1:
                 continue
             try:
                 values = eval(ast.unparse(varying), namespace)
@@ -178,7 +187,7 @@ class Expression:
         return in_code or any(map(_may_use_bytes, self._objects.values()))
 
     def check_holds_no_rows(self, n_rows: int) -> None:
-        """Values from outside the frame would not follow its rows, and would be saved."""
+        """Refuse a vector from outside the frame, which would not follow its rows and be saved."""
         for value in self._objects.values():
             if isinstance(value, TABLES) and np.shape(value)[:1] == (n_rows,):
                 raise ValueError(
@@ -187,6 +196,7 @@ class Expression:
                 )
 
     def check_operators(self, frame: pd.DataFrame) -> None:
+        """Refuse operators that, on these rows' types, would not mean what they do in R."""
         if any(operator in self._source for operator in "^|&+~"):
             namespace = self._namespace(frame)
             # Any other fault is reported when the whole is evaluated.
@@ -213,7 +223,7 @@ class Expression:
         return eval(ast.unparse(call.args[0]), self._namespace(frame))
 
     def check_learnt_once(self) -> None:
-        """After the first evaluation. A transform in a loop would learn from one column only."""
+        """Refuse a transform that the first evaluation called twice: it learns one column only."""
         if any(each.n_calls > 1 for each in self._transforms()):
             raise ValueError(
                 f"{self.code} calls one spline or scaling on several columns, and it can remember "
@@ -231,6 +241,7 @@ class Expression:
         return [each for each in self._objects.values() if isinstance(each, Remembered)]
 
     def _namespace(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Return what each alias stands for. Columns are copied, since code may change them."""
         namespace = {
             name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in self._objects.items()
@@ -240,6 +251,7 @@ class Expression:
         return namespace
 
     def evaluate(self, frame: pd.DataFrame) -> Any:
+        """Run the expression on these rows. A failure becomes a ``ValueError`` that quotes it."""
         namespace = self._namespace(frame)
         try:
             with np.errstate(all="ignore"):  # the caller reports bad values, with their rows
@@ -255,7 +267,7 @@ class Expression:
 
 
 def _may_use_bytes(value: Any) -> bool:
-    """For an object that an expression names. What the user's own code expects cannot be known."""
+    """Whether an object holds bytes, or is the user's own code, which may expect them."""
     if isinstance(value, dict):
         return any(map(_may_use_bytes, [*value, *value.values()]))
     if isinstance(value, (list, tuple, set, frozenset)):
@@ -277,7 +289,7 @@ def bytes_columns(expressions: Iterable[Expression]) -> set[str]:
 
 
 def _unboxed(value: Any) -> Any:
-    """One Categorical from nested ones, ours or patsy's. The outer one's choices come first."""
+    """Merge nested calls of C(), ours or patsy's. The outer one's choices come first."""
     if not isinstance(value, Categorical) and type(value).__name__ != "_CategoricalBox":
         return value
     inner = _unboxed(value.data)
@@ -290,5 +302,6 @@ def _unboxed(value: Any) -> Any:
 
 
 def _called(node: ast.Call, objects: dict[str, Any]) -> str:
+    """Return the name of the method or function that a call uses, or "" if it has none."""
     function = objects.get(getattr(node.func, "id", ""))
     return str(getattr(node.func, "attr", getattr(function, "__name__", "")))

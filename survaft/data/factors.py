@@ -16,12 +16,18 @@ from survaft.data.columns import as_numbers, check_text_levels, describe_rows, p
 from survaft.data.exports import decoded
 from survaft.data.expression import Expression
 
+_RELATIVE_ROUNDING = 1e-9
+"""A row's value may change this much with the other rows, as vectorized arithmetic rounds apart."""
+_ABSOLUTE_ROUNDING = 1e-12
+"""The change that is allowed for rounding in a value near zero."""
+
 
 class Factor:
-    """Learns its levels or width from the training rows, and reads any rows the same way."""
+    """A formula's factor, which learns its levels or width once and reads all rows by them."""
 
     def __init__(self, expression: Expression, frame: pd.DataFrame) -> None:
-        self.expression, self.name = expression, expression.code
+        self.expression = expression
+        self.name = expression.code
         self.levels: list[Any] | None = None
         self.contrast: Any = None
         self.width = 1
@@ -58,13 +64,18 @@ class Factor:
     def restored(
         cls, expression: Expression, levels: list[Any] | None, width: int, row_wise: bool
     ) -> Factor:
+        """Make a factor from what it had learnt, as when a file is opened."""
         self = cls.__new__(cls)
-        self.expression, self.name, self.contrast = expression, expression.code, None
-        self.levels, self.width, self.row_wise = levels, width, row_wise
+        self.expression = expression
+        self.name = expression.code
+        self.contrast = None
+        self.levels = levels
+        self.width = width
+        self.row_wise = row_wise
         return self
 
     def read(self, frame: pd.DataFrame) -> Floats | Ints:
-        """A matrix of numbers, or a vector of level codes."""
+        """Return these rows' values as a matrix of numbers, or as a vector of level codes."""
         data = self._as_rows(self.expression.evaluate(frame), frame)
         if self.levels is None:
             if not isinstance(data, np.ndarray):
@@ -84,6 +95,7 @@ class Factor:
         return codes.to_numpy(dtype=np.intp)
 
     def _as_rows(self, value: Any, frame: pd.DataFrame) -> pd.Series | Floats:
+        """Check that a value has one entry for each row, and return it as a column or a matrix."""
         data = value.data if isinstance(value, Categorical) else value
         if np.ndim(data) not in (1, 2) or len(data) != len(frame):
             raise ValueError(
@@ -96,14 +108,18 @@ class Factor:
 
 
 def is_row_wise(read: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame) -> bool:
-    """Whether a row's value is the same in other company, or alone, unlike `x - x.mean()`."""
+    """Whether a row's value does not depend on the other rows, as that of `x - x.mean()` does.
+
+    The values are worked out again on the lowest and highest thirds of the rows, and on each
+    extreme row alone. Those are the subsets whose means and ranges differ most from the whole's.
+    """
     whole = read(frame)
     order = np.argsort(whole.reshape(len(frame), -1)[:, 0], kind="stable")
     third = len(frame) // 3 + 1
-    companies = [order[:third], order[-third:]]
+    subsets = [order[:third], order[-third:]]
     gaps = frame.isna().to_numpy().any(axis=1)
     if gaps.any() and not gaps.all():  # a value filled in from the others
-        companies += [np.append(gaps.argmax(), row) for row in order[~gaps[order]][[0, -1]]]
+        subsets += [np.append(gaps.argmax(), row) for row in order[~gaps[order]][[0, -1]]]
 
     def agrees(rows: Ints, if_it_fails: bool) -> bool:
         try:
@@ -111,11 +127,13 @@ def is_row_wise(read: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame)
         except ValueError:
             return if_it_fails
         same_shape = part.shape == whole[rows].shape
-        return same_shape and np.allclose(part, whole[rows], rtol=1e-9, atol=1e-12, equal_nan=True)
+        return same_shape and np.allclose(
+            part, whole[rows], rtol=_RELATIVE_ROUNDING, atol=_ABSOLUTE_ROUNDING, equal_nan=True
+        )
 
     # A function that fails on one row says so when it is asked to predict one.
-    alone = (agrees(order[[end]], True) for end in (0, -1))
-    return all(agrees(rows, False) for rows in companies) and all(alone)
+    alone = (agrees(order[[end]], if_it_fails=True) for end in (0, -1))
+    return all(agrees(rows, if_it_fails=False) for rows in subsets) and all(alone)
 
 
 def _levels(data: pd.Series) -> list[Any]:

@@ -25,7 +25,7 @@ _MANY_NUMBERS = 10
 def label_notes(
     design: Design, given: dict[str, pd.Series], frame: pd.DataFrame
 ) -> tuple[str, ...]:
-    """For the factors of the ``design``, and the groupings among the ``given`` row options."""
+    """Return cautions about the design's factors, and the groupings among the row options."""
     notes: list[str] = []
     for factor in design.factors.values():
         if factor.levels is not None:
@@ -37,6 +37,7 @@ def label_notes(
 
 
 def is_blank(value: Any) -> bool:
+    """Whether a label is text with nothing but spaces."""
     if isinstance(value, tuple):  # a stratum of several columns
         return any(map(is_blank, value))
     return isinstance(value, (str, bytes)) and not value.strip()
@@ -45,6 +46,7 @@ def is_blank(value: Any) -> bool:
 def _of_factor(
     columns: list[str], name: str, levels: list[Any], frame: pd.DataFrame
 ) -> Iterator[str]:
+    """Yield cautions about a factor with blank levels, or one made of numbers or dates."""
     if any(map(is_blank, levels)):
         for column in columns:
             if count := _count_blank(frame[column]):
@@ -69,6 +71,7 @@ def _of_factor(
 
 
 def _of_grouping(option: str, word: str, labels: pd.Series) -> Iterator[str]:
+    """Yield cautions about blank labels, and numeric ones too long to be stored exactly."""
     what = f"The {word}" if labels.name is None else f"The {word} {labels.name!r}"
     if count := _count_blank(labels):
         yield _blank(what, count, f"one {word}")
@@ -93,6 +96,7 @@ def _count_blank(column: pd.Series) -> int:
 
 
 def _blank(what: str, count: int, read_as: str) -> str:
+    """Return the caution about ``count`` rows of blank text."""
     return (
         f"{what} is blank text in {count:,} row{'s' if count != 1 else ''}, which are read as "
         f"{read_as}. Stata and SAS write missing text that way. To make them missing, replace "

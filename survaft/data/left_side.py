@@ -10,11 +10,12 @@ _FORMS = {
     ("time", "time2"): ("right", ["time", "event"]),
     ("time", "time2", "event"): ("counting", ["entry", "time", "event"]),
 }
+"""For the arguments of Surv() that are given: R's name for the type, and their roles here."""
 _KNOWN = "Surv(time, event), Surv(start, stop, event) or Interval(left, right)"
 
 
 def response_parts(left: str) -> dict[str, ast.expr]:
-    """The "time", and any "event", "entry" and "right"."""
+    """Return the syntax of the response's "time", and of any "event", "entry" and "right"."""
     try:
         call = ast.parse(left, mode="eval").body
     except SyntaxError:
@@ -28,6 +29,7 @@ def response_parts(left: str) -> dict[str, ast.expr]:
     names = ["left", "right"] if is_interval else ["time", "time2", "event"]
     given = {keyword.arg: keyword.value for keyword in call.keywords}
     stated = ast.unparse(given.pop("type")).strip("'") if "type" in given else None
+    # As in R, positional arguments fill the names that no keyword has taken.
     given |= zip([name for name in names if name not in given], call.args, strict=False)
     present = tuple(name for name in names if name in given)
     if stated == "left":
@@ -37,7 +39,8 @@ def response_parts(left: str) -> dict[str, ast.expr]:
         )
     kind, parts = _FORMS.get(present, (None, []))
     if present == tuple(names[:2]) and (is_interval or stated == "interval2"):
-        kind, parts = stated, ["time", "right"]
+        kind = stated
+        parts = ["time", "right"]
     n_arguments = len(call.args) + len(call.keywords) - (stated is not None)
     if len(parts) != n_arguments or not parts or stated not in (None, kind):
         raise ValueError(f"{left} is not supported. The response is {_KNOWN}.")

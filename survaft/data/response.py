@@ -31,10 +31,16 @@ _INFINITE = (
     "Give a censored subject its last time under observation. If this is the open end of an "
     "interval, give flexible_aft an Interval(left, right)."
 )
+_JUST_AFTER = 1 + 1e-8
+"""The factor that puts a stop after an equal start, by more than the check of starts allows for."""
+_MOST_COPIES = 1e15
+"""Floating-point numbers hold every whole number only up to about 9e15."""
 
 
 @dataclass(frozen=True)
 class Response:
+    """The checked outcome of each row. With ``bounds``, a time only stands for its interval."""
+
     times: Floats
     events: Bools
     unit: str | None
@@ -45,7 +51,10 @@ class Response:
 def read_response(
     time: pd.Series, event: pd.Series, time_name: str, event_name: str, rounded: bool = False
 ) -> tuple[Floats, Bools, str | None]:
-    """Times, event indicators, and the unit if the times came with one."""
+    """Return the times, the event indicators, and the unit if the times came with one.
+
+    A time may be zero only if the times are ``rounded``.
+    """
     if _is_indicator(time) and not _is_indicator(event):
         raise ValueError(
             f"The time {time_name!r} holds only 0 and 1, and the event {event_name!r} does not. "
@@ -92,6 +101,7 @@ def _read_events(event: pd.Series, name: str) -> Bools:
 
 
 def read_weights(weights: pd.Series) -> Floats:
+    """Return sampling weights as floats, which must be finite and not negative."""
     values = as_numbers(weights, "weights")
     bad = np.isinf(values) | (values < 0)
     if bad.any():
@@ -103,6 +113,7 @@ def read_weights(weights: pd.Series) -> Floats:
 
 
 def evaluated(expression: Expression, frame: pd.DataFrame) -> pd.Series:
+    """Return an expression's value for each row of the frame."""
     if expression.column is not None:
         return frame[expression.column]
     expression.check_operators(frame)
@@ -113,6 +124,8 @@ def evaluated(expression: Expression, frame: pd.DataFrame) -> pd.Series:
 def evaluate_response(
     time: Expression, event: Expression | None, frame: pd.DataFrame, rounded: bool
 ) -> tuple[Floats, Bools, str | None]:
+    """Evaluate a formula's time and event, and check them as ``read_response`` does."""
+
     def column(expression: Expression) -> pd.Series:
         value = evaluated(expression, frame)
         if value.isna().any():
@@ -125,36 +138,47 @@ def evaluate_response(
 
 
 def response_of(
-    time: Expression | None, event: Expression | None, ends: list[pd.Series],
-    rounding: Rounding | None, frame: pd.DataFrame, given: dict[str, pd.Series],
-) -> Response:  # fmt: skip
-    """From two ``ends``, or else from the expressions, or else from the ``given`` columns."""
+    time: Expression | None,
+    event: Expression | None,
+    ends: list[pd.Series],
+    rounding: Rounding | None,
+    frame: pd.DataFrame,
+    given: dict[str, pd.Series],
+) -> Response:
+    """Read the response from two ``ends``, else from the expressions, else from ``given``."""
     if ends:
         bounds, unit = read_bounds(*ends)
         events = bounds[:, 1] < np.inf
     else:
         if time is None:
-            read = read_response(given["time"], given["event"], "time", "event", bool(rounding))
+            times, events, unit = read_response(
+                given["time"], given["event"], "time", "event", rounded=rounding is not None
+            )
         else:
-            read = evaluate_response(time, event, frame, bool(rounding))
+            times, events, unit = evaluate_response(time, event, frame, rounding is not None)
         if rounding is None:
-            return Response(*read)
-        rounding = rounding.learnt(*read[:2]) if rounding.last == np.inf else rounding
-        (bounds, events), unit = rounding.read(*read[:2]), read[2]
+            return Response(times, events, unit)
+        if rounding.last == np.inf:  # these are the training rows
+            rounding = rounding.learnt(times, events)
+        bounds, events = rounding.read(times, events)
     if "subject" in given and given["subject"].duplicated().any():
         raise ValueError(
             "Intervals and rounded times need one row for each subject. For separate times of one "
             "subject, use cluster=."
         )
-    bounds = after_entry(bounds, given["entry"]) if "entry" in given else bounds
-    # One who is censored as it enters adds nothing, but still needs a time after its start.
-    times = middles(bounds) * np.where(("entry" in given) & (bounds[:, 1] == np.inf), 1 + 1e-8, 1)
+    if "entry" in given:
+        bounds = after_entry(bounds, given["entry"])
+        # One who is censored as it enters adds nothing, but still needs a time after its start.
+        times = middles(bounds) * np.where(bounds[:, 1] == np.inf, _JUST_AFTER, 1)
+    else:
+        times = middles(bounds)
     return Response(times, events, unit, bounds, rounding)
 
 
 def read_counts(counts: pd.Series) -> Floats:
+    """Return frequency weights as floats, which must be whole and not negative."""
     values = as_numbers(counts, "freq_weights")
-    if (bad := ~((values >= 0) & (values < 1e15) & (values == np.floor(values)))).any():
+    if (bad := ~((values >= 0) & (values < _MOST_COPIES) & (values == np.floor(values)))).any():
         raise ValueError(
             f"freq_weights count rows, and are not whole numbers from zero up in "
             f"{describe_rows(counts.index, bad)}. For sampling weights, use weights=."
@@ -172,6 +196,7 @@ def row_weights(given: dict[str, pd.Series], keep: Bools) -> Floats:
 
 
 def read_offset(offset: pd.Series) -> Floats:
+    """Return an offset as floats, which must be finite."""
     values = as_numbers(offset, "The offset")
     if (bad := ~np.isfinite(values)).any():
         raise ValueError(
@@ -184,8 +209,9 @@ def read_offset(offset: pd.Series) -> Floats:
 def make_sample(
     response: Response, exog: Floats, weights: Floats, given: dict[str, pd.Series]
 ) -> Sample:
-    """``given`` has any of the other row options, for these rows."""
-    times, codes = response.times, cast(dict[str, Any], label_codes(given))
+    """Assemble a sample. ``given`` has the values of any row options for the same rows."""
+    times = response.times
+    codes = cast(dict[str, Any], label_codes(given))
     sample = Sample(np.log(times), response.events, exog, weights, bounds=response.bounds, **codes)
     if "freq_weights" in given and (counts := read_counts(given["freq_weights"])).max() > 1:
         sample = replace(sample, counts=counts)

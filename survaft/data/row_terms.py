@@ -15,7 +15,11 @@ from survaft.data.rows import per_row
 
 @dataclass(frozen=True)
 class RowTerm:
-    """Offsets add up, and each combination of several labels is a label of its own."""
+    """A row option that is worked out from expressions, such as ``strata(a, b)``.
+
+    If it ``is_sum``, as an offset is, its parts add up. Otherwise each combination of their labels
+    is a label of its own.
+    """
 
     parts: list[Expression]
     is_sum: bool
@@ -23,6 +27,7 @@ class RowTerm:
 
     @classmethod
     def learnt(cls, parts: list[Expression], is_sum: bool, frame: pd.DataFrame) -> RowTerm:
+        """Check the parts on the training rows, and find whether they depend on other rows."""
         term = cls(parts, is_sum)
         for part in parts:
             part.check_operators(frame)
@@ -58,6 +63,7 @@ class RowTerm:
         return pd.Series(values, frame.index, dtype=values.dtype)
 
     def _combined(self, parts: list[pd.Series]) -> np.ndarray:
+        """Return the parts' sum, or their labels as tuples that are missing if any part is."""
         if self.is_sum:
             return np.sum([as_numbers(part, "The offset") for part in parts], axis=0)
         if len(parts) == 1:
@@ -68,7 +74,7 @@ class RowTerm:
 
 
 def _values(part: Expression, rows: pd.DataFrame) -> pd.Series:
-    """A column of objects stays as it is: as floats, long identifiers would become equal."""
+    """Evaluate one part. A column of objects is kept, since floats would merge long identifiers."""
     if part.column is not None and rows[part.column].dtype == object:
         return rows[part.column]
     value = part.evaluate(rows)

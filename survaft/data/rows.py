@@ -13,6 +13,7 @@ from survaft.data.exports import foreign_vector, is_anndata, tidy_column
 
 
 def has_labels(data: Any) -> bool:
+    """Whether the data came with row labels of their own."""
     if isinstance(data, Mapping):
         return any(isinstance(column, pd.Series) for column in data.values())
     return isinstance(data, (pd.Series, pd.DataFrame)) or is_anndata(data)
@@ -73,6 +74,7 @@ def per_row(values: Any, frame: pd.DataFrame, name: str, *, strict: bool = False
 
 
 def outcome_columns(time: Any, event: Any, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Match arrays of times and events to the frame's rows, under "time" and "event"."""
     given = {"time": time, "event": event}
     return {
         name: tidy_column(per_row(value, frame, name, strict=True)) for name, value in given.items()

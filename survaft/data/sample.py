@@ -13,31 +13,46 @@ from survaft.data.implicit import PilotWhitening
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 from survaft.data.support import FollowUp
 
+_EQUAL_WEIGHTS = 1e-12
+"""Weights within this relative distance differ only by rounding, as after division by counts."""
+
 
 @dataclass(frozen=True)
 class Sample:
-    """Complete rows with finite values and positive weights. Labels are integer codes."""
+    """Complete rows with finite values and positive weights. Labels are integer codes.
+
+    A *row* is a line of the arrays. With frequency weights it stands for several identical
+    *copies*. A *subject* is one copy, or with start-stop data all the rows of one individual. A
+    *unit* is what is independent of the others: a cluster if there are any, and otherwise a
+    subject.
+    """
 
     log_time: Floats
-    """The response: less the offset, if there is one."""
+    """The response, which is the log time less any offset."""
     event: Bools
+    """Whether each row ends in an event, and not in a censoring."""
     exog: Floats
     weights: Floats
+    """Each row's sampling weight, times its number of copies."""
     cluster: Ints | None = None
     strata: Ints | None = None
     counts: Floats | None = None
-    """The copies that each row stands for. Its weight is the sum of theirs."""
+    """The number of copies that each row stands for, or None if that is always one."""
     offset: Floats | None = None
     recorded: Floats | None = None
-    """With an offset, the log times as they were: adding it back would break their ties."""
+    """The log times before any offset was subtracted. Adding it back would break their ties."""
     span: Floats | None = None
-    """Each row is at risk on (start, stop]. None if all are from zero, and are whole subjects."""
+    """The (start, stop] on which each row is at risk. None if all are whole subjects from zero."""
     subject: Ints | None = None
-    """None if no subject has several rows. Otherwise there are clusters, of whole subjects."""
+    """Each row's subject, or None if none has several rows. If set, so is ``cluster``."""
     bounds: Floats | None = None
-    """The (left, right] of each event, or of a rounded censoring. ``log_time`` lies in it."""
+    """The (left, right] that holds each row's time, if the times are intervals or are rounded.
+
+    ``log_time`` is then the logarithm of a point that stands for the interval, and is no observed
+    time.
+    """
     margin: Ints | None = None
-    """Groups with error laws of their own, which are still compared with each other."""
+    """Each row's margin: a group with its own error law, still compared with the other groups."""
     visit: Ints | None = None
     """Each row's place in its cluster."""
 
@@ -51,17 +66,19 @@ class Sample:
 
     @cached_property
     def n_events(self) -> int:
+        """The number of events, with every copy counted."""
         if self.counts is None:
             return int(np.count_nonzero(self.event))
         return round(self.counts[self.event].sum())
 
     @property
     def copies(self) -> Floats:
+        """The number of copies that each row stands for, which is one without frequency weights."""
         return np.ones(len(self)) if self.counts is None else self.counts
 
     @property
     def own_weights(self) -> Floats:
-        """The weight of one copy."""
+        """The sampling weight of one copy of each row."""
         return self.weights if self.counts is None else self.weights / self.counts
 
     @cached_property
@@ -73,38 +90,42 @@ class Sample:
 
     @cached_property
     def signed_shares(self) -> Floats:
-        """Negated for events, so that a kernel finds both in one place."""
-        return np.where(self.event, -1 / (total := self.weights.sum()), 1 / total) * self.weights
+        """The weights' shares, negated for events, so that a kernel reads both from one array."""
+        total = self.weights.sum()
+        return np.where(self.event, -1 / total, 1 / total) * self.weights
 
     @property
     def observed(self) -> Floats:
-        """The log times."""
+        """The log times as they were recorded, with no offset subtracted."""
         return self.log_time if self.recorded is None else self.recorded
 
     def with_offset(self, linear: Floats) -> Floats:
+        """Add the sample's offset, if it has one, to a linear predictor."""
         return linear if self.offset is None else linear + self.offset
 
     @property
     def units(self) -> Ints:
-        """Each row's cluster, numbered from zero, or else its own number."""
+        """Each row's cluster, numbered from zero. Without clusters, each row's own position."""
         if self.cluster is None:
             return np.arange(len(self))
         return np.unique(self.cluster, return_inverse=True)[1]
 
     @property
     def copies_are_units(self) -> bool:
-        """Whether a row stands for several independent ones. In a cluster, they are not."""
+        """Whether there are counts whose copies are independent. In a cluster, they are not."""
         return self.counts is not None and self.cluster is None
 
     @cached_property
     def n_units(self) -> int:
+        """The number of independent units: the clusters, or without them all the copies."""
         return self.size if self.cluster is None else len(np.unique(self.cluster))
 
     @cached_property
     def effective_units(self) -> float:
-        """The number of equal clusters that these are worth, by Kish's formula on their sizes.
+        """The number of equal units that the sample is worth, by Kish's formula on their sizes.
 
-        A cluster's size is the weight of its subjects, however many rows each has.
+        That is (sum of sizes)^2 / (sum of squared sizes). A unit's size is the weight of its
+        subjects, however many rows each has.
         """
         weights = self.weights if self.subject is None else self.weights * (self.clock.previous < 0)
         sizes = self.by_unit(weights / weights.sum())
@@ -112,18 +133,20 @@ class Sample:
 
     @property
     def n_units_with_events(self) -> int:
+        """The number of independent units that have at least one event."""
         return self.n_events if self.cluster is None else len(np.unique(self.cluster[self.event]))
 
     @cached_property
     def n_subjects(self) -> int:
+        """The number of subjects, with every copy counted."""
         return self.size if self.subject is None else int(np.sum(self.clock.previous < 0))
 
     @property
     def rows_a_subject(self) -> float:
-        """On average, by weight."""
-        return (
-            1.0 if self.subject is None else 1 / float(self.shares[self.clock.previous < 0].sum())
-        )
+        """The mean number of rows of a subject: the weight of all rows over that of first rows."""
+        if self.subject is None:
+            return 1.0
+        return 1 / float(self.shares[self.clock.previous < 0].sum())
 
     @cached_property
     def recurrent(self) -> bool:
@@ -141,15 +164,21 @@ class Sample:
     def is_simple(self) -> bool:
         """Whether the subjects are independent and of equal weight."""
         weights = self.own_weights
-        return not self.is_clustered and bool(weights.max() <= weights.min() * (1 + 1e-12))
+        return not self.is_clustered and bool(weights.max() <= weights.min() * (1 + _EQUAL_WEIGHTS))
 
     @cached_property
     def clock(self) -> Clock:
+        """The map from start-stop rows to each subject's own time. It needs a ``span``."""
         assert self.span is not None
         return Clock(self.span, self.subject)
 
     def on_clock(self, resid: Floats) -> Sample:
-        """With residuals as the response, and rows that can be taken apart from their subjects."""
+        """Return a sample with no columns, whose times are read on the residuals' scale.
+
+        ``resid`` is the log time less the linear predictor. A start-stop row gets the log reading
+        of its subject's clock at its stop, and a span that is the two readings over the second. It
+        then no longer depends on the subject's other rows.
+        """
         rest = replace(self, exog=self.exog[:, :0], offset=None, recorded=None, subject=None)
         if self.span is None:
             return replace(rest, log_time=resid)
@@ -159,7 +188,7 @@ class Sample:
 
     @property
     def log_entry(self) -> Floats:
-        """On the scale of ``observed``."""
+        """The log of each row's start, on the scale of ``observed``. It is -inf for time zero."""
         if self.span is None:
             return np.full(len(self), -np.inf)
         with np.errstate(divide="ignore"):
@@ -167,14 +196,19 @@ class Sample:
 
     @property
     def merged(self) -> Sample:
-        """With a subject's rows joined where nothing changes, so that cuts cannot affect a fit."""
+        """The sample with a subject's rows joined where nothing changes between them.
+
+        A fit to it does not depend on where the user cut the follow-up into rows.
+        """
         return self if self.span is None else self.merging[0]
 
     @cached_property
     def merging(self) -> tuple[Sample, Ints]:
-        """That sample, and the position here of the last part of each of its rows."""
+        """The ``merged`` sample, and for each of its rows the position here of its last part."""
         assert self.span is not None
-        order, previous = self.clock.order, self.clock.previous
+        order = self.clock.order
+        previous = self.clock.previous
+        # A row continues its predecessor if it has no gap or event before it, and nothing changes.
         rows = np.flatnonzero(self.clock.follows & ~self.event[previous])
         for values in (self.weights, self.strata, self.offset, *self.exog.T):
             if values is not None and len(rows):
@@ -184,7 +218,7 @@ class Sample:
         span = np.column_stack([self.span[order[~continues], 0], self.span[last, 1]])
         same = len(last) == len(self) and (np.diff(last) > 0).all()
         joined = replace(self if same else self.take(last), span=span)
-        if self.subject is not None and self.n_subjects == len(last):
+        if self.subject is not None and self.n_subjects == len(last):  # now one row a subject
             cluster = joined.cluster if self.n_units < len(last) else None
             joined = replace(joined, subject=None, cluster=cluster)
         return replace(joined, span=span if span[:, 0].any() else None), last
@@ -204,16 +238,17 @@ class Sample:
 
     @property
     def laws(self) -> Ints:
-        """The groups that each have a curve of residuals."""
+        """Each row's group with an error law of its own: its margin, or else its stratum."""
         return self.strata_or_zeros if self.margin is None else self.margin
 
     @property
     def by_law(self) -> Sample:
-        """For ranks, which compare rows of one error law only."""
+        """The sample with any margins as its strata, for ranks within one error law only."""
         return self if self.margin is None else replace(self, strata=self.margin)
 
     @property
     def strata_or_zeros(self) -> Ints:
+        """Each row's stratum, with all the rows in stratum 0 if there are no strata."""
         return np.zeros(len(self), dtype=np.intp) if self.strata is None else self.strata
 
     @property
@@ -222,7 +257,7 @@ class Sample:
         return 2 * np.unique(self.observed, return_inverse=True)[1] + ~self.event
 
     def moments(self, exog: Floats | None = None) -> tuple[Floats, Floats]:
-        """The weighted means and standard deviations of the columns, or of these ones."""
+        """Return the weighted means and standard deviations of the design, or of ``exog``."""
         if exog is None:
             return self._moments[0].copy(), self._moments[1].copy()
         return column_moments(exog, self.weights, float(self.own_weights.min()))
@@ -233,42 +268,55 @@ class Sample:
 
     @cached_property
     def pilot_whitening(self) -> PilotWhitening | None:
-        """For many rows: a part that looks like the whole, if the evenly spread one does."""
+        """A whitening of the design that is estimated from some of its rows, to save time.
+
+        It is None if there are few rows or any starts, or if those rows do not resemble the whole.
+        """
         return PilotWhitening.of(self.exog, self.event) if self.span is None else None
 
     def std(self, values: Floats) -> float:
-        """With every copy counted, and no weights."""
+        """Return the standard deviation of a value for each row, by counts but not by weights."""
         if self.counts is None:
             return float(values.std())
         return float(np.sqrt(np.cov(values, aweights=self.counts, ddof=0)))
 
     def quantiles(self, values: Floats, shares: Floats) -> Floats:
-        """With every copy counted, and no weights."""
+        """Return the quantiles at ``shares`` of a value for each row, by counts but not weights."""
         if self.counts is None:
             return np.quantile(values, shares)
         return counted_quantiles(values, self.counts, shares)
 
     def by_copy(self, terms: Floats) -> Floats:
-        """From rows' totals, terms whose squares add up to those of all the copies."""
+        """Rescale each row's total so that its square is the sum of its copies' squares.
+
+        A total t of c copies is t / c for each, and their squares add up to (t / sqrt(c))^2.
+        """
         return terms if self.counts is None else (terms.T / np.sqrt(self.counts)).T
 
     def by_unit(self, terms: Floats) -> Floats:
-        """Likewise, for the squares of the independent units."""
+        """Turn the rows' totals into terms whose squares add up to those of independent units.
+
+        With clusters, these are the sums within each. Otherwise they are those of ``by_copy``.
+        Their cross-product is the middle of a sandwich variance.
+        """
         if self.cluster is None:
             return self.by_copy(terms)
         return group_sums(self.units, terms.reshape(len(self), -1)).reshape(-1, *terms.shape[1:])
 
     def take(self, rows: Ints) -> Sample:
+        """Return the sample of the rows at these positions. Labels keep their codes."""
         arrays = {each.name: getattr(self, each.name) for each in fields(self)}
         return replace(self, **{name: a[rows] for name, a in arrays.items() if a is not None})
 
     def recounted(self, counts: np.ndarray) -> Sample:
-        """With so many copies of each row."""
+        """Return the sample with ``counts`` copies of each row. A row with none is dropped."""
         whole = replace(self, weights=self.own_weights * counts, counts=counts.astype(float))
         return whole if counts.all() else whole.take(np.flatnonzero(counts))
 
     def with_columns(self, columns: Ints | Bools) -> Sample:
+        """Return the sample with only these columns of the design."""
         return replace(self, exog=self.exog[:, columns])
 
     def less(self, offset: Floats) -> Sample:
+        """Return the sample with this offset, in place of any other, taken from its log times."""
         return replace(self, log_time=self.observed - offset, offset=offset, recorded=self.observed)

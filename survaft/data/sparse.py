@@ -1,4 +1,11 @@
-"""Large sparse designs, which stay sparse wherever the work allows."""
+"""Large sparse designs, which stay sparse wherever the work allows.
+
+Centring would fill a sparse matrix A in, so the design is held as X = A - 1 shift'. Then
+
+    X b     = A b - shift'b
+    X'd     = A'd - sum(d) shift
+    X'W X   = A'W A - C - C',   with C = (A'w - sum(w) shift / 2) shift' and W = diag(w).
+"""
 
 from __future__ import annotations
 
@@ -12,14 +19,17 @@ from survaft._typing import Floats, Ints
 from survaft.data.implicit import LazyMatrix
 
 LARGE = 3e7
-"""Cells. A smaller matrix is filled in."""
+"""A matrix with no more cells than this is filled in."""
 _FULL = 0.1
-"""So is one with more than this share of them in use."""
+"""A matrix with at least this share of its cells in use is filled in, whatever its size."""
 _WIDEST = 10**7
-"""Columns. Even their names and coefficients would fill the memory."""
+"""With more columns than this, even their names and coefficients would fill the memory."""
+_CONSTANT = 1e-24
+"""A column whose variance is below this share of its squared mean varies by rounding error only."""
 
 
 def stays_sparse(exog: Any) -> bool:
+    """Whether this is a SciPy matrix of numbers that is large and empty enough to keep sparse."""
     if not (hasattr(exog, "tocsc") and exog.ndim == 2 and exog.dtype.kind in "biuf"):
         return False
     return bool(max(LARGE, exog.nnz / _FULL) < math.prod(exog.shape) and exog.shape[1] <= _WIDEST)
@@ -29,7 +39,8 @@ class SparseColumns(LazyMatrix):
     """A SciPy ``matrix`` by columns, less a ``shift`` in each."""
 
     def __init__(self, matrix: Any, shift: Floats | None = None) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+        self.matrix = matrix
+        self.shape = matrix.shape
         self._shift = np.zeros(self.shape[1]) if shift is None else shift
 
     @classmethod
@@ -42,7 +53,8 @@ class SparseColumns(LazyMatrix):
         matrix = csc_array(exog, dtype=float, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        if len(bad := np.flatnonzero(np.isinf(matrix.data))):
+        bad = np.flatnonzero(np.isinf(matrix.data))
+        if len(bad):
             column = matrix.indptr.searchsorted(bad[0], "right")
             raise ValueError(f"'x{column}' is infinite in row {matrix.indices[bad[0]]}.")
         return cls(matrix)
@@ -59,9 +71,11 @@ class SparseColumns(LazyMatrix):
         return np.asarray(out)
 
     def columns(self, chosen: Any) -> SparseColumns:
+        """Return the chosen columns, still sparse."""
         return SparseColumns(self.matrix[:, chosen], self._shift[chosen])
 
     def __getitem__(self, key: Any) -> Any:
+        """Index as an array would. The result stays sparse only if it is still large."""
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         if rows is None or columns is None or (np.ndim(rows) and np.ndim(columns)):
             return np.asarray(self)[key]
@@ -84,10 +98,12 @@ class SparseColumns(LazyMatrix):
         return np.asarray(self.matrix.T @ dual - dual.sum() * self._shift)
 
     def _with(self, values: Floats) -> Any:
+        """Return a SciPy matrix with these values in the places of the stored ones."""
         return type(self.matrix)((values, self.matrix.indices, self.matrix.indptr), self.shape)
 
     @property
     def _counts(self) -> Ints:
+        """The number of stored values in each column."""
         return np.diff(self.matrix.indptr)
 
     def squares(self, weights: Floats) -> tuple[Floats, Floats]:
@@ -96,15 +112,16 @@ class SparseColumns(LazyMatrix):
         at_zero = weights.sum() - self._with(np.ones(self.matrix.nnz)).T @ weights
         squares = self._with((self.matrix.data - mean.repeat(self._counts)) ** 2).T @ weights
         squares += np.where(self._counts < len(self), at_zero, 0) * mean**2
-        return mean - self._shift, np.where(squares > 1e-24 * mean**2 * weights.sum(), squares, 0)
+        varies = squares > _CONSTANT * mean**2 * weights.sum()
+        return mean - self._shift, np.where(varies, squares, 0)
 
     def scaled(self, centre: Floats, factor: Floats) -> SparseColumns:
-        """(self - centre) factor"""
+        """Return (self - centre) * factor, with a centre and a factor for each column."""
         values = self.matrix.data * factor.repeat(self._counts)
         return SparseColumns(self._with(values), (self._shift + centre) * factor)
 
     def gram(self, weights: Floats) -> Floats:
-        """X' diag(weights) X"""
+        """Return X' diag(weights) X, as a dense array."""
         rows = self._with(self.matrix.data * np.sqrt(weights)[self.matrix.indices]).tocsr()
         cross = np.outer(self.matrix.T @ weights - weights.sum() / 2 * self._shift, self._shift)
         gram = -cross - cross.T

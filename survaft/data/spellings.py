@@ -18,6 +18,7 @@ NAMES: dict[str, Any] = {
     **{"ifelse": np.where, "pmin": np.minimum, "pmax": np.maximum},
     **{"TRUE": True, "FALSE": False},
 }
+"""R's functions and constants that a formula may use as they are."""
 _FRAILTY = "There are no random effects: use cluster(x) for robust errors, or strata(x)."
 EQUIVALENTS = {
     **dict.fromkeys(["frailty", "frailty.gamma", "frailty.gaussian", "frailty.t"], _FRAILTY),
@@ -31,15 +32,16 @@ EQUIVALENTS = {
     "c": "Write a list in square brackets.",
     "interaction": "Use a:b, or strata(a, b).",
 }
+"""Advice for R's functions that a formula may not use."""
 
 
 def check_operators(code: str, source: str, evaluate: Callable[[str], Any]) -> None:
     """Refuse the operators that mean one thing in R, and silently another in Python."""
     tree = ast.parse(source, mode="eval").body
     # Alone, ~x is -1 - x, which fits as R's !x does.
-    alone = (
-        tree.args[0] if code.startswith("I(") and isinstance(tree, ast.Call) and tree.args else None
-    )
+    alone = None
+    if code.startswith("I(") and isinstance(tree, ast.Call) and tree.args:
+        alone = tree.args[0]
     for node in ast.walk(tree):
         with suppress(NameError):  # a part of a comprehension cannot be evaluated by itself
             if node is not alone or not isinstance(node, ast.UnaryOp):
@@ -47,6 +49,8 @@ def check_operators(code: str, source: str, evaluate: Callable[[str], Any]) -> N
 
 
 def _check_operator(code: str, node: ast.AST, value: Callable[[ast.AST], Any]) -> None:
+    """Refuse this node if it is such an operator. ``value`` evaluates its operands."""
+
     def kind(part: ast.AST) -> str:
         return str(getattr(getattr(value(part), "dtype", None), "kind", ""))
 
@@ -71,6 +75,7 @@ def _check_operator(code: str, node: ast.AST, value: Callable[[ast.AST], Any]) -
 
 
 def _is_logical(value: Any) -> bool:
+    """Whether an operand can be read as true or false: it has no number but 0, 1 and NaN."""
     if np.ndim(value) == 0:
         return type(value) is bool or not isinstance(value, (int, float, np.integer))
     return all(each in (0, 1) or each != each for each in set(np.ravel(value).tolist()))

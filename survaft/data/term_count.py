@@ -8,10 +8,11 @@ from typing import Any
 from survaft._limits import check_size
 
 _OPERATIONS_FOR_A_TERM = 1e8
-"""Expanding, coding and naming one. By default this allows 100,000 terms."""
+"""The cost of expanding, coding and naming a term. The default limit allows 100,000 of them."""
 _TOO_MANY = 10**30
 """Counts stop here, so that a power of a power stays a small number."""
 _SHOWN = 60
+"""The most characters of a summand that an error quotes."""
 
 
 def check_term_count(summand: str) -> None:
@@ -30,7 +31,7 @@ def check_term_count(summand: str) -> None:
 
 
 def _most_terms(node: Any) -> int:
-    """An upper limit, for a node of patsy's parse tree."""
+    """Return an upper limit on the number of terms under a node of patsy's parse tree."""
     if not node.args:
         return 1
     if node.type == "+" and len(node.args) == 2:  # a long sum leans left, too deep for recursion
@@ -48,6 +49,7 @@ def _most_terms(node: Any) -> int:
 
 
 def _terms_of_power(n_terms: int, power: str) -> int:
+    """Count the terms of (a + b + ...)**power: the ways to choose up to ``power`` of them."""
     total = 0
     for order in range(1, min(int(power) if power.isdigit() else 1, n_terms) + 1):
         total += math.comb(n_terms, order)

@@ -30,24 +30,11 @@ class Overview:
 
     @classmethod
     def of(cls, sample: Sample, design: Design, variables: pd.DataFrame) -> Overview:
-        def tally(codes: np.ndarray, n_levels: int) -> list[list[int]]:
-            counted = [sample.copies, sample.copies * sample.event]
-            if sample.subject is not None:  # once in each level that a subject has
-                counted[0] = np.zeros(len(sample))
-                counted[0][np.unique(sample.subject * n_levels + codes, return_index=True)[1]] = 1
-            return [
-                np.bincount(codes, each, n_levels).round().astype(int).tolist() for each in counted
-            ]
-
-        counts, terms = {}, design.columns.terms
+        """Summarize a sample. ``variables`` has the columns that ``kept_variables`` copied."""
         if isinstance(sample.exog, SparseColumns):
-            counts, terms = _sparse_counts(sample, sample.exog, design.columns.names), {}
-        for name, at in terms.items():
-            factor, values = design.factors.get(name), sample.exog[:, at.start]
-            if factor is not None and factor.levels is not None:
-                counts[name] = tally(factor.read(variables), len(factor.levels))
-            elif (name in variables or name in design.plain) and _is_indicator(values):
-                counts[name] = tally(values.astype(np.intp), 2)
+            counts = _sparse_counts(sample, sample.exog, design.columns.names)
+        else:
+            counts = _level_counts(sample, design, variables)
         typical = {name: _typical(column, sample.weights) for name, column in variables.items()}
         coded = {c for f in design.factors.values() if f.levels for c in f.expression.columns}
         for name, column in variables.items():  # a rounded median is no one subject's value
@@ -56,7 +43,33 @@ class Overview:
         return cls(pd.DataFrame(typical, range(1)), counts)
 
 
+def _level_counts(sample: Sample, design: Design, variables: pd.DataFrame) -> dict[str, Any]:
+    """Count the subjects and the events in each level of every factor and 0/1 column."""
+
+    def tally(codes: np.ndarray, n_levels: int) -> list[list[int]]:
+        subjects = sample.copies
+        events = sample.copies * sample.event
+        if sample.subject is not None:  # once in each level that a subject has
+            subjects = np.zeros(len(sample))
+            subjects[np.unique(sample.subject * n_levels + codes, return_index=True)[1]] = 1
+        return [
+            np.bincount(codes, each, n_levels).round().astype(int).tolist()
+            for each in (subjects, events)
+        ]
+
+    counts = {}
+    for name, at in design.columns.terms.items():
+        factor = design.factors.get(name)
+        values = sample.exog[:, at.start]
+        if factor is not None and factor.levels is not None:
+            counts[name] = tally(factor.read(variables), len(factor.levels))
+        elif (name in variables or name in design.plain) and _is_indicator(values):
+            counts[name] = tally(values.astype(np.intp), 2)
+    return counts
+
+
 def _sparse_counts(sample: Sample, exog: SparseColumns, names: list[str]) -> dict[str, Any]:
+    """Count the subjects and the events at 0 and at 1, for each 0/1 column of a sparse design."""
     counted = [sample.copies, sample.copies * sample.event]
     ones = np.column_stack([exog.transposed_times(each) for each in counted])
     table = np.dstack([[sample.size, sample.n_events] - ones, ones]).round().astype(int)
@@ -68,13 +81,19 @@ def _is_indicator(values: np.ndarray) -> bool:
 
 
 def rounded_median(value: float, spread: float) -> list[float]:
-    """To three digits, of the value or of the spread if that is smaller."""
+    """Round a value to three significant digits, of itself or of the spread if that is smaller.
+
+    The result is a list of one, to serve as a column of ``Overview.typical``.
+    """
     size = min(abs(value), spread) or spread
     return [round(value, 2 - int(np.floor(np.log10(size)))) if 0 < size < np.inf else value]
 
 
 def _typical(column: pd.Series, weights: np.ndarray) -> Any:
-    """As an array of one, in the column's own type."""
+    """Return a column's weighted median, or its commonest value if it is not numeric or is binary.
+
+    The result is an array of one, in the column's own type.
+    """
     known = column.notna().to_numpy()
     codes = pd.factorize(column[known], sort=column.dtype.kind in "iuf")[0]
     mass = np.bincount(codes, weights[known], 1)
@@ -98,6 +117,7 @@ def row_variables(schema: Schema, option: str) -> list[str]:
 
 
 def check_variable(schema: Schema, name: object) -> None:
+    """Refuse a name that is not a variable of the terms, the strata or the offset."""
     known = [
         *schema.design.sources,
         *row_variables(schema, schema.law_option),
@@ -109,7 +129,7 @@ def check_variable(schema: Schema, name: object) -> None:
 
 
 def as_stored(column: pd.Series, given: Any) -> Any:
-    """Values for a variable. Bytes become text, if the variable's own were decoded."""
+    """Return the given values for a variable, with bytes decoded if the variable's own were."""
     if column.dtype.kind != "O" or any(isinstance(each, bytes) for each in column.head(1)):
         return given
     if isinstance(given, pd.Series):
@@ -133,7 +153,8 @@ def with_values(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
 
 def levels_of(schema: Schema, variables: pd.DataFrame, name: str) -> list[Any]:
     """A variable's values in order, with any reference level first."""
-    design, column = schema.design, variables[name].dropna()
+    design = schema.design
+    column = variables[name].dropna()
     codes, values = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     order = list(range(len(values)))
     if not isinstance(column.dtype, pd.CategoricalDtype):
@@ -141,9 +162,7 @@ def levels_of(schema: Schema, variables: pd.DataFrame, name: str) -> list[Any]:
     for term, factor in design.factors.items():
         if factor.levels and term in design.columns.terms and factor.expression.columns == [name]:
             rows = column.iloc[np.unique(codes, return_index=True)[1]].to_frame()
-            is_reference = (
-                np.count_nonzero(design.coding(term)[factor.read(rows).astype(np.intp)], axis=1)
-                == 0
-            )
+            contrasts = design.coding(term)[factor.read(rows).astype(np.intp)]
+            is_reference = np.count_nonzero(contrasts, axis=1) == 0
             order.sort(key=lambda k: not is_reference[k])
     return [values.tolist()[k] for k in order]
