@@ -24,6 +24,8 @@ PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DOCUMENT, _MANIFEST = "results.json", "manifest.json"
 _JSON_GROWTH = 30
 """Bytes of Python objects for a byte of JSON, at worst."""
+_ARRAY_GROWTH = 2
+"""Any other member is held twice: as its bytes, and as what they are read into."""
 
 Json = Any
 """What a file holds, before it has been checked."""
@@ -34,15 +36,19 @@ class RefusedError(ValueError):
 
 
 class OtherPythonError(RefusedError):
+    """A file holds bytecode that another version of Python made."""
+
     pass
 
 
 def require(holds: object, what: str) -> None:
+    """Raise if a file fails a check. ``what`` completes "... is cut short or damaged: "."""
     if not holds:
         raise ValueError(what)
 
 
 def check_version(version: int) -> None:
+    """Refuse a format that is newer than this package."""
     if version > FORMAT_VERSION:
         raise RefusedError(
             f"These results have format {version}, and this survaft reads up to {FORMAT_VERSION}. "
@@ -54,7 +60,8 @@ class Writer:
     """Collects the members of a file. ``watch`` sees every object that goes into any code."""
 
     def __init__(self, file: IO[bytes], watch: RowWatch | None) -> None:
-        self._zip, self.watch = zipfile.ZipFile(file, "w"), watch
+        self._zip = zipfile.ZipFile(file, "w")
+        self.watch = watch
         self._names: dict[str, str] = {}
 
     def _add(self, name: str, *parts: bytes | memoryview) -> str:
@@ -62,8 +69,10 @@ class Writer:
         digest = hashlib.sha256()
         for part in parts:
             digest.update(part)
-        if (key := digest.hexdigest()) not in self._names:
-            self._names[key] = name = name.format(len(self._names))
+        key = digest.hexdigest()
+        if key not in self._names:
+            name = name.format(len(self._names))
+            self._names[key] = name
             info = zipfile.ZipInfo(name)
             info.file_size = sum(map(len, parts))
             with self._zip.open(info, "w") as member:
@@ -72,6 +81,7 @@ class Writer:
         return self._names[key]
 
     def array(self, array: np.ndarray) -> str:
+        """Store an array as a little-endian .npy member, and return the member's name."""
         array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
         header = io.BytesIO()
         np.lib.format.write_array_header_1_0(
@@ -80,6 +90,7 @@ class Writer:
         return self._add("arrays/{}.npy", header.getvalue(), array.ravel().view(np.uint8).data)
 
     def code(self, value: object) -> Json:
+        """Store an object as a pickle, and return the document's entry for it."""
         bytecode = False
 
         def watch(each: object) -> None:
@@ -93,6 +104,7 @@ class Writer:
         return {"code": member, "name": str(name), "python": PYTHON, "bytecode": bytecode}
 
     def finish(self, document: Json) -> None:
+        """Store the document, and then the manifest with every member's checksum."""
         self._add(_DOCUMENT, json.dumps(document, allow_nan=False).encode())
         checksums = {name: digest for digest, name in self._names.items()}
         manifest = {"format": FORMAT_VERSION, "survaft": __version__, "sha256": checksums}
@@ -106,11 +118,14 @@ class Reader:
     """Reads members once their sizes and checksums are right."""
 
     def __init__(self, file: IO[bytes], trusted: bool) -> None:
-        self._zip, self.trusted = zipfile.ZipFile(file), trusted
+        self._zip = zipfile.ZipFile(file)
+        self.trusted = trusted
         members = self._zip.infolist()
-        require(all(m.compress_type in (0, 8) for m in members), "its compression is unknown")
+        known = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+        require(all(m.compress_type in known for m in members), "its compression is unknown")
         size = sum(
-            m.file_size * (_JSON_GROWTH if m.filename.endswith("json") else 2) for m in members
+            m.file_size * (_JSON_GROWTH if m.filename.endswith("json") else _ARRAY_GROWTH)
+            for m in members
         )
         try:
             check_size("This file", "Check where it came from", n_bytes=size)
@@ -136,6 +151,7 @@ class Reader:
         return content
 
     def array(self, name: Json) -> np.ndarray:
+        """Return the array in a member. Its type and size are checked, and no pickle is run."""
         require(type(name) is str and name.startswith("arrays/"), "an array is not where it says")
         if name not in self._opened:
             content = self._checked(name)
@@ -144,6 +160,7 @@ class Reader:
             shape, by_column, dtype = np.lib.format.read_array_header_1_0(stream)
             require(dtype.kind in "biufmM" and not by_column, f"{name} does not hold numbers")
             size = math.prod(shape) * dtype.itemsize
+            # An empty array could declare any length on its other axes, so those are limited too.
             fits = size == len(content) - stream.tell() and max(shape, default=0) < 2**31 + size
             require(fits, f"{name} does not have the shape that it declares")
             flat = np.frombuffer(content, dtype, offset=stream.tell())
@@ -151,6 +168,7 @@ class Reader:
         return self._opened[name]
 
     def refuse_unless_trusted(self, what: str) -> None:
+        """Refuse a part of the file that is code, unless the caller trusts the file."""
         if not self.trusted:
             raise RefusedError(
                 f"This file holds {what}, which is code, and trusted=False runs none. Load it with "
@@ -158,6 +176,7 @@ class Reader:
             )
 
     def code(self, entry: Json) -> Any:
+        """Unpickle the object of an entry that ``Writer.code`` made, if the file is trusted."""
         what = f"the object {entry['name']!r}"
         self.refuse_unless_trusted(what)
         if entry["bytecode"] and entry["python"] != PYTHON:

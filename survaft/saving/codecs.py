@@ -1,4 +1,10 @@
-"""Two-way, type-checked translations between Python values and JSON."""
+"""Two-way, type-checked translations between Python values and JSON.
+
+The file's schema is built by nesting these. For example, ``record(Screen, method=TEXT,
+keep=optional(INTEGER))`` writes those two attributes of a ``Screen``, and on reading checks their
+types and calls ``Screen(method=..., keep=...)``. Fields are written in the order that they are
+given, and arrays are numbered as they are written, so that order is part of the format.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +20,15 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Infinity", "-inf": "-Infinity"}
 
 
 class Codec(NamedTuple):
+    """How to write one kind of value and read it back, and whether a record must have it."""
+
     write: Callable[[Any, Writer], Json]
     read: Callable[[Json, Reader], Any]
     required: bool = True
 
 
 def expect(found: Json, kind: type) -> Json:
+    """Return what the file holds, if it has exactly this type."""
     require(type(found) is kind, f"a {type(found).__name__} stands where a {kind.__name__} belongs")
     return found
 
@@ -28,16 +37,25 @@ def _plain(kind: type) -> Codec:
     return Codec(lambda value, _: kind(value), lambda found, _: expect(found, kind))
 
 
-TEXT, FLAG, INTEGER = _plain(str), _plain(bool), _plain(int)
-NUMBER = Codec(
-    lambda value, _: float(value) if math.isfinite(value) else _NOT_FINITE[str(float(value))],
-    lambda found, _: float(
-        found if type(found) is int or found in _NOT_FINITE.values() else expect(found, float)
-    ),
-)
+def _write_number(value: float, _: Writer) -> Json:
+    """Write a float. JSON has no infinities or NaN, so those become text."""
+    return float(value) if math.isfinite(value) else _NOT_FINITE[str(float(value))]
+
+
+def _read_number(found: Json, _: Reader) -> float:
+    if type(found) is int or found in _NOT_FINITE.values():
+        return float(found)
+    return float(expect(found, float))
+
+
+TEXT = _plain(str)
+FLAG = _plain(bool)
+INTEGER = _plain(int)
+NUMBER = Codec(_write_number, _read_number)
 
 
 def optional(codec: Codec) -> Codec:
+    """Extend a codec to None."""
     return Codec(
         lambda value, out: None if value is None else codec.write(value, out),
         lambda found, file: None if found is None else codec.read(found, file),
@@ -45,11 +63,12 @@ def optional(codec: Codec) -> Codec:
 
 
 def added(codec: Codec) -> Codec:
-    """A field that older files lack. The record's builder then uses its own default."""
+    """Mark a field that older files lack. The record's builder then uses its own default."""
     return codec._replace(required=False)
 
 
 def listed(codec: Codec, kind: Callable[[Any], Any] = list) -> Codec:
+    """Return the codec of a sequence of such values, which is read back as a ``kind``."""
     return Codec(
         lambda values, out: [codec.write(value, out) for value in values],
         lambda found, file: kind(codec.read(each, file) for each in expect(found, list)),
@@ -57,6 +76,7 @@ def listed(codec: Codec, kind: Callable[[Any], Any] = list) -> Codec:
 
 
 def by_name(codec: Codec) -> Codec:
+    """Return the codec of a dict from text to such values."""
     return Codec(
         lambda values, out: {name: codec.write(value, out) for name, value in values.items()},
         lambda found, file: {name: codec.read(v, file) for name, v in expect(found, dict).items()},
@@ -64,7 +84,11 @@ def by_name(codec: Codec) -> Codec:
 
 
 def array(dtype: type, *sizes: str | None) -> Codec:
-    """Each axis has any length (None), or the one that its name has everywhere in the file."""
+    """Return the codec of an array with this type, and an axis for each of the ``sizes``.
+
+    An axis has any length if its size is None. Otherwise it has the length that its name, such as
+    "rows", has everywhere in the file.
+    """
     stored = np.dtype(np.int64 if dtype is np.intp else dtype)
 
     def read(found: Json, file: Reader) -> np.ndarray:
@@ -84,7 +108,10 @@ def record(
     /,
     **fields: Codec,
 ) -> Codec:
-    """An object with these fields. They are its attributes, unless ``parts`` gives them."""
+    """Return the codec of an object with these fields, which ``build`` takes by keyword.
+
+    Each field is the object's attribute of that name, unless ``parts`` gives it.
+    """
 
     def write(value: Any, out: Writer) -> Json:
         given = {} if parts is None else parts(value)
@@ -105,6 +132,8 @@ def record(
 
 
 def checked(codec: Codec, holds: Callable[[Any], object], what: str) -> Codec:
+    """Extend a codec to refuse a value for which ``holds`` is false. ``what`` names it."""
+
     def read(found: Json, file: Reader) -> Any:
         value = codec.read(found, file)
         require(holds(value), f"its {what} cannot be right")
@@ -114,11 +143,15 @@ def checked(codec: Codec, holds: Callable[[Any], object], what: str) -> Codec:
 
 
 def one_of(**kinds: tuple[type, Codec]) -> Codec:
-    """A record under the name of its kind. An object of any other class is the user's own code."""
+    """Return the codec of an object of one of these classes, written under its kind's name.
+
+    An object of any other class is the user's own, and is stored as code.
+    """
     names = {cls: name for name, (cls, _) in kinds.items()}
 
     def write(value: Any, out: Writer) -> Json:
-        if (name := names.get(type(value))) is None:
+        name = names.get(type(value))
+        if name is None:
             return {"kind": "code", **out.code(value)}
         return {"kind": name, **kinds[name][1].write(value, out)}
 
@@ -130,4 +163,5 @@ def one_of(**kinds: tuple[type, Codec]) -> Codec:
 
 
 def kind(cls: type, **fields: Codec) -> tuple[type, Codec]:
+    """Return an entry for ``one_of``: a class, and the record of these attributes of it."""
     return cls, record(cls, None, **fields)

@@ -45,16 +45,16 @@ def _design_parts(design: Design) -> dict[str, Any]:
 
 
 def _design(names: list[str], terms: dict[str, slice], **parts: Any) -> Design:
+    """Make a design from its fields, and check that they fill each column exactly once."""
     design = Design.restored(Columns(names, terms), **parts)
     filled = list(design._plain.values())
     for start, product in design._products:
         widths = []
         for name, contrast in product:
             factor = design.factors[name]
-            coded = None if contrast is None else len(contrast)
-            require(
-                coded == (factor.levels and len(factor.levels)), "a contrast has the wrong rows"
-            )
+            n_coded = None if contrast is None else len(contrast)
+            n_levels = factor.levels and len(factor.levels)  # None for a numeric factor
+            require(n_coded == n_levels, "a contrast has the wrong rows")
             widths.append(factor.width if contrast is None else contrast.shape[1])
         filled += range(start, start + min(math.prod(widths), len(names) + 1))
     require(sorted(filled) == list(range(len(names))), "the design's columns do not add up")
@@ -117,12 +117,10 @@ SCHEMA = record(
 
 
 def _is_sound(sample: Sample) -> bool:
-    """The kernels check no bounds, and take all this for granted."""
+    """Whether a sample has all that the kernels take for granted, since they check no bounds."""
     stored = sample.exog.matrix.data if isinstance(sample.exog, SparseColumns) else sample.exog
-    numbers, labels = (
-        (sample.log_time, stored, sample.weights),
-        (sample.cluster, sample.strata, sample.subject, sample.margin, sample.visit),
-    )
+    numbers = (sample.log_time, stored, sample.weights)
+    labels = (sample.cluster, sample.strata, sample.subject, sample.margin, sample.visit)
     span = np.array([[0.0, 1.0]]) if sample.span is None else sample.span
     return (
         sample.n_events > 0
@@ -138,6 +136,7 @@ def _is_sound(sample: Sample) -> bool:
 
 
 def _sparse(values: Any, rows: Any, starts: Any, n_rows: int) -> SparseColumns:
+    """Make a sparse design from its arrays in compressed-column form, once they are checked."""
     from scipy.sparse import csc_array
 
     whole = len(starts) > 1 and starts[0] == 0 and starts[-1] == len(rows) == len(values)
@@ -150,16 +149,20 @@ _DENSE = array(float, "rows", "columns")
 _SPARSE = record(
     _sparse,
     lambda x: {
-        "values": x.matrix.data, "rows": x.matrix.indices, "starts": x.matrix.indptr,
+        "values": x.matrix.data,
+        "rows": x.matrix.indices,
+        "starts": x.matrix.indptr,
         "n_rows": len(x),
     },
     values=array(float, None),
-    **dict.fromkeys(["rows", "starts"], array(np.intp, None)),
+    rows=array(np.intp, None),
+    starts=array(np.intp, None),
     n_rows=INTEGER,
-)  # fmt: skip
+)
 
 
 def _read_exog(found: Json, file: Reader) -> Any:
+    """Read a dense or a sparse design, whose shape must agree with the rest of the file."""
     exog = (_SPARSE if isinstance(found, dict) else _DENSE).read(found, file)
     for name, size in zip(("rows", "columns"), exog.shape, strict=True):
         require(file.sizes.setdefault(name, size) == size, f"its design has the wrong {name}")
@@ -178,9 +181,14 @@ _SAMPLE = record(
     weights=array(float, "rows"),
     cluster=optional(array(np.intp, "rows")),
     strata=optional(array(np.intp, "rows")),
-    **dict.fromkeys(["counts", "offset", "recorded"], optional(array(float, "rows"))),
-    **dict.fromkeys(["span", "bounds"], added(optional(array(float, "rows", None)))),
-    **dict.fromkeys(["subject", "margin", "visit"], added(optional(array(np.intp, "rows")))),
+    counts=optional(array(float, "rows")),
+    offset=optional(array(float, "rows")),
+    recorded=optional(array(float, "rows")),
+    span=added(optional(array(float, "rows", None))),
+    bounds=added(optional(array(float, "rows", None))),
+    subject=added(optional(array(np.intp, "rows"))),
+    margin=added(optional(array(np.intp, "rows"))),
+    visit=added(optional(array(np.intp, "rows"))),
 )
 _TABLE = checked(VALUE, lambda table: isinstance(table, pd.DataFrame), "variables")
 OVERVIEW = record(Overview, typical=_TABLE, counts=by_name(listed(listed(INTEGER))))

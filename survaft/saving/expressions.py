@@ -100,11 +100,26 @@ METHODS = [
 ATTRIBUTES = ["cat", "codes", "days", "dt", "month", "str", "values", "year"]
 _TYPES = ("bool", "category", "float", "float64", "int", "int64", "str")
 _OPERATORS: dict[type, str] = {
-    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//", ast.Mod: "%",
-    ast.Pow: "**", ast.BitAnd: "&", ast.BitOr: "|", ast.BitXor: "^", ast.Eq: "==", ast.NotEq: "!=",
-    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.USub: "-", ast.UAdd: "+",
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.FloorDiv: "//",
+    ast.Mod: "%",
+    ast.Pow: "**",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.BitXor: "^",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.USub: "-",
+    ast.UAdd: "+",
     ast.Invert: "~",
-}  # fmt: skip
+}
 _SPLINE = {"knots": "_all_knots", "constraints": "_constraints"}
 _LEARNT = {
     "center": {"sum": "_sum", "count": "_count"},
@@ -118,10 +133,13 @@ _LEARNT = {
 }
 """What each transform learns: its name in a file, and in patsy."""
 _NAMES = listed(TEXT)
+_MOST_BINS = 1000
+"""The most bins that a file may ask ``cut`` for. That is far more levels than a model can use."""
 
 
 @cache
 def _functions() -> dict[str, Any]:
+    """Return the functions that a tree may call, by their names in a file."""
     import patsy.builtins
 
     return {
@@ -133,12 +151,14 @@ def _functions() -> dict[str, Any]:
 
 
 def _transform(name: str) -> Any:
+    """Return the class of the stateful transform with this name, ours or patsy's."""
     import patsy.builtins
 
     return TRANSFORMS.get(name) or getattr(patsy.builtins, name).__patsy_stateful_transform__
 
 
 def _write_object(value: Any, out: Writer) -> Json:
+    """Write an object that an expression names: a function, a module, a transform or a value."""
     for name, function in _functions().items():
         if value is function:
             return {"function": name}
@@ -156,6 +176,7 @@ def _write_object(value: Any, out: Writer) -> Json:
 
 
 def _read_object(found: Json, file: Reader) -> Any:
+    """Read what ``_write_object`` wrote. A function must be on the lists."""
     if "module" in found:
         file.refuse_unless_trusted(f"the module {found['module']!r}")
         return Module(found["module"])
@@ -196,22 +217,25 @@ def _check_listed(what: str, name: Json, known: Any) -> None:
 
 
 def _check_arguments(name: str, constants: list[Any]) -> None:
-    """Two functions could be told to fill the memory."""
+    """Refuse arguments with which ``astype`` or ``cut`` could be told to fill the memory."""
     if name == "astype":
         require(all(getattr(c, "__name__", c) in _TYPES for c in constants), "astype has no type")
     if name == "cut":
-        require(not any(type(c) is int and c > 1000 for c in constants), "cut has too many bins")
+        require(
+            not any(type(c) is int and c > _MOST_BINS for c in constants), "cut has too many bins"
+        )
 
 
 class _TreeWriter:
-    """Raises ``LookupError``, with the source that stops it, if there is no tree."""
+    """Writes an expression's syntax as a tree. Raises ``LookupError`` for what is not listed."""
 
     def __init__(self, columns: list[str], objects: dict[str, Any], out: Writer) -> None:
         self._columns = {f"_column{k}": column for k, column in enumerate(columns)}
-        self._out, self._objects = out, {
+        self._out = out
+        self._objects = {
             name: importlib.import_module(value.name) if isinstance(value, Module) else value
             for name, value in objects.items()
-        }  # fmt: skip
+        }
 
     def _is_constant(self, node: ast.AST) -> bool:
         return not any(isinstance(n, ast.Name) and n.id in self._columns for n in ast.walk(node))
@@ -258,16 +282,20 @@ class _TreeWriter:
 
 
 class _TreeReader:
+    """Builds an expression's source from a tree, and collects the objects that it names."""
+
     def __init__(self, columns: list[str], file: Reader) -> None:
         self._aliases = {column: f"_column{k}" for k, column in enumerate(columns)}
-        self._file, self.objects = file, dict[str, Any]()
+        self._file = file
+        self.objects: dict[str, Any] = {}
 
     def source(self, found: Json) -> str:
-        """Text from the file reaches the source only as a listed name or a checked identifier."""
+        """Return a node's source. The file's text enters only as listed or checked names."""
         if "column" in expect(found, dict):
             return self._aliases[found["column"]]
         if found.keys() & {"function", "value", "module"}:
-            self.objects[alias := f"_object{len(self.objects)}"] = _read_object(found, self._file)
+            alias = f"_object{len(self.objects)}"
+            self.objects[alias] = _read_object(found, self._file)
             return alias
         if "operator" in found:
             _check_listed("operator", found["operator"], _OPERATORS.values())
@@ -287,20 +315,26 @@ class _TreeReader:
     def _arguments(self, found: Json, name: str) -> str:
         given = [("", each) for each in expect(found["arguments"], list)]
         given += expect(found["options"], dict).items()
-        parts, constants = [], []
+        parts = []
+        constants = []
         for key, each in given:
             require(not key or (key.isascii() and key.isidentifier()), "an option has no name")
             if "list" in expect(each, dict):
                 text = f"[{', '.join(map(self.source, expect(each['list'], list)))}]"
-            elif (text := self.source(each)) in self.objects:
-                constants.append(self.objects[text])
+            else:
+                text = self.source(each)
+                if text in self.objects:
+                    constants.append(self.objects[text])
             parts.append(f"{key}={text}" if key else text)
         _check_arguments(name, constants)
         return ", ".join(parts)
 
 
 def _on_columns(source: str) -> str:
-    """Arithmetic on constants alone, such as 9 ** 9 ** 9, is done before saving."""
+    """Return the source, if it reads a column.
+
+    Arithmetic on constants alone is done before saving. In a file it could be 9 ** 9 ** 9.
+    """
     names = ast.walk(ast.parse(f"f({source})"))
     reads = any(isinstance(node, ast.Name) and node.id.startswith("_column") for node in names)
     require(reads, "a step of the formula reads no column")

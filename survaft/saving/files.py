@@ -16,6 +16,8 @@ from survaft.saving.results import read_results, write_results
 
 
 class _Store:
+    """What results call to save and pickle themselves. They cannot import this higher layer."""
+
     def write(self, results: Any, file: IO[bytes], remove_data: bool) -> None:
         data = results.model.data
         watch = RowWatch(data) if remove_data and isinstance(data, Dataset) else None
@@ -23,7 +25,8 @@ class _Store:
             out.finish(write_results(results, not remove_data, out))
 
     def reduce(self, results: Saveable) -> tuple[object, ...]:
-        self.write(results, buffer := io.BytesIO(), False)
+        buffer = io.BytesIO()
+        self.write(results, buffer, remove_data=False)
         return from_bytes, (buffer.getvalue(),)
 
     def restore(self, results: Saveable, state: dict[str, object]) -> None:
@@ -34,7 +37,8 @@ Saveable._store = _Store()
 
 
 def from_bytes(content: bytes) -> Any:
-    return _open(io.BytesIO(content), "The pickle", True)
+    """Open the file inside a pickle of results. Pickles name this function, so it cannot move."""
+    return _open(io.BytesIO(content), "The pickle", trusted=True)
 
 
 def load(path: str | os.PathLike[str] | IO[bytes], trusted: bool = True) -> Any:
@@ -66,6 +70,7 @@ def load(path: str | os.PathLike[str] | IO[bytes], trusted: bool = True) -> Any:
 
 
 def _open(file: IO[bytes], name: str, trusted: bool) -> Any:
+    """Open a file of any format, by its first bytes. ``name`` is what errors call it."""
     start = file.readline(64)
     if start.startswith(format_1.MAGIC):
         return format_1.load(file, start, name, trusted)

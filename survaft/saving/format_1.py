@@ -16,6 +16,7 @@ from typing import IO, Any
 
 from survaft._options import Options
 from survaft.data import expression
+from survaft.models.base import Model
 from survaft.results.cv import CVResults, Scoring
 from survaft.results.described import RemovedModel
 from survaft.results.exact_path import ExactPathResults
@@ -53,10 +54,11 @@ _MOVED = {
     },
     "selection.screening": {"Screen": "scoring.screening.Screen"},
 }
+"""For each old module, its old names and where they are now, all within ``survaft``."""
 
 
 class _RemovedModel(RemovedModel):
-    """It named its model by the class of its results, and carried a path's notes."""
+    """Format 1's model without rows, which gave its kind by the class of its results."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         results = state.pop("_results_class")
@@ -83,24 +85,43 @@ def upgrade(results: Any, state: dict[str, Any]) -> None:
         notes = getattr(model, "doubts", ())
         results._refitter = refitter_for(model, results.penalty, results._spec, notes)
     if isinstance(results, ExactPathResults):
-        # The bounds were not kept. These give back the same gaps.
-        objective = results.objective
-        bounds = objective - results.gap * objective.clip(max(1e-3 * objective[0], 1e-300))
-        results._knots = Knots(
-            results.alphas, state["_edges"], state["_columns"], state["_values"], results._losses,
-            results.l1_norms, bounds, results.complete,
-        )  # fmt: skip
+        _upgrade_exact_path(results, state)
     if isinstance(results, CVResults):
-        options = state["_options"]
-        results._refit = bool(options.pop("refit"))
-        if results._refit:  # default errors had no correction then, and these stay as they were
-            options["cov_type"] = options["cov_type"] or MODELS[kind_of(model)]._default_cov_type
-        results._options = Options(**options)
-        results._scoring = Scoring(state["_label"], state["_sign"] < 0, state["_scheme"])
+        _upgrade_cv(results, model, state)
+
+
+def _upgrade_exact_path(path: ExactPathResults, state: dict[str, Any]) -> None:
+    """Gather the knots into their record."""
+    # The bounds were not kept. These give back the same gaps.
+    objective = path.objective
+    bounds = objective - path.gap * objective.clip(max(1e-3 * objective[0], 1e-300))
+    path._knots = Knots(
+        alphas=path.alphas,
+        edges=state["_edges"],
+        columns=state["_columns"],
+        values=state["_values"],
+        losses=path._losses,
+        norms=path.l1_norms,
+        bounds=bounds,
+        complete=path.complete,
+    )
+
+
+def _upgrade_cv(cv: CVResults, model: Model | RemovedModel, state: dict[str, Any]) -> None:
+    """Gather the options and the scoring into their records."""
+    options = state["_options"]
+    cv._refit = bool(options.pop("refit"))
+    if cv._refit:  # default errors had no correction then, and these stay as they were
+        options["cov_type"] = options["cov_type"] or MODELS[kind_of(model)]._default_cov_type
+    cv._options = Options(**options)
+    cv._scoring = Scoring(state["_label"], state["_sign"] < 0, state["_scheme"])
 
 
 def _code(*parts: Any) -> CodeType:
-    """The file does not say which Python made its bytecode, and another's can crash this one."""
+    """Make a code object, unless its bytecode is plainly another Python's.
+
+    The file does not say which Python made it, and another's can crash this one.
+    """
     bytecode = next(part for part in parts if isinstance(part, bytes))
     operations = set(bytecode[::2])
     named = all(not dis.opname[each].startswith("<") for each in operations)
@@ -113,6 +134,8 @@ def _code(*parts: Any) -> CodeType:
 
 
 class _Unpickler(pickle.Unpickler):
+    """Sends the code objects that cloudpickle stored through the check in ``_code``."""
+
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
         if module.startswith("cloudpickle") and name == "_builtin_type":
@@ -121,6 +144,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def load(file: IO[bytes], first_line: bytes, name: str, trusted: bool) -> Any:
+    """Open a file of format 1, whose first line has been read. ``name`` is what errors call it."""
     version = first_line.removeprefix(MAGIC).strip()
     check_version(int(version) if version.isdigit() else 1)
     if not trusted:
@@ -138,6 +162,7 @@ def load(file: IO[bytes], first_line: bytes, name: str, trusted: bool) -> Any:
 
 
 def _restore_names() -> None:
+    """Make every name in ``_MOVED`` importable, creating the modules that have gone."""
     for old, names in _MOVED.items():
         module = sys.modules.setdefault(f"survaft.{old}", ModuleType(f"survaft.{old}"))
         parent, _, child = f"survaft.{old}".rpartition(".")

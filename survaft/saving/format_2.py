@@ -18,7 +18,7 @@ _ROW_NOTE = re.compile(r"Row (.*?) (decides .* almost alone\..*)", re.DOTALL)
 
 
 def upgraded(document: Json) -> Json:
-    """The same document, changed in place. One of a later format has nothing to change."""
+    """Translate a document in place, and return it. One of a later format is left as it is."""
     model = document["model"]
     data = model["data"]
     if "counts" not in data:
@@ -35,7 +35,7 @@ def upgraded(document: Json) -> Json:
 
 
 def counts_from_facts(facts: dict[str, str], nobs: int) -> Counts:
-    """From the header of a summary, as the released versions wrote it."""
+    """Recover the counts from the header of a summary, as the released versions wrote it."""
 
     def count(label: str) -> int | None:
         return int(facts[label].replace(",", "")) if label in facts else None
@@ -59,7 +59,7 @@ def _owners_of_estimators(results: Json) -> Iterator[Json]:
 
 
 def _move_row_notes(estimate: Json) -> None:
-    """A row's label was in the text of a note, where a later save could not remove it."""
+    """Split the label of a row from the text of its note, so that a later save can remove it."""
     matches = [(note, _ROW_NOTE.fullmatch(note)) for note in estimate["notes"]]
     estimate["notes"] = [note for note, match in matches if not match]
     estimate["row_notes"] = [

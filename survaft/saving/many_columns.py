@@ -27,35 +27,54 @@ from survaft.selection.double import ColumnTests
 
 _NOTES = listed(TEXT, tuple)
 _TESTS = record(
-    ColumnTests, targets=array(np.intp, "tests"), z=array(float, "tests"),
-    values=array(float, "tests", "readings"), scores=array(float, "tests", "readings"),
+    ColumnTests,
+    targets=array(np.intp, "tests"),
+    z=array(float, "tests"),
+    values=array(float, "tests", "readings"),
+    scores=array(float, "tests", "readings"),
     n_controls=array(np.intp, "tests"),
-)  # fmt: skip
+)
 
 
 def _private(results: Any, *names: str) -> dict[str, Any]:
+    """Return the attributes that have these names after an underscore, under the plain names."""
     return {name: getattr(results, f"_{name}") for name in names}
 
 
 def double_selection(model: Described) -> Codec:
+    """Return the codec for this model's results of double selection."""
+
     def in_range(tests: ColumnTests) -> bool:
         return bool(0 <= tests.targets.min() <= tests.targets.max() < len(model.exog_names))
 
     return record(
-        partial(DoubleSelectionResults, model), lambda r: _private(r, "tests", "chosen", "notes"),
-        tests=checked(_TESTS, in_range, "tests"), chosen=array(bool, "columns"), term_tests=VALUE,
-        n_factors=INTEGER, converged=FLAG, notes=_NOTES,
-    )  # fmt: skip
+        partial(DoubleSelectionResults, model),
+        lambda r: _private(r, "tests", "chosen", "notes"),
+        tests=checked(_TESTS, in_range, "tests"),
+        chosen=array(bool, "columns"),
+        term_tests=VALUE,
+        n_factors=INTEGER,
+        converged=FLAG,
+        notes=_NOTES,
+    )
 
 
 def nested_cv(model: Described, with_rows: bool) -> Codec:
+    """Return the codec for this model's results of nested cross-validation."""
+
     def parts(results: NestedCVResults) -> dict[str, Any]:
-        return _private(results, "facts", "notes") | {
-            "by_row": results._by_row if with_rows else None
-        }
+        by_row = results._by_row if with_rows else None
+        return _private(results, "facts", "notes") | {"by_row": by_row}
 
     return record(
-        partial(NestedCVResults, model), parts, table=VALUE, gain=VALUE, frequencies=VALUE,
-        folds=VALUE, converged=FLAG, facts=by_name(TEXT), notes=_NOTES,
+        partial(NestedCVResults, model),
+        parts,
+        table=VALUE,
+        gain=VALUE,
+        frequencies=VALUE,
+        folds=VALUE,
+        converged=FLAG,
+        facts=by_name(TEXT),
+        notes=_NOTES,
         by_row=optional(array(float, "rows", None)),
-    )  # fmt: skip
+    )

@@ -69,20 +69,33 @@ ESTIMATOR = one_of(
     buckley_james=kind(BuckleyJamesEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER),
     flexible_aft=kind(FlexibleEstimator, smoothing=optional(NUMBER)),
     gee=kind(
-        GeeEstimator, loss=_LOSS, scale=optional(NUMBER), max_iter=INTEGER, correlation=TEXT,
+        GeeEstimator,
+        loss=_LOSS,
+        scale=optional(NUMBER),
+        max_iter=INTEGER,
+        correlation=TEXT,
     ),
     stute=kind(
-        StuteEstimator, censoring_penalty=NUMBER, efron=FLAG, synthetic=FLAG,
+        StuteEstimator,
+        censoring_penalty=NUMBER,
+        efron=FLAG,
+        synthetic=FLAG,
     ),
     partial_rank=kind(
-        PartialRankEstimator, given_anchor=optional(INTEGER), given_sign=optional(NUMBER),
-        given_bandwidth=optional(NUMBER), coordinate=FLAG, anchor=INTEGER, sign=NUMBER,
+        PartialRankEstimator,
+        given_anchor=optional(INTEGER),
+        given_sign=optional(NUMBER),
+        given_bandwidth=optional(NUMBER),
+        coordinate=FLAG,
+        anchor=INTEGER,
+        sign=NUMBER,
         bandwidth=NUMBER,
     ),
-)  # fmt: skip
+)
 
 
 def _penalty(cls: type, *own: str, **others: Codec) -> tuple[type, Codec]:
+    """Return a penalty's entry for ``one_of``: its ``own`` settings, and those that all have."""
     return kind(cls, **dict.fromkeys([*own, "weights", "unpenalized"], VALUE), **others)
 
 
@@ -106,7 +119,9 @@ PENALTY = one_of(
 
 
 def _is_sound(terms: Terms) -> bool:
-    members, starts = terms.members, terms.starts
+    """Whether no weight is negative, and the groups are nonempty disjoint sets of columns."""
+    members = terms.members
+    starts = terms.starts
     return (
         all((weights >= 0).all() for weights in (terms.l1, terms.l2, terms.group_weight))
         and len(starts) == len(terms.group_weight) + 1
@@ -118,21 +133,30 @@ def _is_sound(terms: Terms) -> bool:
 
 _TERMS = checked(
     record(
-        Terms, l1=array(float, "columns"), l2=array(float, "columns"), members=array(np.intp, None),
-        starts=array(np.intp, None), group_weight=array(float, None),
+        Terms,
+        l1=array(float, "columns"),
+        l2=array(float, "columns"),
+        members=array(np.intp, None),
+        starts=array(np.intp, None),
+        group_weight=array(float, None),
     ),
     _is_sound,
     "penalty",
-)  # fmt: skip
+)
 _LATENT = checked(
     record(
-        overlapping._Latent, terms=_TERMS, members=array(np.intp, None),
-        starts=array(np.intp, None), group_weight=array(float, None),
+        overlapping._Latent,
+        terms=_TERMS,
+        members=array(np.intp, None),
+        starts=array(np.intp, None),
+        group_weight=array(float, None),
     ),
-    lambda each: 0 <= each.members.min() <= each.members.max() < len(each.terms.l1)
-    and _is_sound(each.latent(each.terms)[0]),
+    lambda each: (
+        0 <= each.members.min() <= each.members.max() < len(each.terms.l1)
+        and _is_sound(each.latent(each.terms)[0])
+    ),
     "penalty",
-)  # fmt: skip
+)
 _NET = {"terms": _TERMS, "ridge_share": NUMBER, "lambda2": optional(NUMBER), "rescale": FLAG}
 SPEC = record(
     PathSpec,
@@ -154,12 +178,14 @@ SPEC = record(
 
 
 def kind_of(model: Model | RemovedModel) -> str:
+    """Return the file's name for this kind of model. A subclass has that of its base."""
     if isinstance(model, RemovedModel):
         return model.kind
     return next((name for name, cls in MODELS.items() if isinstance(model, cls)), _CUSTOM)
 
 
 def results_class_of(model: Model | RemovedModel) -> Any:
+    """Return the class that a fit of this model has when it is loaded."""
     if isinstance(model, Model):
         kind = kind_of(model)
         return (model if kind == _CUSTOM else MODELS[kind])._results_class
@@ -167,21 +193,23 @@ def results_class_of(model: Model | RemovedModel) -> Any:
 
 
 def _description_parts(model: Model | RemovedModel) -> dict[str, Any]:
+    """Return the model's kind, and the class of its results if that is the user's own."""
     own = results_class_of(model)
     is_own = kind_of(model) == _CUSTOM and own is not Model._results_class
     return {"kind": kind_of(model), "results_class": own if is_own else None}
 
 
 def _without_rows(data: Dataset) -> RemovedData:
+    """Return what reports need of the data, with nothing that belongs to one subject."""
     return RemovedData(
-        anonymous_schema(data),
-        data.facts,
-        data.longest_time,
-        data.nobs,
-        data.n_events,
-        data.n_missing,
-        data.counts,
-        anonymous_overview(data),
+        schema=anonymous_schema(data),
+        facts=data.facts,
+        longest_time=data.longest_time,
+        nobs=data.nobs,
+        n_events=data.n_events,
+        n_missing=data.n_missing,
+        counts=data.counts,
+        overview=anonymous_overview(data),
     )
 
 
@@ -189,9 +217,16 @@ _COUNTS = record(
     Counts, size=INTEGER, clusters=optional(INTEGER), by_subject=FLAG, has_unseen_stretches=FLAG
 )
 _DATA = record(
-    RemovedData, schema=SCHEMA, facts=by_name(TEXT), longest_time=NUMBER, nobs=INTEGER,
-    n_events=INTEGER, n_missing=INTEGER, overview=optional(OVERVIEW), counts=_COUNTS,
-)  # fmt: skip
+    RemovedData,
+    schema=SCHEMA,
+    facts=by_name(TEXT),
+    longest_time=NUMBER,
+    nobs=INTEGER,
+    n_events=INTEGER,
+    n_missing=INTEGER,
+    overview=optional(OVERVIEW),
+    counts=_COUNTS,
+)
 _DESCRIPTION = record(
     RemovedModel,
     _description_parts,
@@ -206,13 +241,21 @@ _DESCRIPTION = record(
 )
 _ARGUMENTS = by_name(VALUE)
 _OWN = {
-    "data", "_estimator", "rank_weights", "rho", "loss", "censoring_penalty", "_jumps", "tail_mass",
+    "data",
+    "_estimator",
+    "rank_weights",
+    "rho",
+    "loss",
+    "censoring_penalty",
+    "_jumps",
+    "tail_mass",
     "effective_nobs",
-}  # fmt: skip
+}
 """The attributes that constructors set."""
 
 
 def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Json:
+    """Write a model's description and, if ``with_rows``, all that is needed to make it again."""
     if isinstance(model, Model) and not with_rows:
         model = RemovedModel(
             data=_without_rows(model.data),
@@ -224,32 +267,44 @@ def write_model(model: Model | RemovedModel, with_rows: bool, out: Writer) -> Js
             **_description_parts(model),
         )
     entry = _DESCRIPTION.write(model, out) | {"rows": None, "arguments": None}
-    if isinstance(model, Model) and kind_of(model) == _CUSTOM:
-        # Its constructor is unknown, so it is put together again from its attributes.
-        state = {name: value for name, value in vars(model).items() if name != "data"}
-        entry |= {
-            "rows": ROWS.write(model.data, out),
-            "subclass": out.code(type(model)),
-            "state": VALUE.write(state, out),
-        }
-    elif isinstance(model, Model):
-        arguments: dict[str, Any] = model._arguments()
-        loss = {"loss": _LOSS.write(arguments.pop("loss"), out)} if "loss" in arguments else {}
-        entry |= {
-            "rows": ROWS.write(model.data, out),
-            "arguments": _ARGUMENTS.write(arguments, out),
-        }
-        entry |= loss
-        entry["attributes"] = write_attributes(model, _OWN, out)
-        if type(model) not in MODELS.values():
-            private = {k: v for k, v in vars(model).items() if k not in _OWN and k[0] == "_"}
-            entry |= {"subclass": out.code(type(model)), "state": VALUE.write(private, out)}
-    return entry
+    if not isinstance(model, Model):
+        return entry
+    if kind_of(model) == _CUSTOM:
+        return entry | _custom_model_fields(model, out)
+    return entry | _built_in_model_fields(model, out)
+
+
+def _custom_model_fields(model: Model, out: Writer) -> Json:
+    """Write a model of the user's own as its class and attributes: its constructor is unknown."""
+    state = {name: value for name, value in vars(model).items() if name != "data"}
+    return {
+        "rows": ROWS.write(model.data, out),
+        "subclass": out.code(type(model)),
+        "state": VALUE.write(state, out),
+    }
+
+
+def _built_in_model_fields(model: Model, out: Writer) -> Json:
+    """Write one of our models as its constructor's arguments, with all that a subclass adds."""
+    arguments: dict[str, Any] = model._arguments()
+    loss = {"loss": _LOSS.write(arguments.pop("loss"), out)} if "loss" in arguments else {}
+    fields = {
+        "rows": ROWS.write(model.data, out),
+        "arguments": _ARGUMENTS.write(arguments, out),
+        **loss,
+        "attributes": write_attributes(model, _OWN, out),
+    }
+    if type(model) not in MODELS.values():
+        private = {k: v for k, v in vars(model).items() if k not in _OWN and k[0] == "_"}
+        fields |= {"subclass": out.code(type(model)), "state": VALUE.write(private, out)}
+    return fields
 
 
 def read_model(found: Json, file: Reader) -> Model | RemovedModel:
+    """Make the model again, or only its description if the file has no rows."""
     described = _DESCRIPTION.read(found, file)
-    data, names = described.data, described.data.schema.design.columns.names
+    data = described.data
+    names = data.schema.design.columns.names
     require(described.exog_names in (names, ["Intercept", *names]), "its columns have other names")
     file.sizes |= {"columns": len(names), "parameters": len(described.exog_names)}
     if found["rows"] is None:

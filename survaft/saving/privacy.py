@@ -26,6 +26,15 @@ _LEAST_ROWS = 10
 _LEAST_LINES = 3
 """So many lines of text that each have a row's label and its time are a printed table."""
 _MOST_SHARED = 0.9
+"""Numbers are the rows' if this share of the smaller set is in both. It is an empirical choice."""
+_DECIMALS = 9
+"""Log times are compared to so many decimals, which absorbs the rounding of exp and log."""
+_SPARSE_LABELS = 10
+"""Numeric labels rarely match by chance if their range is so many times their number."""
+_PRINTED_ERROR = 1e-4
+"""The relative error of a time that is printed to about five digits."""
+_GRID_ERROR = 1e-6
+"""Steps that differ by less than this are those of an even grid, but for rounding."""
 _WORD = re.compile(r"""[^\s,;|&"'<>()\[\]{}]+""")
 _COLLECTIONS = (list, tuple, set, frozenset, dict, range)
 _ANY_OBJECT = "The user's own object"
@@ -41,7 +50,7 @@ class RowWatch:
     def __init__(self, data: Dataset) -> None:
         self._data = data
         self._lengths = {n for n in (data.nobs, len(data.input_index)) if n >= _LEAST_ROWS}
-        self._times = np.unique(data.sample.observed.round(9))
+        self._times = np.unique(data.sample.observed.round(_DECIMALS))
         schema = data.schema
         outcomes = [each for each in (schema.time, schema.event, schema.right) if each is not None]
         self._columns = {*data.schema.design.sources, *(c for e in outcomes for c in e.columns)}
@@ -55,6 +64,7 @@ class RowWatch:
         self._holder = _ANY_OBJECT
 
     def __call__(self, value: object) -> None:
+        """Check one object as it is pickled. A function's variables are noted, to name a fault."""
         if isinstance(value, FunctionType):
             with suppress(ValueError):  # a closure may have an empty cell
                 found = inspect.getclosurevars(value)
@@ -68,6 +78,7 @@ class RowWatch:
             )
 
     def _holds_rows(self, value: Any) -> bool:
+        """Whether this object itself holds the rows. The pickler visits its contents in turn."""
         if isinstance(value, pd.DataFrame):
             named = len(value) >= _LEAST_ROWS and not self._columns.isdisjoint(value.columns)
             return named or not self._lengths.isdisjoint(value.shape)
@@ -113,7 +124,7 @@ class RowWatch:
             return False
         if _is_grid(numbers[np.isfinite(numbers)]):
             return False
-        log_times = np.log(numbers[numbers > 0].astype(float)).round(9)
+        log_times = np.log(numbers[numbers > 0].astype(float)).round(_DECIMALS)
         return _mostly_shared(log_times, self._times) or _mostly_shared(
             numbers, self._number_labels
         )
@@ -122,11 +133,12 @@ class RowWatch:
     def _number_labels(self) -> np.ndarray:
         """The rows' labels, if they are numbers too sparse to be matched by chance."""
         index = self._data.input_index
-        if index.dtype.kind not in "iuf" or index.max() - index.min() < 10 * len(index):
+        if index.dtype.kind not in "iuf" or index.max() - index.min() < _SPARSE_LABELS * len(index):
             return np.empty(0)
         return np.asarray(index.unique())
 
     def _is_text_of_rows(self, text: str) -> bool:
+        """Whether text has the rows' labels or times, a line for each row, or printed rows."""
         words = [word.rstrip(".:!?") or word for word in _WORD.findall(text)]
         if self._are_of_rows([text, *words, *_numbers(words)]):
             return True
@@ -146,20 +158,25 @@ class RowWatch:
     def _is_printed_row(self, words: list[str]) -> bool:
         """Whether a line starts with a row's label, and has its time to a few digits."""
         time = self._time_by_label.get(words[0], np.nan)
-        return any(abs(number - time) < 1e-4 * time for number in _numbers(words[1:]))
+        return any(abs(number - time) < _PRINTED_ERROR * time for number in _numbers(words[1:]))
 
 
 def _numbers(words: Iterable[str]) -> Iterable[float]:
+    """Yield the words that can be read as numbers, as floats."""
     for word in words:
         with suppress(ValueError):
             yield float(word)
 
 
 def _mostly_shared(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether most of the smaller set is in the other, and that is too many to be chance."""
     shared = len(np.intersect1d(ours, theirs))
     return shared >= max(_MOST_SHARED * min(len(ours), len(theirs)), _LEAST_ROWS)
 
 
 def _is_grid(numbers: np.ndarray) -> bool:
-    """Evenly spaced numbers match rounded times and counted labels, but say nothing of them."""
-    return len(numbers) < 2 or bool(np.ptp(np.diff(numbers)) < 1e-6)
+    """Whether sorted numbers are evenly spaced.
+
+    Those match rounded times and counted labels, but say nothing of them.
+    """
+    return len(numbers) < 2 or bool(np.ptp(np.diff(numbers)) < _GRID_ERROR)

@@ -18,6 +18,10 @@ from survaft.saving.archive import Json, Reader, Writer, require
 from survaft.saving.codecs import NUMBER, Codec, by_name, expect
 
 _COLLECTIONS = {"list": list, "tuple": tuple, "set": set, "frozenset": frozenset}
+_LONGEST_RANGE = 10_000
+"""A shorter ``range`` is written as a list. A longer one is stored as code."""
+_LONGEST_LEVEL = 1e8
+"""A level of a MultiIndex is expanded in memory, so a file may not declare one this long."""
 _BUILDERS: dict[str, Any] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "objects": lambda *items: np.fromiter(items, object, len(items)),
@@ -42,11 +46,13 @@ _BUILDERS: dict[str, Any] = {
     "bytes": bytes.fromhex,
     "missing": lambda: pd.NA,
 }
+"""For each kind of value, the function that makes it from the arguments that ``_parts`` gives."""
 
 
 def _parts(value: Any) -> tuple[str, list[Any]] | None:
     """The name of a value's kind, and the arguments of its builder."""
-    if (mapping := value if type(value) is dict else as_mapping(value)) is not None:
+    mapping = value if type(value) is dict else as_mapping(value)
+    if mapping is not None:
         return "dict", [list(mapping), list(mapping.values())]
     if type(value) in _COLLECTIONS.values():
         return type(value).__name__, list(value)
@@ -82,12 +88,13 @@ def _parts(value: Any) -> tuple[str, list[Any]] | None:
             return "uuid" if isinstance(value, UUID) else "decimal", [str(value)]
         case bytes():
             return "bytes", [value.hex()]
-        case range() if len(value) < 10_000:
+        case range() if len(value) < _LONGEST_RANGE:
             return "list", list(value)
     return ("missing", []) if value is pd.NA else None
 
 
 def _write(value: Any, out: Writer) -> Json:
+    """Write a value as plain JSON, as an array, as ``{kind: parts}``, or failing those as code."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
     if type(value) is float and not math.isfinite(value):
@@ -96,9 +103,11 @@ def _write(value: Any, out: Writer) -> Json:
         return value
     if type(value) is np.ndarray and value.dtype.kind in "biufmM":
         return {"array": out.array(value)}
-    if (found := _parts(value)) is None:
+    described = _parts(value)
+    if described is None:
         return out.code(value)
-    return {found[0]: [_write(part, out) for part in found[1]]}
+    kind, parts = described
+    return {kind: [_write(part, out) for part in parts]}
 
 
 def _read(found: Json, file: Reader) -> Any:
@@ -108,8 +117,10 @@ def _read(found: Json, file: Reader) -> Any:
     if "code" in found:
         return file.code(found)
     ((name, content),) = found.items()
-    if name in ("number", "array"):
-        return NUMBER.read(content, file) if name == "number" else file.array(content)
+    if name == "number":
+        return NUMBER.read(content, file)
+    if name == "array":
+        return file.array(content)
     parts = [_read(part, file) for part in expect(content, list)]
     if name in _COLLECTIONS:
         return _COLLECTIONS[name](parts)
@@ -118,7 +129,7 @@ def _read(found: Json, file: Reader) -> Any:
         stored = parts[0] if name == "series" else parts[-1]
         require(isinstance(stored, (np.ndarray, pd.Categorical)), f"a {name} has no values")
     elif name == "levels":
-        require(all(len(level) < 1e8 for level in parts), "an index is too long")
+        require(all(len(level) < _LONGEST_LEVEL for level in parts), "an index is too long")
     return _BUILDERS[name](*parts)
 
 
@@ -127,7 +138,7 @@ _BY_NAME = by_name(VALUE)
 
 
 def write_attributes(owner: object, own: Collection[str], out: Writer) -> Json:
-    """The public attributes that a user, or a subclass, has added."""
+    """Write the public attributes that a user, or a subclass, has added to the ``own`` ones."""
     added = {k: v for k, v in vars(owner).items() if k not in own and k[0] != "_"}
     for name, value in added.items():
         if out.watch is not None and not _is_tuning_table(name, value):
@@ -136,17 +147,16 @@ def write_attributes(owner: object, own: Collection[str], out: Writer) -> Json:
 
 
 def _is_tuning_table(name: str, value: object) -> bool:
-    """That of ``fit_khan_shaw``, which may be as long as the data by chance."""
+    """Whether this is ``fit_khan_shaw``'s table, which may be as long as the data by chance."""
     if name != "tuning" or not isinstance(value, pd.DataFrame):
         return False
     headings = (*value.index.names, *value.columns)
-    return headings[-4:] == ("alpha", "mean", "se", "n_selected") or headings == (
-        "censoring_penalty",
-        "aicc",
-    )
+    by_cross_validation = headings[-4:] == ("alpha", "mean", "se", "n_selected")
+    return by_cross_validation or headings == ("censoring_penalty", "aicc")
 
 
 def read_attributes(owner: object, found: Json, own: Collection[str], file: Reader) -> None:
+    """Set the attributes that ``write_attributes`` wrote. None may be private, or our own."""
     added = _BY_NAME.read(found, file)
     require(not any(k in own or k[:1] == "_" for k in added), "it sets our own attributes")
     vars(owner).update(added)
