@@ -326,7 +326,8 @@ class _TreeReader:
                 if text in self.objects:
                     constants.append(self.objects[text])
             parts.append(f"{key}={text}" if key else text)
-        _check_arguments(name, constants)
+        if not self._file.trusted:
+            _check_arguments(name, constants)
         return ", ".join(parts)
 
 

@@ -195,3 +195,10 @@ def test_a_subclass_and_added_attributes_come_back(tmp_path):
     fit.res = fit.resid
     with pytest.raises(ValueError, match="attribute 'res' holds the training rows"):
         fit.save(tmp_path / "file", remove_data=True)
+
+
+def test_a_cut_into_very_many_bins_opens_if_it_is_trusted(tmp_path):
+    term = "I(pd.cut(age, 2000).cat.codes)"
+    fit = sa.rank_aft(f"Surv(time, event) ~ {term}", make_frame()).fit()
+    fit.save(tmp_path / "fit")
+    assert sa.load(tmp_path / "fit").params.equals(fit.params)
