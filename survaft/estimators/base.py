@@ -82,6 +82,9 @@ class Estimator:
 
     Its problem is then a ``PathFollowing`` one.
     """
+    where_strata: ClassVar[str] = ""
+    where_own_curves: ClassVar[str] = ""
+    """A warning of misfit advises those two. A model that lacks one says here which has it."""
     resample_tol: ClassVar[float] = 1e-6
     """The gap at which a resample's fit may stop: far below the spread between resamples."""
 

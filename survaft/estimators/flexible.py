@@ -13,6 +13,7 @@ small samples, and the thresholds here, are our own and empirical.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -75,6 +76,8 @@ class FlexibleEstimator(Estimator):
     """The weight on the law's roughness, or None to choose it from the data."""
     by_information: bool = False
     """Whether the errors come from the information alone, and not from the sandwich."""
+
+    where_own_curves: ClassVar[str] = " of a rank_aft fit"
 
     @property
     def inference(self) -> InferenceMethod:

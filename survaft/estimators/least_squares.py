@@ -14,6 +14,7 @@ class MeanEstimator(Estimator):
     """An estimator of the centre of log time, which therefore has an intercept."""
 
     has_intercept: ClassVar[bool] = True
+    where_strata: ClassVar[str] = " in rank_aft"
 
     @property
     def is_least_squares(self) -> bool:

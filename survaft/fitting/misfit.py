@@ -149,8 +149,7 @@ def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
         return f"Fit the groups that {listing(variables)} make one at a time."
     (variable,) = variables
     column = data.variables[variable]
-    # Least squares has no strata, and with no other term there would be nothing to estimate.
-    where = " in rank_aft" if estimate.estimator.has_intercept else ""
+    where = estimate.estimator.where_strata
     has_others = any(variable not in design.variables_of(each) for each in design.columns.terms)
     if len(np.unique(sample.exog[:, design.columns.terms[term]], axis=0)) > _FEW_VALUES:
         if design.basis_columns[design.columns.terms[term]].any():
@@ -162,7 +161,7 @@ def _remedy(term: str, estimate: Estimate, data: Dataset) -> str:
     remedies = []
     has_curves = sample.span is None and sample.bounds is None
     if has_curves and column.nunique() <= _FEW_VALUES:
-        of_model = " of a rank_aft fit" if estimate.point.law is not None else ""
+        of_model = estimate.estimator.where_own_curves
         call = f"adjusted_survival({variable!r}, own_curves=True)"
         remedies.append(f"To compare its levels, use {call}{of_model}.")
     if has_others:
