@@ -195,8 +195,9 @@ class Estimator:
     # Errors
 
     def sandwich(self, sample: Sample, design: Floats, resid: Floats) -> tuple[Floats, Floats]:
-        """The slope of the loss's gradient, and each row's term in that gradient.
+        """The slope of the loss's gradient, and each row's term in minus that gradient.
 
+        With that sign, the slope's inverse times a row's term is the row's pull on the estimate.
         Any intercept comes first. It may overwrite ``design``.
         """
         raise NotImplementedError

@@ -33,17 +33,17 @@ and V its variance. ``fitting.estimates.plain_estimate`` runs these steps. The a
    ``RankEstimator.wald_rules``. With independent subjects of equal weight it changes nothing,
    unless one outlying row decides a coefficient.
 
-On very long data, ``inference.binned.binned_sandwich`` gives A and both variances of steps 3 and 4
-from binned residuals, with no sort.
+On 100,000 rows or more, with no strata, clusters or counts, ``inference.binned.binned_sandwich``
+gives A and both variances of steps 3 and 4 from binned residuals, with no sort.
 
 When the score test replaces Wald's
 -----------------------------------
 
 Step 6 also marks, in ``Estimate.wald_fails``, each coefficient whose error cannot be trusted: it
 has none, it rests on one row or on too few events or clusters, or U is far from linear within it.
-``plain_estimate`` marks all of them if the times are coarsely rounded. For those coefficients,
-``results.coefficients.CoefficientTests`` takes z, p and the interval from the rank score test that
-``RankEstimator.inference`` supplies.
+``plain_estimate`` marks all of them if ``inference.rounding.rounding_matters`` finds the times too
+coarsely rounded. For those coefficients, ``results.coefficients.CoefficientTests`` takes z, p and
+the interval from the rank score test that ``RankEstimator.inference`` supplies.
 """
 
 from __future__ import annotations

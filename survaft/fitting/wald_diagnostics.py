@@ -6,19 +6,27 @@ First, if the errors are the default ones, it widens them for what a small sampl
 
 - for leverage, by the power that the estimator's ``WaldRules`` give. For Gehan's weights on
   independent rows of equal weight that power is 0, and nothing changes;
-- for a rank fit in which one row's outlying covariate decides a coefficient, to the errors of the
-  design without that row;
+- or instead, for a rank fit in which one row's outlying covariate decides a coefficient, to the
+  errors of the design without that row. These come from the leverages, with no second fit;
 - for the degrees of freedom that unequal weights cost.
 
 Second, it marks the coefficients whose error still fails, in ``Estimate.wald_fails``, and warns.
 ``results/coefficients.py`` gives those the estimator's own test in place of Wald's. An error fails:
 
 - if there is none, as for a level with no events;
-- if one row has most of the coefficient's variance;
+- if one row has over 80% of the coefficient's variance;
 - if too few effective rows, events or clusters bear on it;
 - if the estimator's own test plainly disagrees with it, because the score is far from linear.
 
 ``fitting/estimates.py`` adds one more cause, coarsely rounded times, which marks every coefficient.
+
+There are these exceptions:
+
+- A coefficient that compares single clusters gets no test at all, and is marked ``untestable``.
+- A spline's columns rest on few rows by design. They are not judged by their own support, or by the
+  linearity of the score.
+- Linearity is not checked with very many events, or if any coefficient lacks an error.
+- A long sample skips everything here, if a part of it already bears every coefficient with ease.
 
 These rules and their thresholds are our own. benchmarks/awkward_grid.py measures the misses that
 remain with no warning, and how often sound fits warn.
@@ -67,7 +75,10 @@ _SHARE_OF_DF = 0.4
 This share keeps the misses of benchmarks/awkward_grid.py with propensity weights near 5%.
 """
 _FEWEST_DF = 3
-"""A coefficient with so little support gets a warning, and its error is not used."""
+"""Degrees of freedom are taken to be at least this, since below it Student's quantile explodes.
+
+A coefficient with so little support is at the edge of a warning anyway.
+"""
 _MOST_ROWS_NAMED = 3
 _TRUNCATE = "Check the largest weights, or cap them, as with weights.clip(upper=...)."
 

@@ -19,7 +19,7 @@ event has none. Centre x within strata by these weights, and let
   mean adds a like term.
 
 HC2 and HC3 divide each residual by a power of 1 less its leverage. Here the estimate's deviations
-are multiplied by that power of the matrix I - B, which serves resamples as well as a sandwich.
+are multiplied by (I - B) to minus that power, which serves resamples as well as a sandwich.
 ``fitting/wald_diagnostics.py`` applies this, and warns from the shares. benchmarks/awkward_grid.py
 measures the result.
 """

@@ -6,7 +6,7 @@ The score is
 
 over the pairs within a stratum. Here e = log time - x'b, the weights w sum to one, and
 a_i = w_i event_i psi_i. For Gehan's weights, which are ``rho=None``, psi is 1. For the others, see
-``losses.rank_weights.event_factors``.
+``losses.rank_weights.event_factors``. ``losses.risk_sets`` says which residuals count as tied.
 
 U is a step function, so its slope A is that of its mean, and must be found by smoothing:
 
@@ -198,7 +198,8 @@ def bandwidth(sets: RiskSets) -> float:
 def _event_scale(sets: RiskSets, n_events: float) -> float:
     """The scale of the events' residuals within strata.
 
-    It is their standard deviation, or the one that their quartiles imply if that is smaller.
+    It is their standard deviation, with one degree of freedom lost to each stratum. If the
+    interquartile range over 1.349 is smaller it is that, but never under a quarter of the former.
     """
     resid = sets.resid[sets.event]
     stratum = sets.stratum[sets.event]

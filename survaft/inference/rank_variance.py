@@ -8,7 +8,8 @@ with the u_k first summed within any clusters. It allows for weights, clusters a
 But it is noisy, and too small where a row is fitted almost exactly, as in a rare level.
 
 The martingale one takes each event for a random draw from its risk set. If event i has the weight
-R_i and the number n_i at risk, with d_i events tied there, and x has the covariance C_i among them,
+R_i and the number n_i at risk, with d_i events tied there, and x has the covariance C_i among them
+(with the divisor n_i),
 
     V_m = sum over events i of (a_i R_i)^2 C_i (n_i - d_i) / (n_i - 1).
 
@@ -203,7 +204,8 @@ def raised_to(sample: Sample, robust: Floats, martingale: Floats) -> Floats:
         r_k = max(1, mean of d, d_k / (1 + sqrt((p - 1) / D))).
 
     Even if the two agree, the ratios scatter about their mean by the order of sqrt(p / D). The
-    divisor discounts that. With one column, the result is just the larger of ``robust`` and F.
+    divisor discounts that. So the result is never below F, but can be below ``robust``. With one
+    column, it is just the larger of the two.
     """
     n = sample.size
     p = len(robust)

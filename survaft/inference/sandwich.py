@@ -8,19 +8,11 @@ covariance
 for n rows in G independent units, and k parameters. With no clusters, c is n / (n - k). A is called
 the slope, and both it and V come from the estimator's ``slope_and_variance``.
 
-The default error of a Gehan fit is computed in these steps:
+``estimators/rank.py`` follows the default error of a Gehan fit through every step.
 
-1. ``sandwich_at`` whitens the columns and takes the residuals at the estimate.
-2. ``rank_sandwich.rank_slope`` finds A, by smoothing the pairs' comparisons with a kernel. On
-   start-stop rows it takes differences of U instead.
-3. ``rank_variance`` finds V. For independent rows of equal weight that is ``floored_variance``, and
-   otherwise ``robust_variance``. For very many rows, ``binned`` gives A and the parts of V.
-4. ``sandwich_covariance`` applies the formula above, and ``sandwich_at`` undoes the whitening.
-5. ``fitting/wald_diagnostics.py`` widens the result, with the help of ``leverage``, if there are
-   weights or clusters or one row decides a coefficient. It also marks the errors that fail.
-
-Asking for ``cov_type="sandwich"`` by name leaves out the floor of step 3 and the widening of step
-5. Those two corrections are our own.
+Asking for ``cov_type="sandwich"`` by name gives the formula above with the robust V. It leaves out
+our own two corrections: the mixture with the martingale variance, in ``rank_variance``, and the
+widening in ``fitting/wald_diagnostics.py``.
 """
 
 from __future__ import annotations

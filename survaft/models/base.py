@@ -59,8 +59,9 @@ class Model(FittingSteps[ResultsT]):
         Parameters
         ----------
         cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
-            By default, the model's own kind, corrected for small samples. The resamples draw
-            clusters with replacement, give each an exponential weight, or draw 63.2% without.
+            By default, the model's own kind, corrected for small samples. A kind that you name
+            has no such correction. The resamples draw clusters with replacement, give each an
+            exponential weight, or draw 63.2% without.
         n_resamples : int
             The number of resamples, if the errors need any.
         seed : int or Generator, optional

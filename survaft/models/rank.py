@@ -170,8 +170,9 @@ class RankAFT(Model[FitResults]):
         Parameters
         ----------
         cov_type : {"sandwich", "bootstrap", "perturbation", "subsample", "none"}, optional
-            The default is the sandwich, corrected for small samples. The resamples draw clusters
-            with replacement, give each an exponential weight, or draw 63.2% without replacement.
+            The default is the sandwich, corrected for small samples. A kind that you name has no
+            such correction, and so is warned of sooner when events are few. The resamples draw
+            clusters with replacement, give each an exponential weight, or draw 63.2% without.
         method : {"exact", "smoothed"}, optional
             The default is exact. ``"smoothed"`` is induced smoothing, aftgee's ``eqType="is"``. But
             for Gehan's weights, it is biased when many rows are censored at one time.

@@ -4,12 +4,13 @@ There are two tests to choose from. Wald's needs only the covariance. The estima
 score test or a likelihood-ratio test, needs a fit under each hypothesis, and holds in more cases.
 This is the one place that chooses between them, by these rules:
 
-- ``method="normal"`` always gives Wald's, and ``method="score"`` the estimator's own.
+- ``method="normal"`` asks for Wald's, and ``method="score"`` for the estimator's own.
 - By default a coefficient gets Wald's, unless ``estimate.wald_fails`` marks it. That mask is set
   when the model is fitted, by ``fitting/wald_diagnostics.py``. It then gets the estimator's own
   test, or none if the estimator has none.
 - A coefficient that ``estimate.untestable`` marks gets no test by any method.
-- A fit that did not converge, or has ``estimate.untested``, gives no test by default.
+- A fit that did not converge, or has ``estimate.untested``, gives no test by default. With
+  ``method="normal"`` it gives Wald's interval, but still no z.
 """
 
 from __future__ import annotations

@@ -45,9 +45,12 @@ from survaft.scoring.concordance import concordance, defined
 class FitResults(Saveable):
     """Coefficients on the log-time scale, and their uncertainty.
 
-    A positive coefficient means longer survival, and its exponential is a time ratio. Where there
-    is no standard error, ``bse``, ``tvalues``, ``pvalues`` and the intervals are NaN. Where one
-    cannot be trusted, the fit warns, and the last three come from the rank score test.
+    A positive coefficient means longer survival, and its exponential is a time ratio.
+
+    Where a standard error does not exist or cannot be trusted, the fit warns. ``tvalues``,
+    ``pvalues`` and the interval then come from the model's own test: a rank score test, or a
+    likelihood-ratio test. They are NaN if the model has no such test, if no errors were asked for,
+    or if the fit did not converge.
 
     Attributes
     ----------
@@ -175,7 +178,7 @@ class FitResults(Saveable):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors."""
+        """Standard errors. One that the fit warned of is kept here, but blank in the summary."""
         return self._labelled(self._view.tests.wald.bse)
 
     @property
@@ -351,7 +354,11 @@ class FitResults(Saveable):
     # Summaries
 
     def summary_frame(self, alpha: float = 0.05, *, interval: str | None = None) -> pd.DataFrame:
-        """Every coefficient with its error, test, interval and time ratio, as numbers."""
+        """Every coefficient with its error, test, interval and time ratio, as numbers.
+
+        The error is always ``bse``. Where that cannot be trusted, z and the interval beside it are
+        those of the model's own test, so z is not the coefficient over its error.
+        """
         return fit_summary.parameter_frame(self._view, self._limits(alpha, interval), interval)
 
     def summary(
@@ -388,7 +395,10 @@ class FitResults(Saveable):
         return Summary(self.model.title, facts, table, notes, constancy)
 
     def summary2(self, alpha: float = 0.05, float_format: str = "%.4f") -> Any:
-        """The summary as statsmodels' ``summary2``, whose ``tables[1]`` holds numbers."""
+        """The summary as statsmodels' ``summary2``, whose ``tables[1]`` holds numbers.
+
+        They are those of :meth:`summary_frame`.
+        """
         frame = self.summary_frame(alpha)
         if self.penalty is not None:
             frame = frame[frame["coef"] != 0]

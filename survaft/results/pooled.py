@@ -76,11 +76,16 @@ class PooledResults:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The numbers of the summary."""
         limits = self.conf_int(alpha)
-        frame = pd.DataFrame({
-            "coef": self.params, "std_err": self.bse, "df": self.df, "p": self.pvalues,
-            "ci_lower": limits[0], "ci_upper": limits[1], "fmi": self.fmi,
-        })  # fmt: skip
-        return with_ratios(view_of(self.fits[0]), frame)
+        columns = {
+            "coef": self.params,
+            "std_err": self.bse,
+            "df": self.df,
+            "p": self.pvalues,
+            "ci_lower": limits[0],
+            "ci_upper": limits[1],
+            "fmi": self.fmi,
+        }
+        return with_ratios(view_of(self.fits[0]), pd.DataFrame(columns))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """A report with ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""

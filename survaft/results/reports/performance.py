@@ -189,10 +189,13 @@ def measured(
     allowances = _allowances(sample, measures, names)
     error *= [each.error_factor for each in allowances]
     z = np.array([each.critical(alpha) for each in allowances])
-    table = pd.DataFrame({
-        "estimate": values[0], "std_err": error, "ci_lower": value - z * error,
+    columns = {
+        "estimate": values[0],
+        "std_err": error,
+        "ci_lower": value - z * error,
         "ci_upper": value + z * error,
-    }, names)  # fmt: skip
+    }
+    table = pd.DataFrame(columns, names)
     if len(parts) == 2:
         table.insert(1, "other", values[1])
         table.insert(2, "difference", value)
