@@ -98,10 +98,9 @@ def plain_column(column: pd.Series) -> pd.Series:
     if isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "mM":
         return column
     kind = pd.api.types.infer_dtype(column, skipna=True) if dtype.kind == "O" else None
-    complete = not column.isna().any()
     if dtype.kind == "b" or kind == "boolean":
-        return column.astype(bool) if complete else column.astype(object)
-    if dtype.kind in "iu" and complete:
+        return column.astype(object if column.isna().any() else bool)
+    if dtype.kind in "iu" and not column.isna().any():
         return column.astype(np.int64)  # so that a square cannot overflow a small integer type
     if is_number_dtype(dtype) or kind in _NUMERIC_OBJECTS:
         values = with_true_zeros(column.to_numpy(dtype=float, na_value=np.nan))
