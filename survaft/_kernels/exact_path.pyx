@@ -51,7 +51,7 @@ cdef class Vertex:
     """One vertex of the path, which ``descend`` and ``pivot`` move along it by turns.
 
     ``columns`` is the design transposed. ``order`` lists rows by stratum, then falling response.
-    ``l1`` is read at every call, so the caller may change it where the basis stays optimal.
+    ``alpha`` is how far down the basis is known to be optimal.
     """
 
     cdef const double[:, ::1] columns
@@ -85,7 +85,7 @@ cdef class Vertex:
     cdef double entering_sign
     cdef char[::1] on_top
     cdef Entry[::1] items, spare
-    cdef public double alpha
+    cdef readonly double alpha
 
     def __init__(self, columns, response, jittered, weight, event_weight, stratum, order, l1):
         self.columns = columns
@@ -94,12 +94,10 @@ cdef class Vertex:
         self.weight = weight
         self.event_weight = event_weight
         self.stratum = stratum
-        self.l1 = l1
         self.p, self.n = columns.shape
         cdef Py_ssize_t most = min(self.n, self.p) + 1
         self.order = order.copy()
         self.size = 0
-        self.alpha = INFINITY
         self.tolerance = FEASIBILITY_TOL / self.n
         self.active, self.tie_row, self.tie_root = np.empty((3, most), dtype=np.intp)
         self.joined, self.on_top = np.zeros((2, self.n + 1), dtype=np.byte)
@@ -114,12 +112,21 @@ cdef class Vertex:
         self.slack = np.empty(self.p)
         self.norm = np.sqrt(np.einsum("ij,ij->i", columns, columns))
         self.items, self.spare = np.empty((2, self.n), dtype=ENTRY)
-        self.forget_prices()
+        self.restart(l1)
 
-    def forget_prices(self):
-        """Make the next ``descend`` price every column. Call this after changing ``l1``."""
+    def restart(self, l1):
+        """Begin a path at an infinite alpha with these penalties, for which the basis is optimal.
+
+        The next ``descend`` prices every column.
+        """
+        self.l1 = l1
+        self.alpha = INFINITY
         self.n_candidates = 0
         self.margin = -INFINITY
+
+    def rewind(self, double alpha):
+        """Undo a ``descend`` that began at ``alpha``, before any pivot has followed it."""
+        self.alpha = alpha
 
     def descend(self, double floor):
         """Lower ``alpha`` as far as this vertex is optimal, and choose the next pivot.

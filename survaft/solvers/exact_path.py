@@ -87,9 +87,7 @@ def _first_vertex(sample: Sample, design: Floats, l1: Floats, seed: int) -> tupl
     while vertex.descend(0.0):
         guard.check(vertex.alpha)
         vertex.pivot()
-    bounds[:] = l1  # the kernel reads this array in place
-    vertex.alpha = np.inf
-    vertex.forget_prices()
+    vertex.restart(np.ascontiguousarray(l1, dtype=float))
     return vertex, spread
 
 
@@ -121,7 +119,7 @@ def _follow(
             elif len(knots) == 1 and floor < min_ratio * knots[0].alpha:
                 # Only now is the path's start known, and so its floor. Descend again with that.
                 floor = min_ratio * knots[0].alpha
-                vertex.alpha = upper
+                vertex.rewind(upper)
                 more = True
                 continue
             else:
