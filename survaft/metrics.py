@@ -24,6 +24,7 @@ from survaft.prediction.question import check_time, check_times
 from survaft.scoring import accuracy
 from survaft.scoring import concordance as _pairs
 from survaft.scoring import criteria as _criteria
+from survaft.scoring.kaplan_meier import CensoringCurve, survival_at
 
 __all__ = [
     "brier_score",
@@ -77,7 +78,7 @@ def uno_concordance(
     sample = read_outcomes(time, event, predicted, weights)
     limit = np.inf if tau is None else check_time("tau", tau)
     value = accuracy.uno(
-        sample, _column(sample), limit, _censoring_source(sample, train), linear=False
+        sample, _column(sample), limit, _censoring_curve(sample, train), linear=False
     )
     return _pairs.defined(value)
 
@@ -105,8 +106,8 @@ def time_dependent_auc(
     sample = read_outcomes(time, event, predicted, weights)
     grid = _checked_times(times, sample, predicted)
     columns = _by_time(sample, grid) if sample.exog.shape[1] > 1 else [_column(sample)] * len(grid)
-    source = _censoring_source(sample, train)
-    values = [accuracy.auc(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
+    censoring = _censoring_curve(sample, train)
+    values = [accuracy.auc(sample, x, at, censoring) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
@@ -129,7 +130,7 @@ def integrated_auc(
     """
     auc = time_dependent_auc(time, event, predicted, times, train=train, weights=weights)
     sample = read_outcomes(time, event, None, weights)
-    survival = accuracy.kaplan_meier(sample, np.log(auc.index.to_numpy()), censoring=False)
+    survival = survival_at(sample, np.log(auc.index.to_numpy()))
     return float(np.average(auc, weights=-np.diff(survival, prepend=1)))
 
 
@@ -156,9 +157,9 @@ def brier_score(
     grid = _checked_times(times, sample, survival)
     if sample.exog.min() < 0 or sample.exog.max() > 1:
         raise ValueError("survival must hold probabilities, as predict_survival returns.")
-    source = _censoring_source(sample, train)
+    censoring = _censoring_curve(sample, train)
     columns = _by_time(sample, grid)
-    values = [accuracy.brier(sample, x, at, source) for at, x in zip(grid, columns, strict=True)]
+    values = [accuracy.brier(sample, x, at, censoring) for at, x in zip(grid, columns, strict=True)]
     return pd.Series(values, pd.Index(grid, name="time"))
 
 
@@ -254,6 +255,7 @@ def _checked_times(times: Times, sample: Sample, predicted: Matrix) -> Floats:
     return grid
 
 
-def _censoring_source(sample: Sample, train: Training | None) -> Sample:
-    """Return the rows from which the censoring curve is estimated."""
-    return sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])
+def _censoring_curve(sample: Sample, train: Training | None) -> CensoringCurve:
+    """Return the censoring curve of the training rows, or else of the ``sample`` itself."""
+    source = sample if train is None else read_outcomes(train[0], train[1], None, *train[2:])
+    return CensoringCurve(source)

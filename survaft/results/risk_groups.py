@@ -5,7 +5,7 @@ groups' indicators, and V^- is a generalized inverse of its martingale variance.
 chi-squared, with the rank of V as its degrees of freedom.
 
 The curves are statsmodels' own objects, since ``RiskGroups.curves`` gives them to the user. The
-plot draws the same curves from ``prediction/kaplan_meier.py``, as the other plots do.
+plot draws the same curves from ``scoring/kaplan_meier.py``, as the other plots do.
 """
 
 from __future__ import annotations

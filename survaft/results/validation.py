@@ -15,13 +15,13 @@ from survaft.data.sample import Sample
 from survaft.data.schema import Schema
 from survaft.data.support import EXACT_TIMES, Support
 from survaft.data.variables import check_variable, levels_of, row_variables
-from survaft.prediction.kaplan_meier import kaplan_meier
 from survaft.prediction.question import Question, check_time
 from survaft.results.arguments import NewData, ObservedData
 from survaft.results.plots import curves as survival_plots
 from survaft.results.plots.style import level_text
 from survaft.results.risk_groups import RiskGroups
 from survaft.results.view import FitView
+from survaft.scoring.kaplan_meier import kaplan_meier
 
 RISK_GROUPS = Support("The test of risk groups", remedy="Use score(), or predict_survival().")
 CALIBRATION = Support("Calibration", remedy="Use score() or check().")

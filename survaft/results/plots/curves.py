@@ -11,8 +11,8 @@ import pandas as pd
 from survaft._typing import Axes, Floats
 from survaft.data.sample import Sample
 from survaft.inference.confidence_limits import logit_limits
-from survaft.prediction.kaplan_meier import kaplan_meier
 from survaft.results.plots.style import COLOURS, Z_95, axes, text
+from survaft.scoring.kaplan_meier import kaplan_meier
 
 N_TIMES = 500
 """Points on a predicted curve: about one for each pixel of its axis."""

@@ -8,10 +8,10 @@ import pandas as pd
 from survaft._typing import Axes, Floats
 from survaft.data.sample import Sample
 from survaft.inference.confidence_limits import logit_limits
-from survaft.prediction.kaplan_meier import kaplan_meier
 from survaft.results.plots.curves import draw_kaplan_meier, has_room_for_ticks
 from survaft.results.plots.style import COLOURS, Z_95, axes, text
 from survaft.results.summary import p_statement
+from survaft.scoring.kaplan_meier import kaplan_meier
 
 
 def paths(

@@ -28,6 +28,7 @@ from survaft.results.summary import Summary, number, p_value
 from survaft.results.view import FitView
 from survaft.scoring import accuracy
 from survaft.scoring.concordance import concordance, defined
+from survaft.scoring.kaplan_meier import CensoringCurve, survival_at
 from survaft.solvers.plain import fit_plain
 from survaft.solvers.point import Point
 
@@ -111,22 +112,23 @@ class Measures:
 
     def of(self, sample: Sample, forecast: Forecast) -> Floats:
         linear, chances = forecast.linear, forecast.survival
+        censoring = CensoringCurve(sample)
         values = [
             concordance(sample, linear)[0],
-            accuracy.uno(sample, linear, self.tau, sample, True),
+            accuracy.uno(sample, linear, self.tau, censoring, linear=True),
         ]
         for k, time in enumerate(self.times):
             # Rows of different strata are ordered only by their curves.
             across = chances is not None and sample.strata is not None
             scores = chances[:, k] if chances is not None and across else sample.with_offset(linear)
-            values.append(accuracy.auc(sample, _tied(scores), time, sample))
+            values.append(accuracy.auc(sample, _tied(scores), time, censoring))
         if chances is None:
             return np.array(values)
-        overall = accuracy.kaplan_meier(sample, np.log(self.times), False)
+        overall = survival_at(sample, np.log(self.times))
         model, null = (
             np.array(
                 [
-                    accuracy.brier(sample, s, t, sample)
+                    accuracy.brier(sample, s, t, censoring)
                     for s, t in zip(each, self.times, strict=True)
                 ]
             )

@@ -10,8 +10,8 @@ Given the risk set, h is a weighted mean of Bernoulli variables, with variance h
 The delta method gives the rest. With unit weights Q = Y, and this is Greenwood's formula. The
 copies of a row with a frequency weight count as separate rows. Clusters are ignored.
 
-This is the curve as observed, for plots and calibration tables. The one in ``curve.py`` is for
-prediction: it has no error, joins nearly tied residuals, and has rules for its tail.
+This is the curve as observed, for plots, calibration tables and measures of accuracy. The one in
+``prediction/curve.py`` has no error, joins nearly tied residuals, and has rules for its tail.
 """
 
 from __future__ import annotations
@@ -63,3 +63,30 @@ def kaplan_meier(sample: Sample, values: Floats) -> pd.DataFrame:
     survival[survival < _ROUNDING] = 0
     log_variance = np.cumsum(hazard / np.maximum(1 - hazard, _ROUNDING) * squares / at_risk**2)
     return pd.DataFrame({"survival": survival, "std_err": survival * np.sqrt(log_variance)}, steps)
+
+
+def survival_at(sample: Sample, log_times: Floats) -> Floats:
+    """Return the chance of surviving beyond each of these log times."""
+    curve = kaplan_meier(sample, sample.observed)
+    n_passed = np.searchsorted(curve.index.to_numpy(), log_times, side="right")
+    return np.append(1.0, curve["survival"].to_numpy())[n_passed]
+
+
+class CensoringCurve:
+    """The Kaplan-Meier curve in which a censoring is the event. Late entry is ignored.
+
+    Events still precede tied censorings, so they are not at risk of being censored at their time.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        self._log_times, rank = np.unique(sample.observed, return_inverse=True)
+        # On this scale, the k-th time has its events at k and its censorings at k + 1/2.
+        censored = ~sample.event
+        curve = kaplan_meier(replace(sample, event=censored, span=None), rank + censored / 2)
+        n_steps = np.searchsorted(curve.index.to_numpy(), np.arange(len(self._log_times) + 1))
+        self._after_n_times = np.append(1.0, curve["survival"].to_numpy())[n_steps]
+
+    def at(self, log_times: Floats, before: bool) -> Floats:
+        """Return the chance of being uncensored at each log time, or just ``before`` it."""
+        n_passed = np.searchsorted(self._log_times, log_times, side="left" if before else "right")
+        return self._after_n_times[n_passed]
