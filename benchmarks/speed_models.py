@@ -133,4 +133,5 @@ def partial_rank() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", sa.MisfitWarning)  # the Wilms tumour data do not fit
     run_sections([plain, perturbation, buckley_james, other_scores, stute, partial_rank])
