@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import chdtrc, ndtr
 
 from survaft._checks import listing
 from survaft._runtime import single_blas_thread
@@ -112,7 +112,7 @@ class CoefficientTests:
         """The two ends of each interval of level 1 - ``alpha``."""
         params = self._point.params
         errors = np.where(self._wald_is_withheld(method), np.nan, self.wald.bse)
-        reach = ndtri(1 - alpha / 2) * errors
+        reach = critical_z(alpha) * errors
         limits = np.column_stack([params - reach, params + reach])
         if method == "percentile":
             quantiles = self.wald.resamples().quantile([alpha / 2, 1 - alpha / 2]).T
@@ -248,9 +248,8 @@ class CoefficientTests:
             low = test.limit(contrast, critical)
             high = test.limit(contrast, -critical)
         self._check_converged(test)
-        if abs(at_zero) <= critical:  # as in _own_limits
-            low, high = min(low, 0), max(high, 0)
-        return float(at_zero), float(low), float(high)
+        limits = _holding_zero(low, high, abs(at_zero) <= critical)
+        return float(at_zero), float(limits[0]), float(limits[1])
 
     # The estimator's own test
 
@@ -328,17 +327,26 @@ class CoefficientTests:
         critical = round(critical_z(alpha), 12)  # it is a key, which must be the same anywhere
         low = self._own_values(wanted, critical)
         high = self._own_values(wanted, -critical)
-        # A rank score is a step function, so its first crossing can fall just short of a zero
-        # that the test accepts.
         accepts_zero = np.abs(self._own_values(wanted, 0.0)) <= critical
-        low = np.where(accepts_zero, np.minimum(low, 0), low)
-        high = np.where(accepts_zero, np.maximum(high, 0), high)
-        return np.column_stack([low, high])
+        return np.column_stack(_holding_zero(low, high, accepts_zero))
 
     def _check_converged(self, test: HypothesisTest) -> None:
         if not test.converged:
             fault = "A fit under the test's hypothesis did not converge, so the test is rough."
             warn(f"{fault} {self.method.if_unconverged}".strip(), ConvergenceWarning)
+
+
+def _holding_zero(
+    low: Floats | float, high: Floats | float, accepts_zero: Bools | bool
+) -> tuple[Floats, Floats]:
+    """Stretch each interval to zero if the test accepts zero.
+
+    A rank score is a step function, so its first crossing can fall just short of such a zero.
+    """
+    return (
+        np.where(accepts_zero, np.minimum(low, 0), low),
+        np.where(accepts_zero, np.maximum(high, 0), high),
+    )
 
 
 def _independent_rows(matrix: Floats) -> Floats:
