@@ -36,6 +36,7 @@ _MANY_UNKNOWN = 0.1
 _FIRST_ROWS = 40
 """A column that orders so many rows just as their times do is not doing it by chance."""
 _ROWS_TO_CONFIRM = 2000
+"""A column that passes is tried again on so many rows, lest it only follow the time closely."""
 _FEWEST_TIMES = 10
 """With fewer distinct times, a factor that decides the time is a matter for the fit to report."""
 _BIASES = "Dropping rows by their outcome biases the estimates."

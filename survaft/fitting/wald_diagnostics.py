@@ -80,6 +80,7 @@ _FEWEST_DF = 3
 A coefficient with so little support is at the edge of a warning anyway.
 """
 _MOST_ROWS_NAMED = 3
+"""Each row that decides a coefficient gets a warning of its own, so only so many are named."""
 _TRUNCATE = "Check the largest weights, or cap them, as with weights.clip(upper=...)."
 
 
