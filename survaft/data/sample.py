@@ -9,6 +9,7 @@ import numpy as np
 
 from survaft._typing import Bools, Floats, Ints
 from survaft.data.clock import Clock
+from survaft.data.clumps import Clumps, find_clumps
 from survaft.data.implicit import PilotWhitening
 from survaft.data.scaling import column_moments, counted_quantiles, group_sums
 from survaft.data.support import FollowUp
@@ -273,6 +274,11 @@ class Sample:
         It is None if there are few rows or any starts, or if those rows do not resemble the whole.
         """
         return PilotWhitening.of(self.exog, self.event) if self.span is None else None
+
+    @cached_property
+    def clumps(self) -> Clumps | None:
+        """Any clumps of the event times, as at scans, that the sample does not allow for."""
+        return find_clumps(self)
 
     def std(self, values: Floats) -> float:
         """Return the standard deviation of a value for each row, by counts but not by weights."""

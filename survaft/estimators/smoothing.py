@@ -23,7 +23,6 @@ from scipy.special import chdtrc, ndtri
 
 from survaft._typing import Floats
 from survaft.data.scaling import scale_columns, with_ones
-from survaft.inference.clumps import find_clumps
 from survaft.inference.imputation import placed_by_law
 from survaft.inference.rank_sandwich import rank_slope
 from survaft.inference.rank_trend import pseudo_inverse
@@ -67,7 +66,7 @@ def fit_with_safe_smoothing(
     if is_stiff or not len(state.coef) or not state.converged:
         return state
     least = _AT_CLUMPS * sample.n_events
-    if state.law.smoothing < least and find_clumps(sample) is not None:
+    if state.law.smoothing < least and sample.clumps is not None:
         state = maximizer.fit(start, least, near)
 
     at_plateau = state.law.has_plateau

@@ -20,7 +20,6 @@ from survaft.exceptions import (
     UnboundedEstimateWarning,
     warn,
 )
-from survaft.inference.clumps import find_clumps
 from survaft.inference.identification import Unbounded
 from survaft.inference.rounding import COARSE_PATH, coarse_fit
 
@@ -68,7 +67,7 @@ def caution_coarse(
 
 def clumped_times(sample: Sample) -> tuple[str, ...]:
     """What to say if the event times come in clumps. It does not warn."""
-    if (clumps := find_clumps(sample)) is None:
+    if (clumps := sample.clumps) is None:
         return ()
     if clumps.centres is None:
         where = f"every {clumps.period:.3g}"

@@ -14,7 +14,6 @@ from survaft._typing import Bools, Floats
 from survaft.data.sample import Sample
 from survaft.estimators.rank import RankEstimator
 from survaft.fitting.record import Estimate
-from survaft.inference.clumps import find_clumps
 from survaft.inference.identification import check_identified
 from survaft.inference.sandwich import sandwich_at
 from survaft.solvers.point import Point
@@ -52,7 +51,7 @@ def rank_reference(estimate: Estimate, sample: Sample) -> RankReference | None:
     """
     point = estimate.point
     estimator = estimate.estimator
-    if not point.converged or estimate.coarse or find_clumps(sample) is not None:
+    if not point.converged or estimate.coarse or sample.clumps is not None:
         return None
     sample = sample.by_law.merged
     sample = estimator.with_exact_times(sample, point)

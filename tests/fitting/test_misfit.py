@@ -249,7 +249,7 @@ def test_the_advice_for_heaped_times_works():
 
 @pytest.mark.parametrize("law", ["exponential", "two humps", "whole months", "repeated rows"])
 def test_smooth_laws_have_no_clumps(law):
-    from survaft.inference.clumps import find_clumps
+    from survaft.data.clumps import find_clumps
 
     found = []
     for rng in map(np.random.default_rng, range(200)):

@@ -12,13 +12,16 @@ take more smooth laws for clumped. ``visit_gaps`` finds the clumps that are few 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from survaft._typing import Floats, Ints
 from survaft.data.implicit import spread_rows
-from survaft.data.sample import Sample
-from survaft.inference.visit_gaps import clump_centres
+from survaft.data.visit_gaps import clump_centres
+
+if TYPE_CHECKING:
+    from survaft.data.sample import Sample
 
 _MOST_EVENTS = 20_000
 """So many give the amplitude to 0.005, which is far below the least rise."""

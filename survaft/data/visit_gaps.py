@@ -8,11 +8,15 @@ shallow trough and no gap, and where a strong covariate makes a gap, that covari
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from survaft._typing import Floats, Ints
-from survaft.data.sample import Sample
 from survaft.data.scaling import with_ones
+
+if TYPE_CHECKING:
+    from survaft.data.sample import Sample
 
 _STEPS = 50
 """Quantiles 2% apart, so that a few events between the visits do not fill a gap."""
